@@ -1,0 +1,1 @@
+"""Timestamps to period numbers and back."""

@@ -1,0 +1,1 @@
+"""Rows to regular series, ready for models."""
