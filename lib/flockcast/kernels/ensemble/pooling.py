@@ -1,0 +1,151 @@
+"""Run every member on a batch. Failures come back as data."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flockcast.errors import RunError
+from flockcast.kernels.arrays import Array
+from flockcast.kernels.batch import Batch
+from flockcast.kernels.combiners.base import Pool
+from flockcast.kernels.ensemble.member import Ensemble
+from flockcast.kernels.ensemble.trained import Clusters, Slot, Trained, eligible, predict_member
+from flockcast.kernels.models.base import Forecasts, LocalModel, reason_of
+from flockcast.kernels.models.lagging import values_at
+from flockcast.kernels.series.preparation import is_intermittent
+from flockcast.kernels.task import Task
+
+# Fewer failures than this say nothing about the member, even if they are most of the series.
+_FEWEST_FAILURES = 3
+
+
+@dataclass
+class Tally:
+    """How often each member ran and failed, with one reason."""
+
+    tried: Counter[str] = field(default_factory=Counter)
+    failed: Counter[str] = field(default_factory=Counter)
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.tried + other.tried, self.failed + other.failed, self.reasons | other.reasons
+        )
+
+    def refuse_broken_members(self) -> None:
+        for name, failed in self.failed.items():
+            if 2 * failed > self.tried[name] and failed >= _FEWEST_FAILURES:
+                raise RunError(
+                    f"Member {name!r} failed for {failed:,} of {self.tried[name]:,} series, such as "
+                    f"with {self.reasons[name]}. Correct its options, or leave it out with "
+                    f"--set members.{name}=null."
+                )
+
+
+@dataclass(frozen=True)
+class Pooled:
+    pool: Pool
+    members: dict[str, Forecasts]
+    tried: dict[str, Array]
+    held_back: dict[str, Array]
+    """By member, [n] true where its forecast ran away and was cut to the plausible range."""
+    clusters: Clusters
+
+    def tally(self) -> Tally:
+        failures = {name: one.failures for name, one in self.members.items() if one.failures}
+        return Tally(
+            Counter({name: int(rows.sum()) for name, rows in self.tried.items()}),
+            Counter({name: len(found) for name, found in failures.items()}),
+            {name: next(iter(found.values())) for name, found in failures.items()},
+        )
+
+
+def run_members(batch: Batch, ensemble: Ensemble, trained: Trained, task: Task) -> Pooled:
+    """Forecast prepared series that are neither constant nor shorter than three values."""
+    clusters = trained.clusters(ensemble, batch)
+    low, high = _plausible_range(batch, task)
+    members, tried, held_back = {}, {}, {}
+    for name, member in ensemble.members.items():
+        tried[name] = eligible(member, batch)
+        if isinstance(member.model, LocalModel):
+            result = _local(member.model, batch, np.flatnonzero(tried[name]), task)
+        else:
+            result = _global(name, ensemble, trained, clusters, batch, task)
+        _mark_unusable(result, tried[name])
+        held_back[name] = ((result.values > high) | (result.values < low)).any(axis=1)
+        result.values = np.clip(result.values, low, high)
+        members[name] = result
+    forecasts = np.stack([result.values for result in members.values()], axis=1)
+    pool = pool_of(batch, forecasts, ensemble.combiner.describe(batch, task), task)
+    return Pooled(pool, members, tried, held_back, clusters)
+
+
+def pool_of(batch: Batch, forecasts: Array, features: Array, task: Task) -> Pool:
+    lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
+    recent = batch.tail(max(3 * task.season_length, 2 * task.horizon, 24))
+    size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
+    unknown = np.full((len(batch), task.horizon), np.nan)
+    return Pool(
+        forecasts=np.maximum(forecasts, lowest[:, None, None]),
+        actual=batch.actual if batch.actual.shape[1] else unknown,
+        hashes=batch.hashes,
+        intermittent=is_intermittent(batch),
+        size=np.where(size > 0, size, np.finfo(float).tiny),
+        noise=0.9 * _noise(recent, task) + 0.1 * _noise(batch.tail(1000), task),
+        lowest=lowest,
+        features=features,
+    )
+
+
+def _noise(batch: Batch, task: Task) -> Array:
+    """The mean absolute error of the naive or the seasonal naive forecast, whichever is lower."""
+    positions = np.arange(len(batch.values)) - batch.offsets[batch.owners]
+    noise = np.full(len(batch), np.inf)
+    for lag in {1, task.season_length}:
+        earlier = values_at(batch, batch.values, batch.owners, positions[:, None] - lag)[:, 0]
+        total = batch.reduce(np.add, np.nan_to_num(np.abs(batch.values - earlier)))
+        enough = batch.lengths >= 2 * lag
+        noise[enough] = np.minimum(noise, total / np.maximum(batch.lengths - lag, 1))[enough]
+    return np.where(np.isfinite(noise), noise, 0.0)
+
+
+def _plausible_range(batch: Batch, task: Task) -> tuple[Array, Array]:
+    """The history's range, widened by itself and by twice a straight line's further rise."""
+    lowest, highest = batch.reduce(np.minimum), batch.reduce(np.maximum)
+    margin = (highest - lowest) * (1 + 2 * task.horizon / batch.lengths)
+    if batch.known.shape[1]:  # A first promotion may well exceed everything before it.
+        margin *= 10
+    return (lowest - margin)[:, None], (highest + margin)[:, None]
+
+
+def _local(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecasts:
+    result = Forecasts(np.full((len(batch), task.horizon), np.nan))
+    if len(rows):
+        part = model.forecast(batch.take(rows).tail(model.history(task)), task)
+        result.values[rows] = part.values
+        result.failures = {int(rows[row]): reason for row, reason in part.failures.items()}
+        result.too_short = {int(rows[row]) for row in part.too_short}
+    return result
+
+
+def _global(
+    name: str, ensemble: Ensemble, trained: Trained, clusters: Clusters, batch: Batch, task: Task
+) -> Forecasts:
+    nothing = np.full((len(batch), task.horizon), np.nan)
+    if Slot(name) not in trained.models:
+        return Forecasts(nothing, too_short=set(range(len(batch))))
+    try:
+        with np.errstate(all="ignore"):
+            return Forecasts(predict_member(ensemble, name, trained, clusters, batch, task))
+    except Exception as error:
+        raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
+
+
+def _mark_unusable(result: Forecasts, tried: Array) -> None:
+    result.too_short = {row for row in result.too_short if tried[row]}
+    unusable = ~np.isfinite(result.values).all(axis=1)
+    for row in np.flatnonzero(unusable & tried).tolist():
+        if row not in result.too_short:
+            result.failures.setdefault(row, "a forecast that is not finite")
+    result.values[unusable | ~tried] = np.nan

@@ -1,0 +1,1 @@
+"""Ways to divide series among global models."""

@@ -1,0 +1,115 @@
+"""Dense networks: trained by TensorFlow, applied by NumPy.
+
+The whole training loop is one graph without variables or fixed shapes. A worker traces it once
+and then trains any number of networks in flat memory.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+
+from flockcast.kernels.arrays import Array, Parameters
+from flockcast.kernels.models.tensorflow_runtime import tensorflow
+
+
+@dataclass(frozen=True)
+class Dense:
+    layers: int
+    activation: Literal["relu", "tanh", "sigmoid"] = "relu"
+    loss: Literal["absolute", "squared"] = "absolute"
+    skip: bool = False
+    """Add a linear path from the inputs to the outputs."""
+
+    def initial(
+        self, inputs: int, width: int, outputs: int, random: np.random.Generator
+    ) -> Parameters:
+        sizes = [inputs, *[width] * self.layers, outputs]
+        weights = {"skip": np.zeros((inputs, outputs))} if self.skip else {}
+        for layer in range(self.layers + 1):
+            spread = (0.1 if layer == self.layers else 1) / np.sqrt(sizes[layer])
+            weights[f"weight_{layer}"] = random.normal(0, spread, sizes[layer : layer + 2])
+            weights[f"bias_{layer}"] = np.zeros((1, sizes[layer + 1]))
+        return weights
+
+    @property
+    def names(self) -> list[str]:
+        layers = [f"{kind}_{n}" for n in range(self.layers + 1) for kind in ("weight", "bias")]
+        return [*layers, "skip"] if self.skip else layers
+
+    def apply(self, weights: Parameters, inputs: Array) -> Array:
+        activations = {
+            "relu": lambda x: np.maximum(x, 0),
+            "tanh": np.tanh,
+            "sigmoid": lambda x: (1 + np.tanh(x / 2)) / 2,
+        }
+        return self._forward(
+            [weights[name] for name in self.names], inputs, activations[self.activation]
+        )
+
+    def train(
+        self,
+        weights: Parameters,
+        data: tuple[Array, Array, Array],
+        batches: Array,
+        rates: Array,
+        decay: float,
+    ) -> Parameters:
+        """Take one Adam step per row of `batches`, with decoupled weight decay.
+
+        `data` holds inputs, targets and a loss weight per target. `batches` [steps, size] indexes
+        them and `rates` [steps] are the learning rates.
+        """
+        start = [weights[name].astype(np.float32) for name in self.names]
+        arrays = [array.astype(np.float32) for array in (*data, rates, np.array(decay))]
+        trained = _training_graph(self)(start, batches.astype(np.int32), *arrays)
+        return {name: tensor.numpy() for name, tensor in zip(self.names, trained, strict=True)}
+
+    def _forward(self, weights: list[Any], inputs: Any, activation: Any) -> Any:
+        hidden = inputs
+        for layer in range(self.layers):
+            hidden = activation(hidden @ weights[2 * layer] + weights[2 * layer + 1])
+        outputs = hidden @ weights[2 * self.layers] + weights[2 * self.layers + 1]
+        return outputs + inputs @ weights[-1] if self.skip else outputs
+
+
+def cosine_rates(peak: float, steps: int) -> Array:
+    """A short warm-up, then a cosine down to zero."""
+    progress = (np.arange(steps) + 1) / steps
+    return peak * np.minimum(progress / 0.05, 1) * (1 + np.cos(np.pi * progress)) / 2
+
+
+@cache
+def _training_graph(network: Dense) -> Any:
+    tf = tensorflow()
+    matrix = tf.TensorSpec([None, None], tf.float32)
+    activation = getattr(tf.nn, network.activation)
+    penalty = tf.abs if network.loss == "absolute" else tf.square
+
+    def train(start: Any, batches: Any, *data: Any) -> Any:
+        inputs, targets, emphasis, rates, decay = data
+
+        def step(index: Any, weights: Any, means: Any, squares: Any) -> Any:
+            x, y, w = (tf.gather(array, batches[index]) for array in (inputs, targets, emphasis))
+            loss = tf.reduce_mean(w * penalty(network._forward(weights, x, activation) - y))
+            gradients = tf.gradients(loss, weights)
+            means = [0.9 * m + 0.1 * g for m, g in zip(means, gradients, strict=True)]
+            squares = [0.999 * s + 0.001 * g * g for s, g in zip(squares, gradients, strict=True)]
+            count = tf.cast(index + 1, tf.float32)
+            rate = rates[index] * tf.sqrt(1 - 0.999**count) / (1 - 0.9**count)
+            kept = 1 - rates[index] * decay
+            weights = [
+                kept * weight - rate * m * tf.math.rsqrt(s + 1e-14)
+                for weight, m, s in zip(weights, means, squares, strict=True)
+            ]
+            return index + 1, weights, means, squares
+
+        zeros = [tf.zeros_like(weight) for weight in start]
+        state = (0, start, zeros, zeros)
+        steps = tf.shape(batches)[0]
+        return tf.while_loop(lambda index, *_: index < steps, step, state, parallel_iterations=1)[1]
+
+    signature = [[matrix] * len(network.names), tf.TensorSpec([None, None], tf.int32)]
+    signature += [matrix, matrix, matrix, tf.TensorSpec([None]), tf.TensorSpec([])]
+    return tf.function(train, input_signature=signature, autograph=False)

@@ -1,0 +1,45 @@
+"""The feed-forward network of the default ensemble."""
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from flockcast.kernels.arrays import Array, Parameters
+from flockcast.kernels.models.dense import Dense, cosine_rates
+from flockcast.kernels.models.window_inputs import plan_inputs, training_data, window_inputs
+from flockcast.kernels.models.windows import History, WindowModel, Windows
+from flockcast.kernels.task import Task
+
+_BATCH_SIZE = 256
+
+
+class MultilayerPerceptron(WindowModel):
+    """ReLU layers and a linear skip path from a window to all steps of the horizon."""
+
+    layers: PositiveInt = 2
+    width: PositiveInt = 128
+    steps: PositiveInt = 2000
+    cluster_steps: PositiveInt = 200
+    """A cluster's model starts from the overall one and takes this many further steps."""
+    learning_rate: PositiveFloat = 0.002
+    weight_decay: NonNegativeFloat = 0.3
+
+    def learn(
+        self, history: History, random: np.random.Generator, start: Parameters | None
+    ) -> Parameters:
+        network, plan = self._network(history.task), start or plan_inputs(history)
+        steps = self.cluster_steps if start else self.steps
+        data = training_data(plan, history, steps * _BATCH_SIZE // 3, random)
+        count, inputs = data[0].shape
+        # Small data would be learned by heart long before the last step.
+        steps = min(steps, max(len(history.values) // 15, steps // 10, 1))
+        weights = start or network.initial(inputs, self.width, history.task.horizon, random)
+        rates = cosine_rates(self.learning_rate / (3 if start else 1), steps)
+        batches = random.integers(count, size=(steps, _BATCH_SIZE))
+        return plan | network.train(weights, data, batches, rates, self.weight_decay)
+
+    def apply(self, parameters: Parameters, windows: Windows) -> Array:
+        inputs = window_inputs(parameters, windows)
+        return self._network(windows.history.task).apply(parameters, inputs)
+
+    def _network(self, task: Task) -> Dense:
+        return Dense(self.layers, loss="absolute" if task.aim == "median" else "squared", skip=True)

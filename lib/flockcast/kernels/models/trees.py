@@ -1,0 +1,35 @@
+"""LightGBM on one thread, reproducibly, with models stored in its own text format."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from flockcast.kernels.arrays import Array
+
+
+def grow(
+    options: dict[str, Any],
+    rounds: int,
+    data: dict[str, Any],
+    held_out: dict[str, Any] | None = None,
+) -> Array:
+    """Train on the `lightgbm.Dataset` arguments in `data`; return the model as UTF-8 bytes."""
+    import lightgbm
+
+    fixed = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1}
+    training = lightgbm.Dataset(**data, params={"feature_pre_filter": False, "verbosity": -1})
+    checks = [training.create_valid(**held_out)] if held_out else None
+    booster = lightgbm.train(options | fixed, training, rounds, valid_sets=checks)
+    return np.frombuffer(booster.model_to_string().encode(), np.uint8)
+
+
+def apply_trees(model: Array, inputs: Array) -> Array:
+    return _booster(model.tobytes()).predict(inputs, num_threads=1)
+
+
+@lru_cache(maxsize=32)
+def _booster(text: bytes) -> Any:
+    import lightgbm
+
+    return lightgbm.Booster(model_str=text.decode())

@@ -1,0 +1,256 @@
+"""The view of a batch that `mlp` and `lightgbm` learn from.
+
+Series are put on a log scale where that is possible. Each window is then shifted by its recent
+level and divided by its mean absolute step, so that windows of all series look alike.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flockcast.kernels.arrays import Array, Parameters, offsets_of, ranges
+from flockcast.kernels.batch import Batch
+from flockcast.kernels.compiled import compiled
+from flockcast.kernels.models.base import GlobalModel, TooShort
+from flockcast.kernels.models.lagging import targets_at, values_at
+from flockcast.kernels.task import Task
+
+# Longer horizons are forecast in blocks of this many steps, each fed the ones before.
+_DIRECT_STEPS = 192
+_CLIP = 25.0
+
+
+class Stabilised:
+    """A batch's values on a scale where errors are relative, and the way back."""
+
+    def __init__(self, batch: Batch, task: Task) -> None:
+        size = batch.mean(np.abs(batch.values))
+        self.batch, self.size = batch, np.where(size > 0, size, 1.0)
+        lowest = batch.reduce(np.minimum)
+        # The median survives a logarithm; the mean does not.
+        self.logged = (lowest >= 0) & (task.aim == "median")
+        smallest = batch.reduce(np.minimum, np.where(batch.values > 0, batch.values, np.inf))
+        floor = np.maximum(np.where(np.isfinite(smallest), smallest, 1) / self.size, 0.02)
+        self.shift = np.where(lowest > 0.02 * self.size, 0.0, floor)
+        self.values = batch.values / self.size[batch.owners]
+        logged = self.logged[batch.owners]
+        self.values[logged] = np.log(self.values[logged] + self.shift[batch.owners[logged]])
+
+    def restore(self, values: Array) -> Array:
+        """Return [n, steps] values on the original scale."""
+        raised = np.exp(np.minimum(values, 30)) - self.shift[:, None]
+        return np.where(self.logged[:, None], raised, values) * self.size[:, None]
+
+
+class History:
+    """Running totals, for means over any stretch before an origin in constant time."""
+
+    def __init__(self, batch: Batch, task: Task) -> None:
+        self.batch, self.task = batch, task
+        self.stabilised = Stabilised(batch, task)
+        self.values = self.stabilised.values
+        steps = np.abs(np.diff(self.values, prepend=0))
+        steps[batch.offsets[:-1]] = 0
+        self.sums, self.steps = self.totals(self.values), self.totals(steps)
+        self.zeros = self.totals((batch.values == 0) * 1.0)
+
+    def totals(self, values: Array) -> Array:
+        return _running_totals(np.array(values), self.batch.offsets)
+
+    def mean(self, totals: Array, rows: Array, origins: Array, width: int) -> Array:
+        """Return the mean of up to `width` values before each origin; NaN if there is none."""
+        first = self.batch.offsets[rows] + rows
+        end, begin = np.maximum(origins, 0), np.maximum(origins - width, 0)
+        with np.errstate(invalid="ignore"):
+            return (totals[first + end] - totals[first + begin]) / (end - begin)
+
+    def windows(self, rows: Array, origins: Array) -> "Windows":
+        width = max(3 * min(self.task.season_length, 48), 24)
+        scale = self.mean(self.steps, rows, origins, width)
+        scale = 0.9 * scale + 0.1 * self.mean(self.steps, rows, origins, 10 * width) + 0.002
+        level = self.mean(self.sums, rows, origins, 3)
+        return Windows(self, rows, origins, level, scale)
+
+    def draw(self, count: int, random: np.random.Generator) -> "Windows":
+        """Draw about `count` training windows: evenly over series, and more of the recent ones."""
+        spans = self.batch.lengths - 2
+        if spans.max(initial=0) < 1:
+            raise TooShort
+        rows = random.choice(np.flatnonzero(spans > 0), count)
+        back = (random.random(count) ** 1.5 * spans[rows]).astype(np.int64)
+        return self.windows(rows, self.batch.lengths[rows] - 1 - back)
+
+    def latest(self) -> "Windows":
+        return self.windows(np.arange(len(self.batch)), self.batch.lengths)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Origins in a history. Every input here reads only what precedes its origin."""
+
+    history: History
+    rows: Array
+    origins: Array
+    level: Array
+    scale: Array
+
+    def take(self, chosen: Array | slice) -> "Windows":
+        parts = (self.rows, self.origins, self.level, self.scale)
+        return Windows(self.history, *(part[chosen] for part in parts))
+
+    def normalise(self, values: Array) -> Array:
+        return np.clip((values - self.level[:, None]) / self.scale[:, None], -_CLIP, _CLIP)
+
+    def restore(self, outputs: Array) -> Array:
+        return self.history.stabilised.restore(self.level[:, None] + self.scale[:, None] * outputs)
+
+    def lagged(self, lags: Array) -> Array:
+        positions = self.origins[:, None] - lags
+        history = self.history
+        return self.normalise(values_at(history.batch, history.values, self.rows, positions))
+
+    def targets(self, steps: Array) -> Array:
+        """Return normalised values `steps` (from 0) after the origins; NaN where unknown."""
+        history = self.history
+        found = targets_at(history.batch, history.values, self.rows, self.origins[:, None] + steps)
+        return (found - self.level[:, None]) / self.scale[:, None]
+
+    def emphasis(self) -> Array:
+        """Return loss weights that partly undo the scaling: noisy series matter more."""
+        weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
+        return weights / weights.mean()
+
+    def means(self, widths: list[int], lag: int = 0) -> Array:
+        history, origins = self.history, self.origins - lag
+        columns = [history.mean(history.sums, self.rows, origins, width) for width in widths]
+        return self.normalise(np.column_stack(columns))
+
+    def profile(self, season: float, cycles: int, steps: Array) -> Array:
+        """Return each step's mean deviation from its cycle's level, over the last `cycles`."""
+        history = self.history
+        steps = np.ascontiguousarray(np.broadcast_to(steps, (len(self.rows), steps.shape[-1])))
+        first = history.batch.offsets[self.rows]
+        found = _profile(
+            history.values,
+            history.sums,
+            first,
+            self.rows,
+            self.origins,
+            steps,
+            float(season),
+            cycles,
+        )
+        return np.clip(found / self.scale[:, None], -_CLIP, _CLIP)
+
+    def summary(self) -> Array:
+        """Return what normalising hides: noise, length, zeros and the longer-run level."""
+        history, rows, origins = self.history, self.rows, self.origins
+        season = history.task.season_length
+        recent = history.mean(history.steps, rows, origins, 6) / self.scale
+        zeros = [history.mean(history.zeros, rows, origins, width) for width in (4, 12, 60)]
+        widths = [6, max(season, 12), max(2 * season, 24), max(4 * season, 72), 1000]
+        columns = [np.log(self.scale) / 2 + 1, np.log(np.minimum(origins, 60)) - 3, recent, *zeros]
+        return np.column_stack([*columns, self.means(widths)])
+
+    def covariates(self, steps: Array) -> Array:
+        """Return [windows, steps, columns] known covariates less their recent means."""
+        history, rows = self.history, self.rows
+        width = max(min(history.task.season_length, 26), 12)
+        means = [
+            history.mean(history.totals(column), rows, self.origins, width)
+            for column in history.batch.known.T
+        ]
+        known = history.batch.known_at(rows[:, None], self.origins[:, None] + steps)
+        return known - np.column_stack(means)[:, None, :]
+
+    def periods(self, steps: Array | int = 0) -> Array:
+        return self.history.batch.starts[self.rows] + self.origins + steps
+
+
+class WindowModel(GlobalModel):
+    """A model of normalised windows that forecasts all steps directly."""
+
+    def learn(
+        self, history: History, random: np.random.Generator, start: Parameters | None
+    ) -> Parameters:
+        raise NotImplementedError
+
+    def apply(self, parameters: Parameters, windows: Windows) -> Array:
+        """Return [windows, horizon] normalised forecasts."""
+        raise NotImplementedError
+
+    def train(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
+        return self.learn(History(batch, _direct(task)), np.random.default_rng(seed), start)
+
+    def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
+        blocks = []
+        while True:
+            windows = History(batch, _direct(task)).latest()
+            blocks.append(windows.restore(self.apply(parameters, windows)))
+            if len(blocks) * _DIRECT_STEPS >= task.horizon:
+                return np.hstack(blocks)[:, : task.horizon]
+            floor = np.where(batch.reduce(np.minimum) >= 0, 0, -np.inf)
+            batch = _extended(batch, np.maximum(blocks[-1], floor[:, None]))
+
+
+def _direct(task: Task) -> Task:
+    return replace(task, horizon=min(task.horizon, _DIRECT_STEPS))
+
+
+def _extended(batch: Batch, forecasts: Array) -> Batch:
+    """Append forecasts to the history."""
+    steps = forecasts.shape[1]
+    at = np.repeat(batch.offsets[1:], steps)
+    known = np.empty((len(batch.values) + len(at), 0))
+    if batch.known.shape[1]:
+        rows = np.repeat(np.arange(len(batch)), batch.lengths + steps)
+        known = batch.known_at(rows, ranges(np.zeros(len(batch), int), batch.lengths + steps))
+    return replace(
+        batch,
+        offsets=offsets_of(batch.lengths + steps),
+        values=np.insert(batch.values, at, forecasts.ravel()),
+        observed=np.insert(batch.observed, at, True),
+        known=known,
+        future=batch.future[:, steps:],
+    )
+
+
+@compiled
+def _running_totals(values: Array, offsets: Array) -> Array:
+    """Each series restarts from 0, so its rounding does not depend on its neighbours."""
+    totals = np.zeros(len(values) + len(offsets) - 1)
+    for row in range(len(offsets) - 1):
+        for i in range(offsets[row], offsets[row + 1]):
+            totals[i + row + 1] = totals[i + row] + values[i]
+    return totals
+
+
+@compiled
+def _profile(
+    values: Array,
+    sums: Array,
+    first: Array,
+    rows: Array,
+    origins: Array,
+    steps: Array,
+    season: float,
+    cycles: int,
+) -> Array:
+    out = np.zeros((len(rows), steps.shape[1]))
+    width = int(season + 0.5)
+    for window in range(len(rows)):
+        origin, base = origins[window], first[window] + rows[window]
+        for column in range(steps.shape[1]):
+            step = steps[window, column]
+            total = count = 0.0
+            for cycle in range(int(step / season) + 1, int(step / season) + 1 + cycles):
+                at = min(origin + step - int(cycle * season + 0.5), origin - 1)
+                if at < 0:
+                    break
+                begin = max(min(at - width // 2, origin - width), 0)
+                end = min(begin + width, origin)
+                level = (sums[base + end] - sums[base + begin]) / (end - begin)
+                total += values[first[window] + at] - level
+                count += 1
+            out[window, column] = total / count if count else np.nan
+    return out
