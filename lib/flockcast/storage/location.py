@@ -1,0 +1,116 @@
+"""A file or folder that both the driver and Spark can reach."""
+
+import re
+from dataclasses import dataclass
+from os import PathLike, fspath
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import fs
+
+from flockcast.errors import InputError
+
+_TABLE_NAME = re.compile(r"(\w[\w-]*|`[^`]+`)(\.(\w[\w-]*|`[^`]+`)){0,2}")
+
+
+def table_name(text: str) -> str | None:
+    """Return `text` quoted for SQL if it has the shape of a catalog name."""
+    if not _TABLE_NAME.fullmatch(text):
+        return None
+    return ".".join(f"`{part.strip('`')}`" for part in re.findall(r"`[^`]+`|[\w-]+", text))
+
+
+@dataclass(frozen=True)
+class Location:
+    files: fs.FileSystem
+    path: str
+    prefix: str = ""
+    """What turns `path` into the URI that the user gave; empty on the local disk."""
+
+    @classmethod
+    def of(cls, place: str | PathLike[str]) -> "Location":
+        text = re.sub(r"^file:(//)?", "", fspath(place))
+        text = re.sub(r"^dbfs:/+", "/dbfs/", re.sub(r"^dbfs:/+Volumes/", "/Volumes/", text))
+        if "://" not in text:
+            return cls(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
+        text = text.rstrip("/")
+        try:
+            files, path = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", text))
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"{text} cannot be reached from the driver: {error}. Use a local, s3, gs, abfss "
+                "or hdfs path, or a catalog name."
+            ) from None
+        if text.startswith("abfs"):  # The container comes first in the path, but not in the URI.
+            container = path.partition("/")[0]
+            return cls(
+                fs.SubTreeFileSystem(container, files),
+                path[len(container) + 1 :],
+                text.removesuffix(path[len(container) + 1 :]),
+            )
+        return cls(files, path, text.removesuffix(path))
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(self.files, f"{self.path}/{name}", self.prefix)
+
+    def __str__(self) -> str:
+        return self.prefix + self.path
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def for_spark(self) -> str:
+        if self.prefix or self.path.startswith("/Volumes/"):
+            return str(self)
+        return re.sub(r"^file:/dbfs/", "dbfs:/", f"file:{self.path}")
+
+    @property
+    def for_spark_reading(self) -> str:
+        """Spark's file readers take a path as a pattern."""
+        return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.for_spark)
+
+    @property
+    def info(self) -> fs.FileInfo:
+        return self.files.get_file_info(self.path)
+
+    def exists(self) -> bool:
+        return self.info.type != fs.FileType.NotFound
+
+    def is_folder(self) -> bool:
+        return self.info.type == fs.FileType.Directory
+
+    def children(self) -> list["Location"]:
+        found = self.files.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        return [self / name for name in sorted(one.base_name for one in found)]
+
+    def data_files(self) -> dict["Location", fs.FileInfo]:
+        """Return the files below this folder, without markers and hidden ones."""
+        found = self.files.get_file_info(fs.FileSelector(self.path, recursive=True))
+        return {
+            Location(self.files, one.path, self.prefix): one
+            for one in sorted(found, key=lambda one: one.path)
+            if one.is_file and not re.search(r"/[._~]", one.path[len(self.path) :])
+        }
+
+    def read(self, limit: int | None = None) -> bytes:
+        """Return the content, or its start, uncompressed if the ending says so."""
+        with self.files.open_input_stream(self.path) as stream:
+            return stream.read(limit)
+
+    def write(self, data: bytes) -> None:
+        """Write a file that appears whole or not at all."""
+        self.files.create_dir(self.path.rpartition("/")[0])
+        with self.files.open_output_stream(f"{self.path}.partial") as stream:
+            stream.write(data)
+        self.files.move(f"{self.path}.partial", self.path)
+
+    def remove(self) -> None:
+        if self.is_folder():
+            self.files.delete_dir(self.path)
+        elif self.exists():
+            self.files.delete_file(self.path)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
