@@ -1,0 +1,3 @@
+from flockcast.cli.main import main
+
+main()

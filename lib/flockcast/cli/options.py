@@ -1,0 +1,85 @@
+"""Options that several commands share. Their defaults live in the settings, not here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def _option(name: str, metavar: str, help: str, **more: Any) -> Callable[[Command], Command]:
+    return click.option(name, metavar=metavar, help=help, **more)
+
+
+output_option = _option(
+    "--output", "PLACE", "A folder, URI or catalog.schema for the tables.", required=True
+)
+
+input_options = _together(
+    _option(
+        "--input",
+        "DATA",
+        "A CSV, XLSX, TSF or Parquet file, a folder, a Delta path or a table.",
+        required=True,
+    ),
+    output_option,
+    _option("--id-col", "NAME", "Identifies a series; repeatable. [unique_id]", multiple=True),
+    _option("--time-col", "NAME", "Dates, timestamps or integer steps. [ds]"),
+    _option("--target-col", "NAME", "The values to forecast. [y]"),
+    _option("--layout", "KIND", "long, time-columns or series-columns. [long]"),
+    _option("--freq", "FREQ", "Such as h, D, B, W, MS or QS. [inferred]"),
+    _option("--duplicates", "RULE", "Several rows in a period: error, sum, mean or last. [error]"),
+    _option("--fill", "RULE", "An absent period is: missing or zero. [missing]"),
+    _option("--origin", "FROM", "Forecast from the end of each series, or of the panel. [series]"),
+    _option("--timezone", "ZONE", "The zone of zoned timestamps, such as Europe/Berlin."),
+    _option("--date-order", "ORDER", "dmy, mdy or ymd, where the dates do not show it."),
+    _option("--decimal", "MARK", "point or comma, where the numbers do not show it."),
+    _option("--encoding", "NAME", "The encoding of a text file. [detected]"),
+    _option("--sheet", "NAME", "The sheet of a workbook. [the one with the columns]"),
+)
+
+run_options = _together(
+    _option("--future", "DATA", "The values of the known columns over the horizon."),
+    _option("--level", "PERCENT", "An interval level; repeatable. [80, 95]", multiple=True),
+    _option("--config", "FILE", "A YAML file of settings."),
+    _option("--set", "KEY=VALUE", "Override one setting; repeatable.", multiple=True),
+    _option("--run-id", "NAME", "The same id resumes or replaces that run. [generated]"),
+)
+
+model_options = _together(
+    _option("--horizon", "N", "Periods to forecast.  [required]"),
+    _option(
+        "--season", "LENGTH", "A seasonal period; repeatable. [from the frequency]", multiple=True
+    ),
+    _option("--known-col", "NAME", "A covariate known in advance; repeatable.", multiple=True),
+    _option("--static-col", "NAME", "A covariate constant per series; repeatable.", multiple=True),
+    _option("--holidays", "COUNTRY", "Use public holidays, such as US or DE-BY."),
+    _option("--group-col", "NAME", "Domain groups; clusters are formed inside each."),
+    _option("--aim", "AT", "What the point forecast aims at: median or mean. [median]"),
+    _option("--preset", "NAME", "A named ensemble, such as fast or accurate. [default]"),
+    _option("--seed", "N", "The seed of all randomness. [0]"),
+)
+
+
+def keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that were given, as the Python interface takes them."""
+    from flockcast.config.loading import parse_yaml
+
+    given = {name: value for name, value in options.items() if value not in (None, ())}
+    overrides = {}
+    for pair in given.pop("set", ()):
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise click.UsageError(f"--set {pair} has no value. Write it as KEY=VALUE.")
+        overrides[key.strip()] = parse_yaml(value, f"--set {pair}")
+    return given | ({"set": overrides} if overrides else {})

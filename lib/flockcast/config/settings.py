@@ -1,0 +1,63 @@
+"""Everything that can be set for a run."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from flockcast.kernels import limits
+from flockcast.kernels.arrays import Array
+from flockcast.kernels.calendars.calendar import Calendar
+from flockcast.kernels.calendars.edges import partial_periods
+from flockcast.kernels.ensemble.member import Ensemble
+from flockcast.kernels.reading.options import InputOptions, listed
+from flockcast.kernels.series.covariates import Covariates
+from flockcast.kernels.series.packing import Packer
+from flockcast.kernels.task import Task
+
+
+def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(sorted(set(values)))
+
+
+def _percent(level: float) -> float:
+    if not 1 <= level <= 99.9:
+        raise ValueError(f"{level:g} is not a percentage from 1 to 99.9. Use one such as 80")
+    return level
+
+
+Season = Annotated[float, Field(ge=1, le=limits.MAX_SERIES_LENGTH)]
+Level = Annotated[float, AfterValidator(_percent)]
+
+
+class Settings(InputOptions, Ensemble):
+    horizon: int = Field(ge=1, le=limits.MAX_HORIZON)
+    season: Annotated[tuple[Season, ...], BeforeValidator(listed), AfterValidator(_ascending)] = ()
+    level: Annotated[tuple[Level, ...], BeforeValidator(listed), AfterValidator(_ascending)] = (
+        80,
+        95,
+    )
+    aim: Literal["median", "mean"] = "median"
+    seed: int = Field(0, ge=0, lt=2**63)
+    preset: str = "default"
+    spark: dict[str, Annotated[str, BeforeValidator(str)]] = {}
+    """Settings for the embedded Spark, without the leading `spark.`."""
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return Ensemble(**{name: getattr(self, name) for name in Ensemble.model_fields})
+
+    def task(
+        self, calendar: Calendar, covariates: Covariates, stated: tuple[float, ...] = ()
+    ) -> Task:
+        """The seasons are the user's, or else those `stated` by the file, or else the calendar's."""
+        seasons = tuple(one for one in self.season or stated or calendar.seasons if one >= 1.5)
+        return Task(self.horizon, seasons, self.aim, self.seed, calendar, covariates.static_levels)
+
+    def packer(
+        self, calendar: Calendar, covariates: Covariates, stamps: Array, future: bool
+    ) -> Packer:
+        """`stamps` are the input's distinct ones, sorted."""
+        options = InputOptions(**{name: getattr(self, name) for name in InputOptions.model_fields})
+        last = int(calendar.periods(stamps[-1:])[0])
+        partial = partial_periods(calendar, stamps)
+        return Packer(calendar, self.horizon, last, partial, covariates, options, self.seed, future)

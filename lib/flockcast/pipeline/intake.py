@@ -1,0 +1,111 @@
+"""Read and survey the input: everything that is known before the long work starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from flockcast.config.settings import Settings
+from flockcast.errors import InputError
+from flockcast.kernels.calendars.calendar import Calendar
+from flockcast.kernels.calendars.clock import Clock
+from flockcast.kernels.calendars.inference import infer_calendar
+from flockcast.kernels.series.covariates import Covariates
+from flockcast.kernels.series.packing import Packer
+from flockcast.kernels.task import Task
+from flockcast.spark.identity import Identity
+from flockcast.spark.packing import pack
+from flockcast.spark.panel import SparkPanel
+from flockcast.spark.rows import Survey, internal_rows, survey, survey_covariates
+from flockcast.spark.sources import Source
+from flockcast.spark.stamps import clock_kind
+from flockcast.storage.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Intake:
+    rows: DataFrame
+    count: int
+    identity: Identity
+    packer: Packer
+    task: Task
+    version: str
+    """Changes whenever the data does."""
+    remarks: list[str]
+
+    def pack(self, workspace: Workspace) -> SparkPanel:
+        return pack(self.rows, self.count, self.identity, self.packer, workspace)
+
+
+def take_in(
+    source: Source, future: Source | None, settings: Settings, covariates: Covariates | None = None
+) -> Intake:
+    """`covariates` are those of a stored run, when its models are to be used."""
+    identity = Identity.of(source.frame.schema, settings)
+    rows = internal_rows(source.frame, settings, identity)
+    seen = survey(rows, settings)
+    calendar = _calendar(source, seen, identity, settings)
+    covariates = covariates or survey_covariates(source.frame, settings)
+    version = f"{seen.rows} rows, checksum {seen.checksum % 2**48:x}"
+    if future:
+        ahead, checksum = _future_rows(future, rows, identity, settings, calendar, seen)
+        rows = rows.withColumn("future", F.lit(False)).unionByName(ahead, allowMissingColumns=True)
+        version += f", future {checksum % 2**48:x}"
+    return Intake(
+        rows=rows,
+        count=seen.rows,
+        identity=identity,
+        packer=settings.packer(calendar, covariates, seen.stamps, future is not None),
+        task=settings.task(calendar, covariates, source.seasons),
+        version=f"version {source.version}, {version}" if source.version else version,
+        remarks=source.remarks,
+    )
+
+
+def _calendar(source: Source, seen: Survey, identity: Identity, settings: Settings) -> Calendar:
+    zone = settings.timezone or source.zone
+    clock = Clock(kind=clock_kind(identity.time.dataType) or "integer", zone=zone or "UTC")
+    session_zone = source.frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC"
+    guesses = [] if zone else ["UTC", session_zone]
+    calendar = infer_calendar(seen.stamps, clock, settings.freq, guesses)
+    if settings.holidays and calendar.clock.kind == "integer":
+        raise InputError("--holidays needs dates, but the time column holds plain numbers.")
+    return calendar
+
+
+def _future_rows(
+    future: Source,
+    rows: DataFrame,
+    identity: Identity,
+    settings: Settings,
+    calendar: Calendar,
+    past: Survey,
+) -> tuple[DataFrame, int]:
+    options = settings.for_future()
+    kinds = [
+        clock_kind(one.time.dataType)
+        for one in (identity, Identity.of(future.frame.schema, options))
+    ]
+    if kinds[0] != kinds[1] and set(kinds) != {"date", "naive"}:
+        raise InputError(
+            f"Column {settings.time_col!r} has {kinds[0]} times in the input but {kinds[1]} times "
+            "in --future. Write both in one way."
+        )
+    ahead = internal_rows(future.frame, options, identity)
+    for at, name in enumerate(settings.known_col):
+        if ahead.schema[f"known_{at}"].dataType != rows.schema[f"known_{at}"].dataType:
+            raise InputError(
+                f"Column {name!r} holds numbers in one table and text in --future. Use one kind."
+            )
+    try:
+        seen = survey(ahead, options)
+    except InputError as error:
+        raise InputError(f"--future: {error}") from None
+    last = calendar.periods(past.stamps[-1:])[0]
+    if not np.any(calendar.periods(seen.stamps) > last):
+        raise InputError(
+            f"--future has no row after {calendar.show(last)}, where the input ends. Give it the "
+            "covariates of the periods to forecast."
+        )
+    return ahead.withColumn("future", F.lit(True)), seen.checksum

@@ -1,0 +1,1 @@
+"""The thin layer that puts kernels on Spark."""

@@ -1,0 +1,161 @@
+"""Forecast every series in one pass, and shape the result into the users' tables."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from flockcast.kernels.batch import Batch
+from flockcast.kernels.batch_table import lists
+from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
+from flockcast.kernels.ensemble.pooling import Tally
+from flockcast.kernels.features.table import FEATURES
+from flockcast.kernels.series.preparation import is_intermittent
+from flockcast.spark.identity import Identity
+from flockcast.spark.panel import SparkPanel
+
+_NUMBERS = pa.list_(pa.float64())
+_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
+        *((name, pa.int64()) for name in ("length", "answers")),
+        ("intermittent", pa.bool_()),
+        ("times", pa.list_(pa.int64())),
+        ("clusters", pa.list_(pa.int64())),
+        *((name, _NUMBERS) for name in ("features", "forecasts", "bounds", "members")),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Counts:
+    statuses: Counter[str]
+    notes: Counter[str]
+    """Series by kind of note."""
+    intermittent: int
+    tally: Tally
+
+
+def bound_names(levels: tuple[float, ...]) -> list[str]:
+    return [f"{side}_{level:g}".replace(".", "_") for level in levels for side in ("lo", "hi")]
+
+
+@dataclass(frozen=True)
+class Results:
+    frame: DataFrame
+    fitted: Fitted
+    levels: tuple[float, ...]
+    identity: Identity
+
+    @classmethod
+    def of(
+        cls, panel: SparkPanel, fitted: Fitted, levels: tuple[float, ...], identity: Identity
+    ) -> "Results":
+        def forecast(batch: Batch) -> pa.Table:
+            return _rows(fitted.forecast(batch, levels), fitted)
+
+        frame = panel.workspace.table(
+            "results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
+        )
+        return cls(frame, fitted, levels, identity)
+
+    def counts(self) -> Counts:
+        grouped = self.frame.groupBy("status", "kinds", "answers", "intermittent")
+        statuses: Counter[str] = Counter()
+        notes: Counter[str] = Counter()
+        tally, intermittent = Tally(), 0
+        for row in grouped.agg(
+            F.count("*").alias("series"), F.min("notes").alias("notes")
+        ).collect():
+            statuses[row["status"]] += row["series"]
+            intermittent += row["series"] * row["intermittent"]
+            details = dict(line.split(": ", 1) for line in row["notes"].split("\n") if line)
+            notes.update(dict.fromkeys(details, row["series"]))
+            for at, name in enumerate(self.fitted.ensemble.members):
+                if reason := details.get(f"{name} failed"):
+                    tally.failed[name] += row["series"]
+                    tally.reasons[name] = reason
+                tally.tried[name] += row["series"] * bool(reason or row["answers"] >> at & 1)
+        return Counts(statuses, notes, intermittent, tally)
+
+    def forecasts(self) -> DataFrame:
+        horizon, ids = self.fitted.task.horizon, self._numbered_ids()
+        steps = self.frame.where(F.col("status") != "skipped").select(
+            *ids.values(), "forecasts", "bounds", F.posexplode("times").alias("position", "time")
+        )
+        return steps.select(
+            *(
+                F.col(own).alias(field.name)
+                for own, field in zip(ids, self.identity.ids, strict=True)
+            ),
+            self.identity.time_column(F.col("time")),
+            (F.col("position") + 1).alias("step"),
+            F.get("forecasts", "position").alias("forecast"),
+            *(
+                F.get("bounds", F.col("position") + at * horizon).alias(name)
+                for at, name in enumerate(bound_names(self.levels))
+            ),
+        )
+
+    def series(self) -> DataFrame:
+        features = [F.get("features", at).alias(name) for at, name in enumerate(FEATURES)]
+        names = F.lit(partition_names(self.fitted)).cast("array<string>")
+        labels = F.map_from_arrays(names, F.col("clusters").cast("array<int>"))
+        return self.frame.select(
+            *self.identity.id_columns(),
+            "status",
+            F.replace("notes", F.lit("\n"), F.lit("; ")).alias("notes"),
+            "length",
+            "intermittent",
+            F.when(F.col("length") > 0, F.struct(features)).alias("features"),
+            F.map_filter(labels, lambda _, label: label >= 0).alias("clusters"),
+        )
+
+    def member_forecasts(self) -> DataFrame:
+        horizon, ids = self.fitted.task.horizon, self._numbered_ids()
+        members = F.posexplode(F.lit(list(self.fitted.ensemble.members))).alias(
+            "position", "member"
+        )
+        rows = self.frame.select(*ids.values(), "answers", "members", members)
+        return rows.where(F.bit_get("answers", "position") == 1).select(
+            *(
+                F.col(own).alias(field.name)
+                for own, field in zip(ids, self.identity.ids, strict=True)
+            ),
+            "member",
+            F.slice("members", F.col("position") * horizon + 1, horizon).alias("forecast"),
+        )
+
+    def _numbered_ids(self) -> dict[str, Column]:
+        """The ids, parsed once per series, under names that cannot clash."""
+        columns = self.identity.id_columns()
+        return {f"id_{at}": one.alias(f"id_{at}") for at, one in enumerate(columns)}
+
+
+def partition_names(fitted: Fitted) -> list[str]:
+    partitions = fitted.trained.partitions
+    return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
+
+
+def _rows(outcome: Outcome, fitted: Fitted) -> pa.Table:
+    batch, calendar = outcome.batch, fitted.task.calendar
+    assert calendar
+    unlabelled = np.full(len(batch), -1)
+    clusters = [outcome.clusters.get(name, unlabelled) for name in partition_names(fitted)]
+    answered = np.isfinite(outcome.members[:, :, 0])
+    columns = [
+        batch.keys,
+        outcome.status,
+        batch.notes,
+        ["|".join(line.partition(": ")[0] for line in notes.split("\n")) for notes in batch.notes],
+        batch.lengths,
+        answered @ (1 << np.arange(answered.shape[1])),
+        is_intermittent(batch),
+        lists(calendar.stamps(batch.ends[:, None] + np.arange(fitted.task.horizon))),
+        lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
+        *map(lists, (batch.features, outcome.forecasts, outcome.bounds, outcome.members)),
+    ]
+    return pa.table(columns, schema=_SCHEMA)

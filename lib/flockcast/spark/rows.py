@@ -1,0 +1,114 @@
+"""The input under internal column names, and one pass over it that says what it holds."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import AtomicType, BooleanType, NumericType, StringType, StructType
+
+from flockcast.errors import InputError
+from flockcast.kernels import limits
+from flockcast.kernels.arrays import Array
+from flockcast.kernels.reading.options import InputOptions
+from flockcast.kernels.series.covariates import Covariates, choose_covariates
+from flockcast.spark.identity import Identity
+from flockcast.spark.names import column
+from flockcast.spark.stamps import to_stamps
+
+_MOST_STAMPS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    stamps: Array
+    """Sorted and distinct. Beyond two million, a sample with the first and the last."""
+    rows: int
+    checksum: int
+
+
+def internal_rows(frame: DataFrame, options: InputOptions, identity: Identity) -> DataFrame:
+    """Return `id_i`, `time`, `value`, `known_i`, `static_i`, `group` and, if needed, `order`."""
+    types = {field.name: field.dataType for field in frame.schema}
+    columns = {
+        f"id_{at}": column(one.name).try_cast(one.dataType) for at, one in enumerate(identity.ids)
+    }
+    columns["time"] = to_stamps(column(options.time_col), types[options.time_col])
+    numbers = {"value": options.target_col} if options.target_col else {}
+    for role, name in (
+        numbers | {f"known_{at}": n for at, n in enumerate(options.known_col)}
+    ).items():
+        if not isinstance(types[name], NumericType | BooleanType | StringType):
+            raise InputError(
+                f"Column {name!r} holds {types[name].simpleString()}, not numbers. Check the "
+                "column options."
+            )
+        columns[role] = column(name).cast(
+            "string" if isinstance(types[name], StringType) else "double"
+        )
+    described = {f"static_{at}": name for at, name in enumerate(options.static_col)}
+    described |= {"group": options.group_col} if options.group_col else {}
+    columns |= {role: column(name).cast("string") for role, name in described.items()}
+    if options.duplicates == "last":
+        columns["order"] = F.monotonically_increasing_id()
+    return frame.select([value.alias(role) for role, value in columns.items()])
+
+
+def survey(rows: DataFrame, options: InputOptions) -> Survey:
+    ids = [F.col(name).isNull() for name in rows.columns if name.startswith("id_")]
+    # A hash skips nulls, so a value could move between columns unseen without their flags.
+    content = [*rows.columns, *(F.col(name).isNull() for name in rows.columns)]
+    by_time = rows.groupBy("time").agg(
+        F.count("*").alias("rows"),
+        F.count_if(reduce(lambda left, right: left & right, ids)).alias("nameless"),
+        F.sum(F.hash(*content).cast("long")).alias("checksum"),
+    )
+    found = by_time.limit(_MOST_STAMPS + 1).toArrow()
+    if len(found) > _MOST_STAMPS:
+        distinct, first, last = by_time.agg(F.count("*"), F.min("time"), F.max("time")).collect()[0]
+        kept = (F.hash("time") % (distinct // _MOST_STAMPS + 1) == 0) | F.col("time").isin(
+            first, last
+        )
+        thinned = F.when(kept | F.col("time").isNull(), F.col("time")).otherwise(last).alias("time")
+        sums = [F.sum(name).alias(name) for name in by_time.columns[1:]]
+        found = by_time.groupBy(thinned).agg(*sums).toArrow()
+    if not len(found):
+        raise InputError("The input has no rows. Check the file or the query that made it.")
+    counts = found["rows"].to_numpy()
+    if timeless := counts[found["time"].is_null().to_numpy()].sum():
+        raise InputError(
+            f"{timeless:,} rows have no date or whole number in {options.time_col!r}. Fill or "
+            "remove those rows, such as a row of totals."
+        )
+    if nameless := found["nameless"].to_numpy().sum():
+        raise InputError(
+            f"{nameless:,} rows have no id in {', '.join(map(repr, options.id_col))}. Fill or "
+            "remove those rows."
+        )
+    checksum = int(found["checksum"].to_numpy().sum())
+    return Survey(np.sort(found["time"].to_numpy()), int(counts.sum()), checksum)
+
+
+def survey_covariates(frame: DataFrame, options: InputOptions) -> Covariates:
+    def commonest(name: str, limit: int) -> list[str]:
+        values = frame.select(column(name).cast("string").alias("value")).dropna()
+        ranked = values.groupBy("value").count().orderBy(F.desc("count"), "value")
+        return [row["value"] for row in ranked.limit(limit).collect()]
+
+    if (
+        options.group_col
+        and len(commonest(options.group_col, limits.MAX_GROUPS + 1)) > limits.MAX_GROUPS
+    ):
+        raise InputError(
+            f"Column {options.group_col!r} has more than {limits.MAX_GROUPS} groups, and each gets "
+            "models of its own. Use a coarser --group-col, or pass this one as --static-col."
+        )
+    fields = [
+        field for field in frame.schema if field.name in (*options.known_col, *options.static_col)
+    ]
+    for field in fields:
+        if not isinstance(field.dataType, AtomicType):
+            raise InputError(f"Column {field.name!r} is nested. A covariate holds numbers or text.")
+    return choose_covariates(to_arrow_schema(StructType(fields)), options, commonest)
