@@ -17,6 +17,9 @@ from flockcast.config.settings import Settings
 from flockcast.kernels.arrays import Array, mean_of_finite
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.panel import MemoryPanel
+from flockcast.kernels.reading.tidy import from_pandas
+from flockcast.kernels.series.in_memory import stamps_of
+from flockcast.kernels.series.keys import key_of
 from flockcast.kernels.task import Task
 from flockcast.pipeline.in_memory import pack_in_memory
 
@@ -44,9 +47,13 @@ class BenchmarkSet:
         if period == "validation":
             batch = panel.batch.cut(panel.batch.lengths - task.horizon, task.horizon)
             return MemoryPanel(batch), task, batch.actual
-        test = self.read("test").sort_values("ds")
-        actual = dict(list(test.groupby(test["unique_id"].astype(str))["y"]))
-        return panel, task, np.array([actual[json.loads(key)[0]] for key in panel.batch.keys], float)
+        assert task.calendar
+        test, batch = from_pandas(self.read("test"), load_settings({"horizon": 1})).table, panel.batch
+        rows = pd.Index(batch.keys).get_indexer([key_of([one]) for one in test["unique_id"].to_pylist()])
+        steps = task.calendar.periods(stamps_of(test["ds"], settings)[0]) - batch.ends[rows]
+        actual = np.full((len(batch), task.horizon), np.nan)
+        actual[rows, steps] = test["y"].to_numpy()
+        return panel, task, actual
 
     def score(self, history: Batch, forecasts: Array, actual: Array) -> float:
         """Return the set's metric: the mean over series of sMAPE or MASE."""

@@ -7,6 +7,7 @@ MODELS = Registry(
     "model",
     {
         "pooled_regression": "pooled_regression:PooledRegression",
+        "window_regression": "linear:WindowRegression",
         "mlp": "mlp:MultilayerPerceptron",
         "lightgbm": "boosting:BoostedTrees",
         "naive": "baselines:Naive",
