@@ -38,7 +38,9 @@ class BenchmarkSet:
 
     def settings(self, overrides: dict[str, Any] | None = None, **options: Any) -> Settings:
         columns = {f"{kind}_col": self.entry.get(f"{kind}_cols") for kind in ("known", "static")}
-        return load_settings({"horizon": self.entry["horizon"], **columns, **options}, None, overrides)
+        return load_settings(
+            {"horizon": self.entry["horizon"], **columns, **options}, None, overrides
+        )
 
     def pack(self, settings: Settings, period: str) -> tuple[MemoryPanel, Task, Array]:
         """Return the history and what followed it: the test period, or the end of `train`."""
@@ -48,8 +50,13 @@ class BenchmarkSet:
             batch = panel.batch.cut(panel.batch.lengths - task.horizon, task.horizon)
             return MemoryPanel(batch), task, batch.actual
         assert task.calendar
-        test, batch = from_pandas(self.read("test"), load_settings({"horizon": 1})).table, panel.batch
-        rows = pd.Index(batch.keys).get_indexer([key_of([one]) for one in test["unique_id"].to_pylist()])
+        test, batch = (
+            from_pandas(self.read("test"), load_settings({"horizon": 1})).table,
+            panel.batch,
+        )
+        rows = pd.Index(batch.keys).get_indexer(
+            [key_of([one]) for one in test["unique_id"].to_pylist()]
+        )
         steps = task.calendar.periods(stamps_of(test["ds"], settings)[0]) - batch.ends[rows]
         actual = np.full((len(batch), task.horizon), np.nan)
         actual[rows, steps] = test["y"].to_numpy()
@@ -66,7 +73,9 @@ class BenchmarkSet:
         else:
             sizes = np.abs(forecasts) + np.abs(actual)
             safe = self.entry["zero_safe_smape"]
-            errors *= 200 / (np.maximum(sizes + 0.1, 0.6) if safe else np.where(sizes == 0, 1, sizes))
+            errors *= 200 / (
+                np.maximum(sizes + 0.1, 0.6) if safe else np.where(sizes == 0, 1, sizes)
+            )
         return float(mean_of_finite(mean_of_finite(errors, axis=1)))
 
 

@@ -9,9 +9,10 @@ from flockcast.kernels.arrays import Array
 from flockcast.kernels.calendars.calendar import Calendar
 from flockcast.kernels.calendars.edges import partial_periods
 from flockcast.kernels.ensemble.member import Ensemble
-from flockcast.kernels.reading.options import InputOptions, listed
+from flockcast.kernels.reading.options import InputOptions
 from flockcast.kernels.series.covariates import Covariates
 from flockcast.kernels.series.packing import Packer
+from flockcast.kernels.spec import listed
 from flockcast.kernels.task import Task
 
 

@@ -28,6 +28,20 @@ def load_parameters(payload: bytes) -> Parameters:
         return {name: archive[name] for name in archive.files}
 
 
+def nested(parts: list[Parameters]) -> Parameters:
+    """Keep several models' parameters as one model's."""
+    return {f"{at}.{name}": value for at, part in enumerate(parts) for name, value in part.items()}
+
+
+def unnested(parameters: Parameters) -> list[Parameters]:
+    parts: dict[str, Parameters] = {}
+    for key, value in parameters.items():
+        at, dot, name = key.partition(".")
+        if dot:
+            parts.setdefault(at, {})[name] = value
+    return list(parts.values())
+
+
 def offsets_of(lengths: Array) -> Array:
     """Return [n + 1] boundaries of consecutive runs with the given [n] lengths."""
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)

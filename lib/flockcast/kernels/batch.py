@@ -131,6 +131,13 @@ class Batch:
         head = self._part(np.arange(len(self)), np.zeros_like(kept), kept)
         return replace(head, actual=actual, future=future)
 
+    def hold_out(self, horizon: int, back: int = 0) -> "Batch":
+        """Cut off the last horizon, `back` half horizons early. A short series gives up half."""
+        held = np.minimum(horizon, self.lengths // 2)
+        return self.cut(
+            np.maximum(self.lengths - held - back * np.maximum(held // 2, 1), 0), horizon
+        )
+
     def known_at(self, rows: Array, positions: Array) -> Array:
         """Return [..., columns] covariates at positions counted from each series' start."""
         rows, positions = np.broadcast_arrays(rows, np.maximum(positions, 0))

@@ -15,6 +15,11 @@ class Spec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
+def listed(value: Any) -> Any:
+    """Let a single value stand for a list of one."""
+    return [value] if isinstance(value, str | int | float) else value
+
+
 class Registry:
     """Maps the names used in YAML to classes, which are imported when first named."""
 

@@ -14,6 +14,7 @@ from flockcast.kernels.ensemble.panel import Panel
 from flockcast.kernels.ensemble.pooling import Pooled, pool_of, run_members
 from flockcast.kernels.ensemble.trained import Trained
 from flockcast.kernels.ensemble.training import train, training_pool
+from flockcast.kernels.ensemble.tuning import tuned
 from flockcast.kernels.ensemble.validation import Learned, validate
 from flockcast.kernels.models.baselines import repeat_season
 from flockcast.kernels.series.preparation import is_modelled, prepare, trailing_gaps
@@ -52,6 +53,7 @@ class Fitted:
 
     @classmethod
     def on(cls, panel: Panel, ensemble: Ensemble, task: Task) -> "Fitted":
+        ensemble = tuned(panel, ensemble, task)
         calls: list[Callable[[], Any]] = [
             lambda: validate(panel, ensemble, task),
             lambda: train(training_pool(panel, ensemble, task), ensemble, task),

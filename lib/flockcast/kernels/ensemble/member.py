@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import (
     BeforeValidator,
     Field,
+    PositiveFloat,
     PositiveInt,
     SerializeAsAny,
     model_serializer,
@@ -16,7 +17,7 @@ from flockcast.kernels.combiners.base import Combiner
 from flockcast.kernels.combiners.registry import COMBINERS
 from flockcast.kernels.groupings.base import Grouping
 from flockcast.kernels.groupings.registry import GROUPINGS
-from flockcast.kernels.models.base import GlobalModel, Model
+from flockcast.kernels.models.base import GlobalModel, Model, Range
 from flockcast.kernels.models.registry import MODELS
 from flockcast.kernels.spec import Spec
 
@@ -25,12 +26,40 @@ AnyGrouping = Annotated[SerializeAsAny[Grouping], BeforeValidator(GROUPINGS.pars
 AnyCombiner = Annotated[SerializeAsAny[Combiner], BeforeValidator(COMBINERS.parse)]
 
 
+class Tuning(Spec):
+    """Bayesian search on a subset of series, until the trials or the seconds are used up."""
+
+    trials: PositiveInt = 32
+    seconds: PositiveFloat | None = None
+    ranges: dict[str, Range] = {}
+    """By default those of the papers. Whole bounds search whole numbers."""
+
+    @model_validator(mode="after")
+    def _check_order(self) -> "Tuning":
+        for name, (low, high) in self.ranges.items():
+            if low > high:
+                raise ValueError(f"the range of {name} runs backwards. Put the lower bound first")
+        return self
+
+
 class Member(Spec):
     """In YAML the model's options stand beside the member's own keys."""
 
     model: AnyModel
     grouping: AnyGrouping | None = None
-    series: Literal["all", "regular", "intermittent"] = "all"
+    series: Literal["all", "regular", "intermittent", "one-season", "several-seasons"] = "all"
+    """The series that the member is for. `one-season` includes those with none."""
+    tuning: Tuning | None = None
+
+    @property
+    def trainee(self) -> GlobalModel:
+        """What is trained for a global member."""
+        assert isinstance(self.model, GlobalModel)
+        return self.grouping.around(self.model) if self.grouping else self.model
+
+    @property
+    def clusters_as_input(self) -> bool:
+        return bool(self.grouping and self.grouping.as_input and self.trainee.takes_cluster_input)
 
     @model_validator(mode="before")
     @classmethod
@@ -48,10 +77,31 @@ class Member(Spec):
         return fields.pop("model") | fields
 
     @model_validator(mode="after")
-    def _check_grouping(self) -> "Member":
+    def _check_parts(self) -> "Member":
         if self.grouping and not isinstance(self.model, GlobalModel):
             raise ValueError(f"{self.model.model} is fitted per series. Remove its grouping")
+        if self.tuning:
+            if not self.search_ranges:
+                raise ValueError(f"{self.model.model} has nothing to tune. Give tuning.ranges")
+            for bound in (0, 1):
+                self.with_options({name: pair[bound] for name, pair in self.search_ranges.items()})
         return self
+
+    @property
+    def search_ranges(self) -> dict[str, Range]:
+        """By option of the model, or by `grouping.` and an option of the grouping."""
+        ranges = dict(self.model.ranges)
+        if self.grouping and self.grouping.method == "specialists":
+            ranges["grouping.specialists"] = (2, 7)
+        return (self.tuning and self.tuning.ranges) or ranges
+
+    def with_options(self, options: Mapping[str, Any]) -> "Member":
+        """Return the member with options set, and with no tuning left to do."""
+        fields = self.model_dump() | {"tuning": None}
+        for name, value in options.items():
+            own = fields["grouping"] if name.startswith("grouping.") and self.grouping else fields
+            own[name.removeprefix("grouping.")] = value
+        return Member.model_validate(fields)
 
 
 class Validation(Spec):

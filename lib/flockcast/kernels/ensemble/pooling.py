@@ -67,7 +67,7 @@ def run_members(batch: Batch, ensemble: Ensemble, trained: Trained, task: Task) 
     low, high = _plausible_range(batch, task)
     members, tried, held_back = {}, {}, {}
     for name, member in ensemble.members.items():
-        tried[name] = eligible(member, batch)
+        tried[name] = eligible(member, batch, task)
         if isinstance(member.model, LocalModel):
             result = _local(member.model, batch, np.flatnonzero(tried[name]), task)
         else:

@@ -1,7 +1,7 @@
 """The clusterings and global models of an ensemble, and which of them each series uses."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.member import Ensemble, Member
-from flockcast.kernels.models.base import GlobalModel
 from flockcast.kernels.series.preparation import is_intermittent
 from flockcast.kernels.task import Task
+
+
+EVERY_CLUSTER = -1
 
 
 class Slot(NamedTuple):
@@ -69,9 +71,12 @@ def grouping_owner(ensemble: Ensemble, name: str) -> str:
     return next(other for other, member in ensemble.members.items() if member.grouping == grouping)
 
 
-def eligible(member: Member, batch: Batch) -> Array:
+def eligible(member: Member, batch: Batch, task: Task) -> Array:
     if member.series == "all":
         return np.ones(len(batch), bool)
+    if "season" in member.series:
+        several = batch.lengths >= (2 * round(task.seasons[1]) if task.seasons[1:] else np.inf)
+        return several == (member.series == "several-seasons")
     return is_intermittent(batch) == (member.series == "intermittent")
 
 
@@ -81,17 +86,33 @@ def cluster_slots(
     """Yield each cluster of a member's partitions with its rows."""
     own = grouping_owner(ensemble, name)
     for (owner, group, partition), (rows, labels) in clusters.items():
-        if owner == own:
+        if owner == own and ensemble.members[name].clusters_as_input:
+            yield Slot(name, group, partition, EVERY_CLUSTER), rows
+        elif owner == own:
             for label in np.unique(labels):
                 yield Slot(name, group, partition, int(label)), rows[labels == label]
+
+
+def with_cluster_input(
+    ensemble: Ensemble, trained: Trained, slot: Slot, batch: Batch, task: Task
+) -> tuple[Batch, Task]:
+    """Add the cluster as a static category, if the slot's model takes it as an input."""
+    grouping = ensemble.members[slot.member].grouping
+    if slot.cluster != EVERY_CLUSTER or not grouping:
+        return batch, task
+    partition = trained.partitions[grouping_owner(ensemble, slot.member), slot.group][
+        slot.partition
+    ]
+    static = np.column_stack([batch.static, grouping.assign(partition, batch)])
+    levels = (*task.static_levels, int(partition["count"]))
+    return replace(batch, static=static), replace(task, static_levels=levels)
 
 
 def predict_member(
     ensemble: Ensemble, name: str, trained: Trained, clusters: Clusters, batch: Batch, task: Task
 ) -> Array:
     """Return [n, horizon]: the mean over partitions of each series' cluster model, or NaN."""
-    model = ensemble.members[name].model
-    assert isinstance(model, GlobalModel)
+    model = ensemble.members[name].trainee
     batch = batch.tail(model.history(task))
     slots = list(cluster_slots(ensemble, name, clusters))
     for group in set(batch.groups) - {slot.group for slot, _ in slots}:
@@ -99,6 +120,9 @@ def predict_member(
     totals, counts = np.zeros((len(batch), task.horizon)), np.zeros((len(batch), 1))
     for slot, rows in slots:
         if found := trained.nearest(slot):
-            totals[rows] += model.predict(found.parameters, batch.take(rows), task)
+            view = batch.take(rows), task
+            if slot in trained.models:
+                view = with_cluster_input(ensemble, trained, slot, *view)
+            totals[rows] += model.predict(found.parameters, *view)
             counts[rows] += 1
     return totals / np.where(counts > 0, counts, np.nan)

@@ -15,12 +15,14 @@ from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.member import Ensemble
 from flockcast.kernels.ensemble.panel import Panel, Size, in_sample
 from flockcast.kernels.ensemble.trained import (
+    EVERY_CLUSTER,
     Slot,
     Trained,
     TrainedModel,
     cluster_slots,
     eligible,
     grouping_owner,
+    with_cluster_input,
 )
 from flockcast.kernels.models.base import GlobalModel, TooShort, reason_of
 from flockcast.kernels.series.preparation import is_modelled, prepare
@@ -77,7 +79,7 @@ class _Trainer:
     def overall_jobs(self, batch: Batch) -> Iterator[tuple[Job, Array]]:
         for name in self.names:
             member = self.ensemble.members[name]
-            used = eligible(member, batch)
+            used = eligible(member, batch, self.task)
             yield Slot(name), np.flatnonzero(used)
             for group in np.unique(batch.groups):
                 if group:
@@ -88,7 +90,7 @@ class _Trainer:
     def cluster_jobs(self, batch: Batch) -> Iterator[tuple[Job, Array]]:
         clusters = self.trained.clusters(self.ensemble, batch)
         for name in self.names:
-            used = eligible(self.ensemble.members[name], batch)
+            used = eligible(self.ensemble.members[name], batch, self.task)
             for slot, rows in cluster_slots(self.ensemble, name, clusters):
                 yield slot, rows[used[rows]]
 
@@ -136,10 +138,10 @@ class _Trainer:
             if isinstance(job, Clustering):
                 assert member.grouping
                 return member.grouping.fit(batch, seed)
-            assert isinstance(member.model, GlobalModel)
-            parent = self.trained.nearest(job.parent)
+            parent = None if job.cluster == EVERY_CLUSTER else self.trained.nearest(job.parent)
             batch = batch.tail(member.model.history(self.task))
-            parameters = member.model.train(batch, self.task, seed, parent and parent.parameters)
+            view = with_cluster_input(self.ensemble, self.trained, job, batch, self.task)
+            parameters = member.trainee.train(*view, seed, parent.parameters if parent else None)
             return TrainedModel(len(batch), parameters)
         except TooShort:
             return None

@@ -84,10 +84,7 @@ def _window(
     panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task
 ) -> list[tuple[Pool, Array, Tally]]:
     def hold_out(batch: Batch) -> Batch:
-        # A short series keeps at least half of its values as history.
-        held = np.minimum(task.horizon, batch.lengths // 2)
-        kept = batch.lengths - held - window * np.maximum(held // 2, 1)
-        batch = for_training(batch.cut(np.maximum(kept, 0), task.horizon), ensemble, task)
+        batch = for_training(batch.hold_out(task.horizon, window), ensemble, task)
         return batch.take(np.isfinite(batch.actual).any(axis=1))
 
     past = panel.derive(f"window_{window}", hold_out, share)

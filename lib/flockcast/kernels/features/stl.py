@@ -108,3 +108,10 @@ def loess(values: Array, window: int) -> Array:
     fit = np.zeros(len(values) + 2)
     smooth(values, len(values), loess_weights(len(values), window, 1), fit)
     return fit[1:-1]
+
+
+def periodic_stl(values: Array, period: int) -> tuple[Array, Array]:
+    """Return the trend and one seasonal cycle, as R's `stl` with `s.window = "periodic"`."""
+    trend, seasonal = stl(values.copy(), period, 10 * len(values) + 1, 0, 2)
+    phases = np.arange(len(values)) % period
+    return trend, np.bincount(phases, seasonal) / np.bincount(phases)

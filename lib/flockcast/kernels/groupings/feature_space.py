@@ -1,26 +1,54 @@
-"""Puts features on comparable scales before they are clustered."""
+"""Groupings by features, which are first put on comparable scales."""
 
 from typing import Literal
 
 import numpy as np
 
 from flockcast.kernels.arrays import Array, Parameters
+from flockcast.kernels.batch import Batch
 from flockcast.kernels.features.table import FEATURES
+from flockcast.kernels.groupings.base import Grouping
 
-Scaling = Literal["rank", "standard", "none"]
 _RANKS = np.linspace(0, 1, 101)
+_SEASONAL_FEATURES = 3
 
 
-def fit_space(features: Array, scaling: Scaling, names: tuple[str, ...]) -> Parameters:
-    columns = np.array([FEATURES.index(name) for name in names])
-    chosen = np.clip(features[:, columns], -1e100, 1e100)
-    if scaling == "rank":
-        return {"columns": columns, "quantiles": np.quantile(chosen, _RANKS, axis=0)}
-    spread = chosen.std(axis=0) if scaling == "standard" else np.ones(len(columns))
-    return {"columns": columns, "centre": chosen.mean(0), "spread": np.where(spread > 0, spread, 1)}
+class FeatureGrouping(Grouping):
+    features: Literal["all", "nonseasonal"] = "all"
+    """`nonseasonal` are the 15 of Godahewa et al. 2021."""
+    scaling: Literal["rank", "standard", "none"] = "rank"
+
+    def cluster(self, points: Array, most: int, seed: int) -> dict[str, Parameters]:
+        """Return partitions of [n, features] points into at most `most` clusters."""
+        raise NotImplementedError
+
+    def label(self, partition: Parameters, points: Array) -> Array:
+        return nearest(points, partition["centres"])
+
+    def fit(self, batch: Batch, seed: int) -> dict[str, Parameters]:
+        space = self._space(batch.features)
+        points = _project(space, batch.features)
+        most = min(len(batch) // self.min_series, len(np.unique(points, axis=0)))
+        found = self.cluster(points, most, seed) if most > 1 else {}
+        return {name: space | partition for name, partition in found.items()}
+
+    def assign(self, partition: Parameters, batch: Batch) -> Array:
+        return self.label(partition, _project(partition, batch.features))
+
+    def _space(self, features: Array) -> Parameters:
+        columns = np.arange(len(FEATURES) - _SEASONAL_FEATURES * (self.features != "all"))
+        chosen = np.clip(features[:, columns], -1e100, 1e100)
+        if self.scaling == "rank":
+            return {"columns": columns, "quantiles": np.quantile(chosen, _RANKS, axis=0)}
+        spread = chosen.std(axis=0) if self.scaling == "standard" else np.ones(len(columns))
+        return {
+            "columns": columns,
+            "centre": chosen.mean(0),
+            "spread": np.where(spread > 0, spread, 1),
+        }
 
 
-def project(space: Parameters, features: Array) -> Array:
+def _project(space: Parameters, features: Array) -> Array:
     """Return [n, chosen features]. Ranks keep a few extreme series from taking whole clusters."""
     chosen = np.clip(features[:, space["columns"]], -1e100, 1e100)
     if "quantiles" not in space:
@@ -34,3 +62,7 @@ def project(space: Parameters, features: Array) -> Array:
 
 def nearest(points: Array, centres: Array) -> Array:
     return np.column_stack([((points - centre) ** 2).sum(axis=1) for centre in centres]).argmin(1)
+
+
+def around_centres(centres: Array) -> Parameters:
+    return {"centres": centres, "count": np.array(len(centres))}

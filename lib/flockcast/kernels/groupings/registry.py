@@ -6,6 +6,13 @@ GROUPINGS = Registry(
     "flockcast.kernels.groupings",
     "method",
     {
+        "kmeans": "kmeans:KMeans",
         "kmeans++": "kmeans:KMeans",
+        "xmeans": "xmeans:XMeans",
+        "snob": "snob:Snob",
+        "dtw": "dtw:WarpedMedoids",
+        "random": "chance:RandomClusters",
+        "seeds": "chance:Seeds",
+        "specialists": "specialists:Specialists",
     },
 )

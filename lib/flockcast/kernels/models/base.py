@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,8 +25,18 @@ class Forecasts:
     too_short: set[int] = field(default_factory=set)
 
 
+Range = tuple[int, int] | tuple[float, float]
+
+
 class Model(Spec):
     model: str
+
+    ranges: ClassVar[dict[str, Range]] = {}
+    """The options that tuning searches, and between which bounds."""
+
+    def candidates(self, task: Task) -> list[dict[str, Any]]:
+        """Return options to choose among on a sample, for a method that always does so."""
+        return []
 
     def history(self, task: Task) -> int:
         """How many of a series' last values the model reads."""
@@ -63,6 +74,8 @@ class SeriesModel(LocalModel):
 
 class GlobalModel(Model):
     """Trained across series. What it learns is plain arrays."""
+
+    takes_cluster_input: ClassVar[bool] = True
 
     def train(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         """Train on a batch. `start` is the model of the wider group, for a warm start."""

@@ -45,7 +45,9 @@ def _forecast_all(values: Array, offsets: Array, season: int, out: Array) -> Non
                 alpha, best = trial, error
         _fit(series, alpha, forecast)
         for ahead in range(len(forecast)):
-            forecast[ahead] = forecast[ahead] * factors[(n + ahead) % season] + terms[(n + ahead) % season]
+            forecast[ahead] = (
+                forecast[ahead] * factors[(n + ahead) % season] + terms[(n + ahead) % season]
+            )
 
 
 @compiled
@@ -53,7 +55,9 @@ def _is_seasonal(series: Array, season: int) -> bool:
     squares = 0.0
     for lag in range(1, season):
         squares += autocorrelation(series, lag) ** 2
-    return abs(autocorrelation(series, season)) > 1.6448536 * np.sqrt((1 + 2 * squares) / len(series))
+    return abs(autocorrelation(series, season)) > 1.6448536 * np.sqrt(
+        (1 + 2 * squares) / len(series)
+    )
 
 
 @compiled

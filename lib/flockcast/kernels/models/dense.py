@@ -1,8 +1,4 @@
-"""Dense networks: trained by TensorFlow, applied by NumPy.
-
-The whole training loop is one graph without variables or fixed shapes. A worker traces it once
-and then trains any number of networks in flat memory.
-"""
+"""Dense networks: trained by TensorFlow, applied by NumPy."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,16 +7,19 @@ from typing import Any, Literal
 import numpy as np
 
 from flockcast.kernels.arrays import Array, Parameters
+from flockcast.kernels.models.descent import descend
 from flockcast.kernels.models.tensorflow_runtime import tensorflow
 
 
 @dataclass(frozen=True)
 class Dense:
     layers: int
-    activation: Literal["relu", "tanh", "sigmoid"] = "relu"
+    activation: Literal["relu", "tanh"] = "relu"
     loss: Literal["absolute", "squared"] = "absolute"
     skip: bool = False
     """Add a linear path from the inputs to the outputs."""
+    decoupled: bool = True
+    """Apply weight decay in the optimiser, not as a term of the loss."""
 
     def initial(
         self, inputs: int, width: int, outputs: int, random: np.random.Generator
@@ -39,11 +38,7 @@ class Dense:
         return [*layers, "skip"] if self.skip else layers
 
     def apply(self, weights: Parameters, inputs: Array) -> Array:
-        activations = {
-            "relu": lambda x: np.maximum(x, 0),
-            "tanh": np.tanh,
-            "sigmoid": lambda x: (1 + np.tanh(x / 2)) / 2,
-        }
+        activations = {"relu": lambda x: np.maximum(x, 0), "tanh": np.tanh}
         return self._forward(
             [weights[name] for name in self.names], inputs, activations[self.activation]
         )
@@ -56,7 +51,7 @@ class Dense:
         rates: Array,
         decay: float,
     ) -> Parameters:
-        """Take one Adam step per row of `batches`, with decoupled weight decay.
+        """Take one Adam step per row of `batches`.
 
         `data` holds inputs, targets and a loss weight per target. `batches` [steps, size] indexes
         them and `rates` [steps] are the learning rates.
@@ -74,41 +69,22 @@ class Dense:
         return outputs + inputs @ weights[-1] if self.skip else outputs
 
 
-def cosine_rates(peak: float, steps: int) -> Array:
-    """A short warm-up, then a cosine down to zero."""
-    progress = (np.arange(steps) + 1) / steps
-    return peak * np.minimum(progress / 0.05, 1) * (1 + np.cos(np.pi * progress)) / 2
-
-
 @cache
 def _training_graph(network: Dense) -> Any:
     tf = tensorflow()
     matrix = tf.TensorSpec([None, None], tf.float32)
-    activation = getattr(tf.nn, network.activation)
     penalty = tf.abs if network.loss == "absolute" else tf.square
 
     def train(start: Any, batches: Any, *data: Any) -> Any:
         inputs, targets, emphasis, rates, decay = data
 
-        def step(index: Any, weights: Any, means: Any, squares: Any) -> Any:
+        def loss(index: Any, weights: Any) -> Any:
             x, y, w = (tf.gather(array, batches[index]) for array in (inputs, targets, emphasis))
-            loss = tf.reduce_mean(w * penalty(network._forward(weights, x, activation) - y))
-            gradients = tf.gradients(loss, weights)
-            means = [0.9 * m + 0.1 * g for m, g in zip(means, gradients, strict=True)]
-            squares = [0.999 * s + 0.001 * g * g for s, g in zip(squares, gradients, strict=True)]
-            count = tf.cast(index + 1, tf.float32)
-            rate = rates[index] * tf.sqrt(1 - 0.999**count) / (1 - 0.9**count)
-            kept = 1 - rates[index] * decay
-            weights = [
-                kept * weight - rate * m * tf.math.rsqrt(s + 1e-14)
-                for weight, m, s in zip(weights, means, squares, strict=True)
-            ]
-            return index + 1, weights, means, squares
+            outputs = network._forward(weights, x, getattr(tf.nn, network.activation))
+            error = tf.reduce_mean(w * penalty(outputs - y))
+            return error if network.decoupled else error + decay * sum(map(tf.nn.l2_loss, weights))
 
-        zeros = [tf.zeros_like(weight) for weight in start]
-        state = (0, start, zeros, zeros)
-        steps = tf.shape(batches)[0]
-        return tf.while_loop(lambda index, *_: index < steps, step, state, parallel_iterations=1)[1]
+        return descend(loss, start, rates, "adam", decay if network.decoupled else 0.0)
 
     signature = [[matrix] * len(network.names), tf.TensorSpec([None, None], tf.int32)]
     signature += [matrix, matrix, matrix, tf.TensorSpec([None]), tf.TensorSpec([])]

@@ -4,7 +4,8 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from flockcast.kernels.arrays import Array, Parameters
-from flockcast.kernels.models.dense import Dense, cosine_rates
+from flockcast.kernels.models.dense import Dense
+from flockcast.kernels.models.descent import cosine_rates
 from flockcast.kernels.models.window_inputs import plan_inputs, training_data, window_inputs
 from flockcast.kernels.models.windows import History, WindowModel, Windows
 from flockcast.kernels.task import Task

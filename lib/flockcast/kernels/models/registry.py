@@ -6,7 +6,11 @@ MODELS = Registry(
     "flockcast.kernels.models",
     "model",
     {
-        "pooled_regression": "pooled_regression:PooledRegression",
+        "pooled_regression": "recursive:PooledRegression",
+        "ffnn": "recursive:FeedForward",
+        "multi_output_ffnn": "direct:MultiOutputFeedForward",
+        "lightgbm_per_step": "direct:TreesPerStep",
+        "lstm": "lstm:StackedLstm",
         "window_regression": "linear:WindowRegression",
         "mlp": "mlp:MultilayerPerceptron",
         "lightgbm": "boosting:BoostedTrees",

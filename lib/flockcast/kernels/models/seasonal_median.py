@@ -24,6 +24,8 @@ class SeasonalMedian(LocalModel):
         rows, back = np.arange(len(batch)), season * np.arange(1, _CYCLES[-1] + 1)
         phases = []
         for step in range(min(task.horizon, task.season_length)):
-            past = values_at(batch, batch.values, rows, batch.lengths[:, None] + step % season - back)
+            past = values_at(
+                batch, batch.values, rows, batch.lengths[:, None] + step % season - back
+            )
             phases.append(centre(np.column_stack([centre(past[:, :n], 1) for n in _CYCLES]), 1))
         return Forecasts(np.column_stack(phases)[:, np.arange(task.horizon) % len(phases)])

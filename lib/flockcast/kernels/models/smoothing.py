@@ -49,10 +49,14 @@ def _forecast_all(
         adjusted, used = series.copy(), np.zeros(2)
         for which in range(2):
             if seasons[which] > 1 and n >= 1.5 * seasons[which] + 2:
-                used[which] = _initial_pattern(adjusted, seasons[which], phases[which], patterns[which])
+                used[which] = _initial_pattern(
+                    adjusted, seasons[which], phases[which], patterns[which]
+                )
         least = np.inf
         for one in range(len(grid)):
-            errors[one] = _run(series, adjusted, grid[one], phases, patterns.copy(), used, squared, paths[one])
+            errors[one] = _run(
+                series, adjusted, grid[one], phases, patterns.copy(), used, squared, paths[one]
+            )
             least = min(least, errors[one])
         total = 0.0
         for one in range(len(grid)):
@@ -77,7 +81,9 @@ def _initial_pattern(series: Array, season: float, phases: Array, pattern: Array
     squares = between = 0.0
     for i in range(n):
         first = min(max(i - width // 2, 0), n - width)
-        level = (totals[first + width] - totals[first]) / width + slope * (i - first - (width - 1) / 2)
+        level = (totals[first + width] - totals[first]) / width + slope * (
+            i - first - (width - 1) / 2
+        )
         pattern[phases[i]] += series[i] - level
         counts[phases[i]] += 1
         squares += (series[i] - level) ** 2

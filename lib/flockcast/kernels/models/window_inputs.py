@@ -3,6 +3,7 @@
 import numpy as np
 
 from flockcast.kernels.arrays import Array, Parameters
+from flockcast.kernels.models.covariate_inputs import plan_covariates, static_inputs
 from flockcast.kernels.models.windows import History, Windows
 
 
@@ -15,15 +16,8 @@ def plan_inputs(history: History) -> Parameters:
     recent = int(min(max(3 * short + 1, 1.5 * task.horizon, 12), 100, longest))
     around = np.arange(-3, task.horizon + 2)
     lags = np.concatenate([np.arange(1, recent + 1), *(round(s) - around for s in seasons)])
-    known = np.nan_to_num(history.batch.known).std(axis=0)
-    static = np.nan_to_num(history.batch.static)
-    return {
-        "lags": np.unique(lags[lags >= 1]),
-        "seasons": np.array(seasons, float),
-        "known_spread": np.where(known > 0, known, 1.0),
-        "static_mean": static.mean(axis=0),
-        "static_spread": np.where(static.std(axis=0) > 0, static.std(axis=0), 1.0),
-    }
+    plan = {"lags": np.unique(lags[lags >= 1]), "seasons": np.array(seasons, float)}
+    return plan | plan_covariates(history.batch)
 
 
 def window_inputs(plan: Parameters, windows: Windows) -> Array:
@@ -38,12 +32,7 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
     if batch.known.shape[1]:
         known = windows.covariates(np.arange(-6, task.horizon)) / plan["known_spread"]
         blocks.append(np.clip(known, -10, 10).reshape(len(known), -1))
-    for index, levels in enumerate(task.static_levels):
-        column = batch.static[windows.rows, index, None]
-        scaled = np.clip(
-            (column - plan["static_mean"][index]) / plan["static_spread"][index], -5, 5
-        )
-        blocks.append((column == np.arange(levels)) * 1.0 if levels else scaled)
+    blocks.append(static_inputs(plan, batch, task, windows.rows))
     return np.nan_to_num(np.hstack(blocks), copy=False)
 
 

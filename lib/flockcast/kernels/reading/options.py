@@ -1,19 +1,14 @@
 """The options that say how input is read."""
 
 import codecs
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from flockcast.kernels.calendars.frequencies import Frequency
 from flockcast.kernels.calendars.holidays import holiday_days
-from flockcast.kernels.spec import Spec
-
-
-def listed(value: Any) -> Any:
-    """Let a single value stand for a list of one."""
-    return [value] if isinstance(value, str | int | float) else value
+from flockcast.kernels.spec import Spec, listed
 
 
 def _frequency(text: str) -> str:
