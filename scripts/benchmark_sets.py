@@ -17,6 +17,7 @@ from flockcast.config.settings import Settings
 from flockcast.kernels.arrays import Array, mean_of_finite
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.panel import MemoryPanel
+from flockcast.kernels.metrics import mean_size, naive_error, point_errors
 from flockcast.kernels.reading.tidy import from_pandas
 from flockcast.kernels.series.in_memory import stamps_of
 from flockcast.kernels.series.keys import key_of
@@ -64,19 +65,29 @@ class BenchmarkSet:
 
     def score(self, history: Batch, forecasts: Array, actual: Array) -> float:
         """Return the set's metric: the mean over series of sMAPE or MASE."""
-        errors = np.abs(forecasts - actual)
-        if self.entry["metric"] == "mase":
-            lag = self.entry["mase_lag"]
-            series = map(history.series, range(len(history)))
-            sizes = np.array([mean_of_finite(np.abs(one[lag:] - one[:-lag])) for one in series])
-            errors /= np.where(sizes > 0, sizes, np.nan)[:, None]
-        else:
-            sizes = np.abs(forecasts) + np.abs(actual)
-            safe = self.entry["zero_safe_smape"]
-            errors *= 200 / (
-                np.maximum(sizes + 0.1, 0.6) if safe else np.where(sizes == 0, 1, sizes)
-            )
-        return float(mean_of_finite(mean_of_finite(errors, axis=1)))
+        safe = self.entry["metric"] == "smape" and self.entry["zero_safe_smape"]
+        errors = self.errors(history, forecasts, actual)
+        return float(mean_of_finite(errors["smape_zero_safe" if safe else self.entry["metric"]]))
+
+    def errors(self, history: Batch, forecasts: Array, actual: Array) -> dict[str, Array]:
+        scale = naive_error(history, self.entry["mase_lag"])
+        return point_errors(forecasts, actual, scale, mean_size(history))
+
+
+def append_result(file: Path, result: dict[str, Any]) -> None:
+    """Save a result as soon as it is known, so that a long benchmark can be continued."""
+    with file.open("a") as lines:
+        lines.write(json.dumps(result) + "\n")
+
+
+def saved_results(file: Path) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []
+
+
+def markdown(rows: list[list[Any]]) -> str:
+    """Return a table whose first row is the header."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def catalog(data: Path) -> dict[str, dict[str, Any]]:

@@ -38,8 +38,13 @@ def naive_error(history: Batch, season_length: int) -> Array:
     return ratio(history.reduce(np.add, changes), history.reduce(np.add, usable))
 
 
+def mean_size(history: Batch) -> Array:
+    sizes = np.where(history.observed, np.abs(history.values), 0)
+    return ratio(history.reduce(np.add, sizes), history.reduce(np.add, history.observed))
+
+
 def point_errors(forecasts: Array, actual: Array, scale: Array, level: Array) -> dict[str, Array]:
-    """Return `POINT_METRICS`. `scale` is [n] `naive_error`, and `level` the history's mean size."""
+    """Return `POINT_METRICS`. `scale` is [n] `naive_error`, and `level` `mean_size`."""
     misses = forecasts - actual
     absolute, size = mean_of_finite(np.abs(misses), axis=1), mean_of_finite(np.abs(actual), axis=1)
     shares = mean_of_finite(ratio(np.abs(misses), np.abs(actual)), axis=1)

@@ -74,3 +74,19 @@ class Combiner(Spec):
         """Return [n, members] how much each member counts, for reporting."""
         present = np.isfinite(pool.forecasts[:, :, 0])
         return present / present.sum(axis=1, keepdims=True)
+
+
+class WeightedMean(Combiner):
+    """Weights that sum to one over the members that gave a forecast."""
+
+    def preferences(self, parameters: Parameters, pool: Pool) -> Array:
+        """Return [n, members] positive numbers in proportion to the weights."""
+        raise NotImplementedError
+
+    def weights(self, parameters: Parameters, pool: Pool) -> Array:
+        weights = self.preferences(parameters, pool) * np.isfinite(pool.forecasts[:, :, 0])
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def combine(self, parameters: Parameters, pool: Pool) -> Array:
+        weights = self.weights(parameters, pool)
+        return (weights[:, :, None] * np.nan_to_num(pool.forecasts)).sum(axis=1)

@@ -9,5 +9,7 @@ COMBINERS = Registry(
         "mean": "averages:Mean",
         "median": "averages:Median",
         "weighted": "weighted:Weighted",
+        "stacking": "stacking:Stacking",
+        "fforma": "fforma:Fforma",
     },
 )

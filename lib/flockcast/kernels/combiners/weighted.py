@@ -4,11 +4,11 @@ import numpy as np
 from pydantic import NonNegativeFloat
 
 from flockcast.kernels.arrays import Array, Parameters, mean_of_finite
-from flockcast.kernels.combiners.base import Combiner, Pool
+from flockcast.kernels.combiners.base import Pool, WeightedMean
 from flockcast.kernels.task import Task
 
 
-class Weighted(Combiner):
+class Weighted(WeightedMean):
     """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
 
     sharpness: NonNegativeFloat = 8
@@ -25,11 +25,5 @@ class Weighted(Combiner):
         errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
         return np.maximum((errors.min() / errors) ** self.sharpness, 1e-12)
 
-    def weights(self, parameters: Parameters, pool: Pool) -> Array:
-        weights = parameters["weights"][pool.intermittent.astype(int)]
-        weights = weights * np.isfinite(pool.forecasts[:, :, 0])
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    def combine(self, parameters: Parameters, pool: Pool) -> Array:
-        weights = self.weights(parameters, pool)
-        return (weights[:, :, None] * np.nan_to_num(pool.forecasts)).sum(axis=1)
+    def preferences(self, parameters: Parameters, pool: Pool) -> Array:
+        return parameters["weights"][pool.intermittent.astype(int)]

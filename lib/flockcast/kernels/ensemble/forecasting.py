@@ -86,8 +86,7 @@ class Fitted:
         answered = np.isfinite(pool.forecasts).any(axis=(1, 2))
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         if answered.any():
-            combiner = self.ensemble.combiner
-            forecasts[answered] = combiner.combine(self.learned.combiner, pool.take(answered))
+            forecasts[answered] = pooled.combine(self.ensemble, self.learned.combiner, answered)
         outcome.forecasts[rows] = np.maximum(forecasts, pool.lowest[:, None])
         outcome.members[rows] = pool.forecasts
         for (owner, _, partition), (chosen, labels) in pooled.clusters.items():
@@ -118,9 +117,9 @@ class Fitted:
 
 def _note_members(outcome: Outcome, rows: Array, pooled: Pooled) -> None:
     for name, result in pooled.members.items():
-        notes = [f"{name} failed: {reason}" for reason in result.failures.values()]
-        outcome.mark(rows[list(result.failures)], "fallback", notes)
-        outcome.mark(rows[sorted(result.too_short)], "fallback", f"{name} left out: too few values")
+        for what, reasons in {"failed": result.failures, "left out": result.left_out}.items():
+            notes = [f"{name} {what}: {reason}" for reason in reasons.values()]
+            outcome.mark(rows[list(reasons)], "fallback", notes)
         outcome.mark(
             rows[pooled.held_back[name]], None, f"{name} held back: it left the plausible range"
         )

@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from flockcast.kernels.bagging import Bagging
 from flockcast.kernels.combiners.base import Combiner
 from flockcast.kernels.combiners.registry import COMBINERS
 from flockcast.kernels.groupings.base import Grouping
@@ -50,6 +51,7 @@ class Member(Spec):
     series: Literal["all", "regular", "intermittent", "one-season", "several-seasons"] = "all"
     """The series that the member is for. `one-season` includes those with none."""
     tuning: Tuning | None = None
+    bagging: Bagging | None = None
 
     @property
     def trainee(self) -> GlobalModel:
@@ -117,3 +119,13 @@ class Ensemble(Spec):
     validation: Validation = Validation()
     training_series: PositiveInt = 5000
     """The most series that one global model is trained on."""
+    bagging: Bagging | None = None
+
+    @model_validator(mode="after")
+    def _check_members(self) -> "Ensemble":
+        for name, member in self.members.items():
+            if name == "ensemble" or name == "seasonal_naive" != member.model.model:
+                raise ValueError(f"backtests use the name {name!r} themselves. Rename that member")
+            if member.bagging and self.bagging:
+                raise ValueError(f"both {name!r} and the ensemble have bagging. Remove one")
+        return self

@@ -1,17 +1,17 @@
 """Run every member on a batch. Failures come back as data."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flockcast.errors import RunError
-from flockcast.kernels.arrays import Array
+from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.combiners.base import Pool
 from flockcast.kernels.ensemble.member import Ensemble
 from flockcast.kernels.ensemble.trained import Clusters, Slot, Trained, eligible, predict_member
-from flockcast.kernels.models.base import Forecasts, LocalModel, reason_of
+from flockcast.kernels.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.kernels.models.lagging import values_at
 from flockcast.kernels.series.preparation import is_intermittent
 from flockcast.kernels.task import Task
@@ -51,6 +51,22 @@ class Pooled:
     held_back: dict[str, Array]
     """By member, [n] true where its forecast ran away and was cut to the plausible range."""
     clusters: Clusters
+    resampled: dict[str, Array]
+    """By bagged member, [samples, n, horizon] its forecasts of each resampled series."""
+
+    def combine(self, ensemble: Ensemble, parameters: Parameters, rows: Array) -> Array:
+        """Combine the members. A bagged ensemble does so for each sample, and then averages."""
+        pool, combiner = self.pool.take(rows), ensemble.combiner
+        if not ensemble.bagging:
+            return combiner.combine(parameters, pool)
+        combined = []
+        for sample in np.stack(list(self.resampled.values()), axis=2):
+            usable = np.isfinite(sample[rows] + pool.forecasts).all(axis=2, keepdims=True)
+            forecasts = np.where(
+                usable, np.maximum(sample[rows], pool.lowest[:, None, None]), pool.forecasts
+            )
+            combined.append(combiner.combine(parameters, replace(pool, forecasts=forecasts)))
+        return ensemble.bagging.merge(np.array(combined))
 
     def tally(self) -> Tally:
         failures = {name: one.failures for name, one in self.members.items() if one.failures}
@@ -65,20 +81,30 @@ def run_members(batch: Batch, ensemble: Ensemble, trained: Trained, task: Task) 
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = trained.clusters(ensemble, batch)
     low, high = _plausible_range(batch, task)
-    members, tried, held_back = {}, {}, {}
+    members, tried, held_back, resampled = {}, {}, {}, {}
+
+    def run(name: str, view: Batch) -> Forecasts:
+        model = ensemble.members[name].model
+        if isinstance(model, LocalModel):
+            return _local(model, view, np.flatnonzero(tried[name]), task)
+        return _global(name, ensemble, trained, clusters, view, task)
+
     for name, member in ensemble.members.items():
         tried[name] = eligible(member, batch, task)
-        if isinstance(member.model, LocalModel):
-            result = _local(member.model, batch, np.flatnonzero(tried[name]), task)
-        else:
-            result = _global(name, ensemble, trained, clusters, batch, task)
+        result = run(name, batch)
+        if bagging := member.bagging or ensemble.bagging:
+            others = [run(name, view).values for view in bagging.resample(batch, task)]
+            resampled[name] = np.clip([result.values, *others], low, high)
+            result.values = np.where(
+                np.isfinite(result.values), bagging.merge(resampled[name]), np.nan
+            )
         _mark_unusable(result, tried[name])
         held_back[name] = ((result.values > high) | (result.values < low)).any(axis=1)
         result.values = np.clip(result.values, low, high)
         members[name] = result
     forecasts = np.stack([result.values for result in members.values()], axis=1)
     pool = pool_of(batch, forecasts, ensemble.combiner.describe(batch, task), task)
-    return Pooled(pool, members, tried, held_back, clusters)
+    return Pooled(pool, members, tried, held_back, clusters, resampled)
 
 
 def pool_of(batch: Batch, forecasts: Array, features: Array, task: Task) -> Pool:
@@ -125,7 +151,7 @@ def _local(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecast
         part = model.forecast(batch.take(rows).tail(model.history(task)), task)
         result.values[rows] = part.values
         result.failures = {int(rows[row]): reason for row, reason in part.failures.items()}
-        result.too_short = {int(rows[row]) for row in part.too_short}
+        result.left_out = {int(rows[row]): reason for row, reason in part.left_out.items()}
     return result
 
 
@@ -134,7 +160,7 @@ def _global(
 ) -> Forecasts:
     nothing = np.full((len(batch), task.horizon), np.nan)
     if Slot(name) not in trained.models:
-        return Forecasts(nothing, too_short=set(range(len(batch))))
+        return Forecasts(nothing, left_out=dict.fromkeys(range(len(batch)), TOO_SHORT))
     try:
         with np.errstate(all="ignore"):
             return Forecasts(predict_member(ensemble, name, trained, clusters, batch, task))
@@ -143,9 +169,9 @@ def _global(
 
 
 def _mark_unusable(result: Forecasts, tried: Array) -> None:
-    result.too_short = {row for row in result.too_short if tried[row]}
+    result.left_out = {row: reason for row, reason in result.left_out.items() if tried[row]}
     unusable = ~np.isfinite(result.values).all(axis=1)
     for row in np.flatnonzero(unusable & tried).tolist():
-        if row not in result.too_short:
+        if row not in result.left_out:
             result.failures.setdefault(row, "a forecast that is not finite")
     result.values[unusable | ~tried] = np.nan

@@ -5,11 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import PositiveFloat
 
 from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.batch import Batch
+from flockcast.kernels.models.budget import OutOfTime, time_budget
 from flockcast.kernels.spec import Spec
 from flockcast.kernels.task import Task
+
+
+TOO_SHORT = "too few values"
 
 
 class TooShort(Exception):
@@ -22,7 +27,8 @@ class Forecasts:
     """[n, horizon], NaN where there is none."""
     failures: dict[int, str] = field(default_factory=dict)
     """The reason, by series."""
-    too_short: set[int] = field(default_factory=set)
+    left_out: dict[int, str] = field(default_factory=dict)
+    """The same for series that were too short or too slow, which does not count against the model."""
 
 
 Range = tuple[int, int] | tuple[float, float]
@@ -54,19 +60,30 @@ class LocalModel(Model):
 class SeriesModel(LocalModel):
     """A local model that is called once per series."""
 
+    seconds: PositiveFloat | None = None
+    """The time budget for one series."""
+
+    def load(self) -> None:
+        """Import what the model needs, so that it is not charged to the first series."""
+
     def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
         """Return [horizon] forecasts of series `row`."""
         raise NotImplementedError
 
     def forecast(self, batch: Batch, task: Task) -> Forecasts:
         result = Forecasts(np.full((len(batch), task.horizon), np.nan))
+        self.load()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             for row in range(len(batch)):
                 try:
-                    result.values[row] = self.forecast_series(batch, row, task)
+                    with time_budget(self.seconds):
+                        values = self.forecast_series(batch, row, task)
+                    result.values[row] = values
                 except TooShort:
-                    result.too_short.add(row)
+                    result.left_out[row] = TOO_SHORT
+                except OutOfTime:
+                    result.left_out[row] = f"it passed its budget of {self.seconds:g} s"
                 except Exception as error:  # One series must never fail the run.
                     result.failures[row] = reason_of(error)
         return result

@@ -11,7 +11,7 @@ from flockcast.kernels.arrays import Array
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.compiled import compiled
 from flockcast.kernels.features.statistics import autocorrelation
-from flockcast.kernels.models.base import Forecasts, LocalModel
+from flockcast.kernels.models.base import TOO_SHORT, Forecasts, LocalModel
 from flockcast.kernels.task import Task
 
 
@@ -19,7 +19,9 @@ class BatchTheta(LocalModel):
     def forecast(self, batch: Batch, task: Task) -> Forecasts:
         values = np.full((len(batch), task.horizon), np.nan)
         _forecast_all(batch.values.copy(), batch.offsets, task.season_length, values)
-        return Forecasts(values, too_short=set(np.flatnonzero(batch.lengths < 5).tolist()))
+        return Forecasts(
+            values, left_out=dict.fromkeys(np.flatnonzero(batch.lengths < 5).tolist(), TOO_SHORT)
+        )
 
 
 @compiled

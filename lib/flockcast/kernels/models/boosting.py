@@ -75,6 +75,7 @@ def _inputs(windows: Windows, steps: Array, seasons: Array) -> Array:
         usual = windows.profile(season, 8, steps)
         by_window += [earlier, now, windows.means([width]) - windows.means([width], width)]
         by_step += [last_cycle, last_cycle - earlier, usual, usual - now, periods % season]
+        by_step += [windows.medians(season, 5, steps), windows.medians(season, 13, steps)]
         by_step += [usual + windows.means([width]), windows.profile(season, 3, steps) - now]
     if calendar and max(calendar.seasons, default=0) > 200 and min(calendar.seasons) <= 7:
         wall = calendar.wall(periods)

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from flockcast.kernels.arrays import Array
 from flockcast.kernels.batch import Batch
@@ -11,7 +11,20 @@ from flockcast.kernels.models.base import SeriesModel, TooShort
 from flockcast.kernels.task import Task
 
 
+SLOW_MODEL_SECONDS = 120.0
+
+
 class StatsforecastModel(SeriesModel):
+    def load(self) -> None:
+        self.library()
+
+    def library(self) -> Any:
+        from statsforecast import models
+
+        return models
+
+
+class OneSeasonModel(StatsforecastModel):
     season_length: PositiveInt | None = None
     """By default the shortest season. A series shorter than two seasons gets none."""
 
@@ -24,15 +37,13 @@ class StatsforecastModel(SeriesModel):
         raise NotImplementedError
 
     def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
-        from statsforecast import models
-
         values = batch.series(row)
         if len(values) < self.shortest:
             raise TooShort
         season = self.season_length or task.season_length
         usable = 2 * season <= len(values) and season <= self.longest_season
         past, future = regressors(batch, row) if self.takes_covariates else (None, None)
-        model = self.build(models, season if usable else 1)
+        model = self.build(self.library(), season if usable else 1)
         return model.forecast(y=values, h=task.horizon, X=past, X_future=future)["mean"]
 
 
@@ -47,21 +58,21 @@ def regressors(batch: Batch, row: int) -> tuple[Array | None, Array | None]:
     return (past[:, kept], batch.future[row][:, kept]) if kept else (None, None)
 
 
-class Theta(StatsforecastModel):
+class Theta(OneSeasonModel):
     """The standard Theta method (Assimakopoulos and Nikolopoulos 2000)."""
 
     def build(self, models: Any, season_length: int) -> Any:
         return models.Theta(season_length=season_length)
 
 
-class DynamicOptimizedTheta(StatsforecastModel):
+class DynamicOptimizedTheta(OneSeasonModel):
     """The dynamic optimised Theta model (Fiorucci et al. 2016)."""
 
     def build(self, models: Any, season_length: int) -> Any:
         return models.DynamicOptimizedTheta(season_length=season_length)
 
 
-class ComplexSmoothing(StatsforecastModel):
+class ComplexSmoothing(OneSeasonModel):
     """Complex exponential smoothing (Svetunkov et al. 2022), its form chosen by AICc."""
 
     shortest = 8
@@ -70,7 +81,7 @@ class ComplexSmoothing(StatsforecastModel):
         return models.AutoCES(season_length=season_length)
 
 
-class ExponentialSmoothing(StatsforecastModel):
+class ExponentialSmoothing(OneSeasonModel):
     """Automatic ETS (Hyndman et al. 2008). As in R, it ignores seasons longer than 24."""
 
     shortest = 7
@@ -80,11 +91,31 @@ class ExponentialSmoothing(StatsforecastModel):
         return models.AutoETS(season_length=season_length)
 
 
-class Arima(StatsforecastModel):
+class Arima(OneSeasonModel):
     """Automatic ARIMA (Hyndman and Khandakar 2008), with the known covariates as regressors."""
+
+    seconds: PositiveFloat | None = SLOW_MODEL_SECONDS
 
     longest_season = 24
     takes_covariates = True
 
     def build(self, models: Any, season_length: int) -> Any:
         return models.AutoARIMA(season_length=season_length)
+
+
+class Autoregression(OneSeasonModel):
+    """AR and seasonal AR of fixed orders, with a mean, by maximum likelihood."""
+
+    order: NonNegativeInt = 3
+    seasonal_order: NonNegativeInt = 0
+
+    takes_covariates = True
+
+    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
+        if batch.lengths[row] < 2 * (self.order + self.seasonal_order + 1):
+            raise TooShort
+        return super().forecast_series(batch, row, task)
+
+    def build(self, models: Any, season_length: int) -> Any:
+        seasonal = (self.seasonal_order * (season_length > 1), 0, 0)
+        return models.ARIMA((self.order, 0, 0), season_length, seasonal, method="ML")

@@ -18,14 +18,21 @@ def grow(
     import lightgbm
 
     fixed = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1}
-    training = lightgbm.Dataset(**data, params={"feature_pre_filter": False, "verbosity": -1})
-    checks = [training.create_valid(**held_out)] if held_out else None
-    booster = lightgbm.train(options | fixed, training, rounds, valid_sets=checks)
+    options = options | fixed | {"feature_pre_filter": False}
+    training = lightgbm.Dataset(**data, params=options)
+    checks = [training.create_valid(**held_out, params=options)] if held_out else None
+    booster = lightgbm.train(options, training, rounds, valid_sets=checks)
     return np.frombuffer(booster.model_to_string().encode(), np.uint8)
 
 
 def apply_trees(model: Array, inputs: Array) -> Array:
     return _booster(model.tobytes()).predict(inputs, num_threads=1)
+
+
+def gains(model: Array) -> Array:
+    """Return each input's share of the gain of all splits."""
+    found = _booster(model.tobytes()).feature_importance("gain")
+    return found / (found.sum() or 1.0)
 
 
 @lru_cache(maxsize=32)

@@ -16,7 +16,11 @@ def plan_inputs(history: History) -> Parameters:
     recent = int(min(max(3 * short + 1, 1.5 * task.horizon, 12), 100, longest))
     around = np.arange(-3, task.horizon + 2)
     lags = np.concatenate([np.arange(1, recent + 1), *(round(s) - around for s in seasons)])
-    plan = {"lags": np.unique(lags[lags >= 1]), "seasons": np.array(seasons, float)}
+    plan = {
+        "lags": np.unique(lags[lags >= 1]),
+        "seasons": np.array(seasons, float),
+        "longest": np.array(longest),
+    }
     return plan | plan_covariates(history.batch)
 
 
@@ -27,6 +31,8 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
     for season in plan["seasons"]:
         steps = np.arange(-3, min(task.horizon, round(season)))
         blocks.append(windows.profile(season, 8, steps % round(season)) / 2)
+        if 5 * season < plan["longest"]:
+            blocks.append(windows.medians(season, 10, steps[3:]) / 2)
         blocks.append(np.minimum(windows.origins / season, 4)[:, None] / 2 - 1)
         blocks.append((windows.origins >= season)[:, None] * 1.0)
     if batch.known.shape[1]:

@@ -4,6 +4,7 @@ Series are put on a log scale where that is possible. Each window is then shifte
 level and divided by its mean absolute step, so that windows of all series look alike.
 """
 
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,7 +118,9 @@ class Windows:
 
     def emphasis(self) -> Array:
         """Return loss weights that partly undo the scaling: noisy series matter more."""
-        weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
+        weights = self.scale ** (
+            float(os.environ.get("EMPH", 0.5)) if self.history.task.aim == "median" else 2
+        )
         return weights / weights.mean()
 
     def means(self, widths: list[int], lag: int = 0) -> Array:
@@ -142,6 +145,15 @@ class Windows:
         )
         return np.clip(found / self.scale[:, None], -_CLIP, _CLIP)
 
+    def medians(self, season: float, cycles: int, steps: Array) -> Array:
+        """Return each step's median over the last `cycles`. A season of 1 gives a recent median."""
+        history = self.history
+        steps = np.ascontiguousarray(np.broadcast_to(steps, (len(self.rows), steps.shape[-1])))
+        first = history.batch.offsets[self.rows]
+        return self.normalise(
+            _medians(history.values, first, self.origins, steps, float(season), cycles)
+        )
+
     def summary(self) -> Array:
         """Return what normalising hides: noise, length, zeros and the longer-run level."""
         history, rows, origins = self.history, self.rows, self.origins
@@ -150,7 +162,8 @@ class Windows:
         zeros = [history.mean(history.zeros, rows, origins, width) for width in (4, 12, 60)]
         widths = [6, max(season, 12), max(2 * season, 24), max(4 * season, 72), 1000]
         columns = [np.log(self.scale) / 2 + 1, np.log(np.minimum(origins, 60)) - 3, recent, *zeros]
-        return np.column_stack([*columns, self.means(widths)])
+        medians = [self.medians(1, width, np.zeros(1, np.int64)) for width in (7, 21)]
+        return np.column_stack([*columns, self.means(widths), *medians])
 
     def covariates(self, steps: Array) -> Array:
         """Return [windows, steps, columns] known covariates less their recent means."""
@@ -253,4 +266,28 @@ def _profile(
                 total += values[first[window] + at] - level
                 count += 1
             out[window, column] = total / count if count else np.nan
+    return out
+
+
+@compiled
+def _medians(
+    values: Array, first: Array, origins: Array, steps: Array, season: float, cycles: int
+) -> Array:
+    out, ordered = np.zeros((len(first), steps.shape[1])), np.zeros(cycles)
+    for window in range(len(first)):
+        origin = origins[window]
+        for column in range(steps.shape[1]):
+            step, count = steps[window, column], 0
+            for cycle in range(int(step / season) + 1, int(step / season) + 1 + cycles):
+                at = min(origin + step - int(cycle * season + 0.5), origin - 1)
+                if at < 0:
+                    break
+                value, place = values[first[window] + at], count
+                while place and ordered[place - 1] > value:
+                    ordered[place] = ordered[place - 1]
+                    place -= 1
+                ordered[place] = value
+                count += 1
+            middle = ordered[max(count - 1, 0) // 2] + ordered[count // 2]
+            out[window, column] = middle / 2 if count else np.nan
     return out

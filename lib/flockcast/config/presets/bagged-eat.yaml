@@ -1,0 +1,8 @@
+# Meade: the mean of EAT over block-bootstrapped copies of each series.
+members:
+  ets: ets
+  arima: arima
+  theta: theta
+combiner: mean
+bagging: {samples: 20, remainder: blocks, average: mean}
+validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.

@@ -1,0 +1,8 @@
+# Meade: EAT and a Bayesian structural time series model.
+members:
+  bsts: bsts
+  ets: ets
+  arima: arima
+  theta: theta
+combiner: mean
+validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.

@@ -1,0 +1,7 @@
+# Meade: the mean of ETS, automatic ARIMA and Theta.
+members:
+  ets: ets
+  arima: arima
+  theta: theta
+combiner: mean
+validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.
