@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 CIF = ("cif12", "cif6")
-_FEATURES = {"features": "nonseasonal"}
+_FEATURES = {"features": "nonseasonal", "scaling": "range"}
 GROUPINGS: dict[str, Any] = {
     "Baseline": None,
     "Kmeans.OC": {"method": "kmeans", "clusters": "elbow", **_FEATURES},

@@ -3,7 +3,7 @@ members:
   lstm:
     model: lstm
     series: one-season
-    grouping: &clusters {method: kmeans++, features: nonseasonal}
+    grouping: &clusters {method: kmeans++, features: nonseasonal, scaling: range}
   ets: {model: ets, series: one-season}
   arima: {model: arima, series: one-season}
   lstm_fourier:

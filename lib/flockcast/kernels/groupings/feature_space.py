@@ -16,7 +16,7 @@ _SEASONAL_FEATURES = 3
 class FeatureGrouping(Grouping):
     features: Literal["all", "nonseasonal"] = "all"
     """`nonseasonal` are the 15 of Godahewa et al. 2021."""
-    scaling: Literal["rank", "standard", "none"] = "rank"
+    scaling: Literal["rank", "range", "standard"] = "rank"
 
     def cluster(self, points: Array, most: int, seed: int) -> dict[str, Parameters]:
         """Return partitions of [n, features] points into at most `most` clusters."""
@@ -40,7 +40,7 @@ class FeatureGrouping(Grouping):
         chosen = np.clip(features[:, columns], -1e100, 1e100)
         if self.scaling == "rank":
             return {"columns": columns, "quantiles": np.quantile(chosen, _RANKS, axis=0)}
-        spread = chosen.std(axis=0) if self.scaling == "standard" else np.ones(len(columns))
+        spread = chosen.std(axis=0) if self.scaling == "standard" else np.ptp(chosen, axis=0)
         return {
             "columns": columns,
             "centre": chosen.mean(0),

@@ -1,4 +1,4 @@
-"""The stacked LSTM of Godahewa et al. 2021, section 3.4.1, and Bandara et al. 2017."""
+"""The stacked LSTM of Godahewa et al. 2021, section 3.2, and Bandara et al. 2017."""
 
 from typing import ClassVar, Literal
 

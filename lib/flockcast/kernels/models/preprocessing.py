@@ -1,6 +1,6 @@
 """The papers' preprocessing: mean scaling, logarithm, deseasonalising and window normalisation.
 
-See Godahewa et al. 2021, section 3.5, and Bandara et al. 2017, section 3.3. Each step is reversed
+See Godahewa et al. 2021, section 3.2, and Bandara et al. 2017, section 3. Each step is reversed
 on the forecasts.
 """
 

@@ -1,4 +1,4 @@
-"""Pooled regression and the FFNN of Godahewa et al. 2021, section 3.4: one step, fed back."""
+"""Pooled regression and the FFNN of Godahewa et al. 2021, section 3.2: one step, fed back."""
 
 import warnings
 from typing import ClassVar, Literal
@@ -48,15 +48,17 @@ class RecursiveModel(PreprocessedModel):
 
 
 class PooledRegression(RecursiveModel):
-    """Least squares on the lags of mean-scaled series, with an intercept."""
+    """Least squares on the lags of mean-scaled series."""
 
     log: bool = False
+    intercept: bool = False
+    """The paper's text has one, but the authors' code, which made its tables, does not."""
 
     # Interacting every coefficient with the cluster gives the fit of one regression per cluster.
     takes_cluster_input: ClassVar[bool] = False
 
     def fit(self, inputs: Array, targets: Array, seed: int) -> Parameters:
-        design = np.column_stack([np.ones(len(inputs)), inputs])
+        design = np.column_stack([np.full(len(inputs), float(self.intercept)), inputs])
         solution = np.linalg.lstsq(design.T @ design, design.T @ targets, rcond=1e-12)[0]
         return {"intercept": solution[0], "coefficients": solution[1:]}
 

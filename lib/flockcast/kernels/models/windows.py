@@ -4,7 +4,6 @@ Series are put on a log scale where that is possible. Each window is then shifte
 level and divided by its mean absolute step, so that windows of all series look alike.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,7 +118,7 @@ class Windows:
     def emphasis(self) -> Array:
         """Return loss weights that partly undo the scaling: noisy series matter more."""
         weights = self.scale ** (
-            float(os.environ.get("EMPH", 0.5)) if self.history.task.aim == "median" else 2
+            0.5 if self.history.task.aim == "median" else 2
         )
         return weights / weights.mean()
 
