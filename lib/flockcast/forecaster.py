@@ -1,12 +1,19 @@
 """The Python entry point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from flockcast.config.loading import load_settings
+from flockcast.config.loading import Wishes
+from flockcast.kernels.spec import listed
+from flockcast.pipeline.backtest import backtest
 from flockcast.pipeline.forecast import forecast
-from flockcast.pipeline.job import Request
+from flockcast.pipeline.job import Job, Request
+from flockcast.pipeline.predict import predict
+from flockcast.pipeline.record import find_record
+from flockcast.pipeline.score import score
+from flockcast.pipeline.tracking import log_run
 from flockcast.run import Run
 from flockcast.spark.sources import Data
 
@@ -15,7 +22,7 @@ class Forecaster:
     """Forecasts many series at once, on the active SparkSession or on an embedded one.
 
     Args:
-        horizon: Periods to forecast. Required, here or in `config`.
+        horizon: Periods to forecast. Required to train, here or in `config`.
         config: A YAML file, or a mapping of the same shape.
         set: Single overrides by dotted key, such as `{"members.mlp.steps": 500}`.
         future: The future values of `known_col`, in any form that the data may have.
@@ -36,7 +43,8 @@ class Forecaster:
         run_id: str | None = None,
         **options: Any,
     ) -> None:
-        self._settings = load_settings({"horizon": horizon, **options}, config, set)
+        self._wishes = Wishes.of({"horizon": horizon, **options}, config, set)
+        self._wishes.settings({"horizon": 1})  # Mistakes show now, not at the first run.
         self._future, self._run_id = future, run_id
 
     def forecast(
@@ -53,11 +61,56 @@ class Forecaster:
             data: A Spark or pandas DataFrame, a path, or the name of a catalog table.
             output: A folder, a URI or `catalog.schema`.
         """
-        job = forecast(self._request(data, output, future, run_id), self._settings)
-        return Run(output, job.run_id)
+        return _finish(
+            forecast(self._request(data, output, future, run_id), self._wishes.settings())
+        )
+
+    def backtest(
+        self,
+        data: Data,
+        output: str | PathLike[str],
+        *,
+        windows: int | None = None,
+        run_id: str | None = None,
+    ) -> Run:
+        """Forecast from `windows` earlier cutoffs, and score the members and the ensemble."""
+        wishes = (
+            self._wishes
+            if windows is None
+            else replace(self._wishes, given=self._wishes.given | {"windows": windows})
+        )
+        return _finish(backtest(self._request(data, output, None, run_id), wishes.settings()))
+
+    def predict(
+        self,
+        data: Data,
+        output: str | PathLike[str],
+        *,
+        model_run: str | None = None,
+        future: Data | None = None,
+        run_id: str | None = None,
+    ) -> Run:
+        """Forecast with the models of `model_run`, by default the latest training run in `output`.
+
+        That run's settings apply, except for the input options and levels given here.
+        """
+        return _finish(
+            predict(self._request(data, output, future, run_id), self._wishes, model_run)
+        )
+
+    def score(self, data: Data, output: str | PathLike[str], *, runs: Sequence[str] = ()) -> Run:
+        """Score the forecasts of `runs`, by default all in `output`, against the values in `data`."""
+        return _finish(score(Request(data, output), self._wishes, listed(runs)))
 
     def _request(
         self, data: Data, output: str | PathLike[str], future: Data | None, run_id: str | None
     ) -> Request:
         future = self._future if future is None else future
         return Request(data, output, future, self._run_id if run_id is None else run_id)
+
+
+def _finish(job: Job) -> Run:
+    run = Run(job.request.output, job.run_id)
+    if job.settings.mlflow and job.command != "score":
+        log_run(job.settings.mlflow, job.store, find_record(job.store, job.run_id), run.report())
+    return run

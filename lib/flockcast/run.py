@@ -1,15 +1,17 @@
 """A finished run and its tables."""
 
-from os import PathLike
+from os import PathLike, fspath
+from typing import Any
 
 from pyspark.sql import DataFrame
 
-from flockcast.errors import InputError
+from flockcast.pipeline.export import export, run_table
 from flockcast.pipeline.record import find_record
+from flockcast.pipeline.stored_runs import open_store
 from flockcast.pipeline.summary import summarise
-from flockcast.spark.session import get_session
-from flockcast.storage.output import Output
-from flockcast.storage.store import TABLES
+from flockcast.report.page import gallery, render
+from flockcast.report.stories import Stories
+from flockcast.storage.location import destination
 
 
 class Run:
@@ -17,11 +19,11 @@ class Run:
 
     Args:
         output: The folder, URI or `catalog.schema` that the run wrote to.
-        run_id: By default the latest finished run.
+        run_id: By default the latest finished forecast, prediction or backtest.
     """
 
     def __init__(self, output: str | PathLike[str], run_id: str | None = None) -> None:
-        self._store = Output.of(get_session(), output).store
+        self._store = open_store(output)
         self._record = find_record(self._store, run_id)
 
     def __repr__(self) -> str:
@@ -41,16 +43,43 @@ class Run:
         """One row per series: status, notes, features and clusters."""
         return self.table("series")
 
+    @property
+    def metrics(self) -> DataFrame:
+        """Of a backtest: one row per series, member and window."""
+        return self.table("metrics")
+
     def table(self, name: str) -> DataFrame:
         """Return this run's rows of any table in docs/tables.md."""
-        if name not in TABLES:
-            raise InputError(
-                f"There is no table {name!r}. Choose from {', '.join(sorted(TABLES))}."
-            )
-        if self._store.schema(name) is None:
-            raise InputError(f"No run has written {self._store.place(name)}. Choose another table.")
-        return self._store.read(name, self.run_id)
+        return run_table(self._store, self._record, name)
 
     def summary(self) -> str:
         """Return the text that the command line prints at the end of a run."""
         return summarise(self._store, self._record)
+
+    def plot(self, *ids: Any) -> str:
+        """Return charts of history, forecast and intervals, as HTML that a notebook displays.
+
+        Args:
+            *ids: One per series, as a tuple if there are several id columns. Without any, two
+                typical and the two worst series are drawn.
+        """
+        stories = Stories(self._store, self._record)
+        if len(ids) == 1 and isinstance(ids[0], list):
+            ids = tuple(ids[0])
+        return gallery(
+            stories.of_ids(ids)
+            if ids
+            else [one for kind in stories.typical_and_worst(2) for one in kind]
+        )
+
+    def report(self, to: str | PathLike[str] | None = None) -> str:
+        """Return the HTML report, and write it to the file `to` if that is given."""
+        page = render(self._store, self._record)
+        if to is not None:
+            with destination(to) as file:
+                file.write(page.encode())
+        return page
+
+    def export(self, table: str, to: str | PathLike[str]) -> str:
+        """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written."""
+        return "\n".join(export(self._store, self._record, table, fspath(to)))

@@ -3,39 +3,28 @@
 import logging
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
 import flockcast
-from flockcast.cli.options import input_options, keywords, model_options, run_options
+from flockcast.cli import forecasting, results
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[*forecasting.COMMANDS, *results.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(flockcast.__version__, prog_name="flockcast")
 def commands() -> None:
     """Batch forecasts for millions of time series on Spark.
 
     \b
-    Example:
-      flockcast forecast --input sales.parquet --output out --horizon 18
-    """
-
-
-@commands.command()
-@input_options
-@model_options
-@run_options
-def forecast(input: str, output: str, **options: Any) -> None:
-    """Forecast every series, and write the results as Delta tables.
-
-    \b
     Examples:
       flockcast forecast --input sales.parquet --output out --horizon 18
-      flockcast forecast --input orders.csv --output out --horizon 6 --id-col Region \\
-        --time-col "Order Date" --target-col Sales --freq MS --duplicates sum --fill zero
+      flockcast report --output out --to report.html
+      flockcast export --output out --table forecasts --to forecasts.csv
     """
-    click.echo(flockcast.Forecaster(**keywords(options)).forecast(input, output).summary())
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -54,10 +54,16 @@ run_options = _together(
     _option("--config", "FILE", "A YAML file of settings."),
     _option("--set", "KEY=VALUE", "Override one setting; repeatable.", multiple=True),
     _option("--run-id", "NAME", "The same id resumes or replaces that run. [generated]"),
+    _option("--mlflow", "EXPERIMENT", "Log the settings, the metrics and the report to MLflow."),
 )
 
+fallback_option = _option(
+    "--max-fallback", "PERCENT", "Fail if more series fall back or are skipped."
+)
+chosen_run_option = _option("--run-id", "NAME", "The run. [the latest finished one]")
+
 model_options = _together(
-    _option("--horizon", "N", "Periods to forecast.  [required]"),
+    _option("--horizon", "N", "Periods to forecast. Required, here or in --config."),
     _option(
         "--season", "LENGTH", "A seasonal period; repeatable. [from the frequency]", multiple=True
     ),
@@ -68,6 +74,7 @@ model_options = _together(
     _option("--aim", "AT", "What the point forecast aims at: median or mean. [median]"),
     _option("--preset", "NAME", "A named ensemble, such as fast or accurate. [default]"),
     _option("--seed", "N", "The seed of all randomness. [0]"),
+    _option("--tuned-from", "RUN", "Take tuned options from that run, instead of searching."),
 )
 
 

@@ -3,17 +3,22 @@
 import re
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import dataclass
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import yaml
 from pydantic import ValidationError
 
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError, choices
+from flockcast.kernels.spec import Spec
 
+Options = TypeVar("Options", bound=Spec)
+Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | None
+_KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "spark")
 _PRESETS = files("flockcast.config") / "presets"
 
 
@@ -44,28 +49,58 @@ def parse_yaml(text: str, source: str) -> Any:
         raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
 
 
+@dataclass(frozen=True)
+class Wishes:
+    """What the user asked for, before a preset or a stored run fills in the rest."""
+
+    given: dict[str, Any]
+    overrides: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        options: Mapping[str, Any],
+        config: Config = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> "Wishes":
+        given = {key: value for key, value in options.items() if value is not None}
+        return cls(_read_config(config) | given, dict(overrides or {}))
+
+    @property
+    def keys(self) -> set[str]:
+        return {*self.given, *(path.partition(".")[0] for path in self.overrides)}
+
+    def settings(self, base: Mapping[str, Any] | None = None) -> Settings:
+        """Resolve on top of `base`. The preset comes between the two, if named or needed."""
+        values = deepcopy(dict(base or {}))
+        if "preset" in self.keys or "members" not in values:
+            values |= _preset(self.overrides.get("preset", self.given.get("preset", "default")))
+        values |= deepcopy(self.given)
+        for path, value in self.overrides.items():
+            _override(values, path, value)
+        return validated(Settings, values)
+
+
 def load_settings(
-    options: Mapping[str, Any],
-    config: str | PathLike[str] | Mapping[str, Any] | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any], config: Config = None, overrides: Mapping[str, Any] | None = None
 ) -> Settings:
-    given = _read_config(config) | {
-        key: value for key, value in options.items() if value is not None
-    }
-    overrides = overrides or {}
-    preset = overrides.get("preset", given.get("preset", "default"))
-    if preset not in preset_names():
-        raise InputError(f"There is no preset {preset!r}. {choices(str(preset), preset_names())}")
-    values = parse_yaml((_PRESETS / f"{preset}.yaml").read_text("utf-8"), preset) | deepcopy(given)
-    for path, value in overrides.items():
-        _override(values, path, value)
+    return Wishes.of(options, config, overrides).settings()
+
+
+def validated(kind: type[Options], values: Mapping[str, Any]) -> Options:
     try:
-        return Settings.model_validate(values)
+        return kind.model_validate(values)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
 
 
-def _read_config(config: str | PathLike[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+def _preset(name: Any) -> dict[str, Any]:
+    if name not in preset_names():
+        raise InputError(f"There is no preset {name!r}. {choices(str(name), preset_names())}")
+    return parse_yaml((_PRESETS / f"{name}.yaml").read_text("utf-8"), name)
+
+
+def _read_config(config: Config) -> dict[str, Any]:
     if config is None or isinstance(config, Mapping):
         return dict(config or {})
     try:
@@ -86,8 +121,8 @@ def _override(values: dict[str, Any], path: str, value: Any) -> None:
             child = {"method" if key in ("grouping", "combiner") else "model": child}
         if not isinstance(child, dict):
             raise InputError(f"{'.'.join(parents[: depth + 1])} has no keys. Correct --set {path}.")
-        values[key] = child
-        values = child
+        values[key] = dict(child)  # YAML aliases share one mapping.
+        values = values[key]
     if value is not None:
         values[last] = value
     elif last in values:
@@ -118,6 +153,3 @@ def _explain(error: ValidationError) -> str:
         message = f"{message[0].lower()}{message[1:]}, not {first['input']!r}"
     text = f"{name}: {message}" if name else message[0].upper() + message[1:]
     return text if text.endswith("?") else f"{text}."
-
-
-_KEYS_ONLY = ("members", "combiner", "validation", "training_series", "spark")

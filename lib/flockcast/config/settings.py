@@ -1,8 +1,8 @@
 """Everything that can be set for a run."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
 from flockcast.kernels import limits
 from flockcast.kernels.arrays import Array
@@ -40,12 +40,25 @@ class Settings(InputOptions, Ensemble):
     aim: Literal["median", "mean"] = "median"
     seed: int = Field(0, ge=0, lt=2**63)
     preset: str = "default"
+    windows: int = Field(3, ge=1, le=100)
+    window_step: PositiveInt | None = None
+    """Periods between a backtest's cutoffs. By default the horizon."""
+    tuned_from: str | None = None
+    """A run whose tuned options are used instead of a new search."""
+    max_fallback: float | None = Field(None, ge=0, le=100)
+    """The percentage of series that may fall back or be skipped before the run fails."""
+    mlflow: Annotated[str, Field(min_length=1)] | None = None
+    """The experiment to log to."""
     spark: dict[str, Annotated[str, BeforeValidator(str)]] = {}
     """Settings for the embedded Spark, without the leading `spark.`."""
 
     @property
     def ensemble(self) -> Ensemble:
         return Ensemble(**{name: getattr(self, name) for name in Ensemble.model_fields})
+
+    def stored(self) -> dict[str, Any]:
+        """Return plain data for the `runs` table. Spark's settings may hold credentials."""
+        return self.model_dump(mode="json", exclude={"spark"})
 
     def task(
         self, calendar: Calendar, covariates: Covariates, stated: tuple[float, ...] = ()

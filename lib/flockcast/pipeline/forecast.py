@@ -3,12 +3,14 @@
 from flockcast.config.settings import Settings
 from flockcast.kernels.ensemble import stored
 from flockcast.kernels.ensemble.forecasting import Fitted
-from flockcast.pipeline.job import Job, Request, start_job
+from flockcast.pipeline.job import Job, Rejected, Request, start_job
+from flockcast.pipeline.stored_runs import tuned_members, with_stored_tuning
 from flockcast.spark.panel import SparkPanel
 from flockcast.spark.results import Results
 
 
 def forecast(request: Request, settings: Settings) -> Job:
+    settings = with_stored_tuning(settings, request.output)
     with start_job("forecast", request, settings) as job:
         with job.progress.stage("pack"):
             panel = job.intake.pack(job.workspace)
@@ -42,4 +44,22 @@ def apply_and_publish(
     }
     if model_run is None:
         tables |= {"models": stored.model_rows(fitted), "artifacts": stored.artifact_rows(fitted)}
-    job.publish(tables, counts, model_run=model_run, validation=fitted.learned.headline())
+    fields = {
+        "model_run": model_run,
+        "validation": fitted.learned.headline(),
+        "tuned": tuned_members(job.settings, fitted),
+    }
+    limit, total = job.settings.max_fallback, counts.statuses.total()
+    fallen = total - counts.statuses["ok"]
+    if limit is not None and 100 * fallen > limit * total:
+        job.publish(
+            {name: tables[name] for name in ("series", "weights")},
+            counts,
+            status="failed",
+            **fields,
+        )
+        raise Rejected(
+            f"{fallen:,} of {total:,} series fell back or were skipped, above --max-fallback {limit:g}%, so run "
+            f"{job.run_id} wrote no forecasts. The reasons are in {job.store.place('series')}."
+        )
+    job.publish(tables, counts, **fields)

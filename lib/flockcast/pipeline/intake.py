@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError
+from flockcast.kernels.arrays import Array
 from flockcast.kernels.calendars.calendar import Calendar
 from flockcast.kernels.calendars.clock import Clock
 from flockcast.kernels.calendars.inference import infer_calendar
@@ -33,20 +34,45 @@ class Intake:
     version: str
     """Changes whenever the data does."""
     remarks: list[str]
+    stamps: Array
+
+    @property
+    def spacing(self) -> str | None:
+        """The frequency that the timestamps have of themselves, whatever `--freq` says."""
+        try:
+            return infer_calendar(self.stamps, self.packer.calendar.clock).frequency
+        except InputError:
+            return None
+
+    @property
+    def complete_periods(self) -> range:
+        """The input's periods, without one at either end that its rows cover only in part."""
+        first, last = self.packer.calendar.periods(self.stamps[[0, -1]]).tolist()
+        partial = self.packer.partial_periods
+        return range(first + (first in partial), last + 1 - (last in partial))
 
     def pack(self, workspace: Workspace) -> SparkPanel:
         return pack(self.rows, self.count, self.identity, self.packer, workspace)
 
 
+@dataclass(frozen=True)
+class Inherited:
+    """What a stored run fixes, so that newer data lines up with it."""
+
+    fingerprint: str = ""
+    covariates: Covariates | None = None
+    calendar: Calendar | None = None
+    seasons: tuple[float, ...] = ()
+
+
 def take_in(
-    source: Source, future: Source | None, settings: Settings, covariates: Covariates | None = None
+    source: Source, future: Source | None, settings: Settings, inherited: Inherited
 ) -> Intake:
-    """`covariates` are those of a stored run, when its models are to be used."""
     identity = Identity.of(source.frame.schema, settings)
     rows = internal_rows(source.frame, settings, identity)
     seen = survey(rows, settings)
-    calendar = _calendar(source, seen, identity, settings)
-    covariates = covariates or survey_covariates(source.frame, settings)
+    calendar = inherited.calendar or _calendar(source, seen, identity, settings)
+    covariates = inherited.covariates or survey_covariates(source.frame, settings)
     version = f"{seen.rows} rows, checksum {seen.checksum % 2**48:x}"
     if future:
         ahead, checksum = _future_rows(future, rows, identity, settings, calendar, seen)
@@ -57,9 +83,10 @@ def take_in(
         count=seen.rows,
         identity=identity,
         packer=settings.packer(calendar, covariates, seen.stamps, future is not None),
-        task=settings.task(calendar, covariates, source.seasons),
+        task=settings.task(calendar, covariates, inherited.seasons or source.seasons),
         version=f"version {source.version}, {version}" if source.version else version,
         remarks=source.remarks,
+        stamps=seen.stamps,
     )
 
 

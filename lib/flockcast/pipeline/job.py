@@ -1,7 +1,6 @@
 """What every job does before and after its own stages."""
 
 import json
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,13 +13,12 @@ from pyspark.sql import DataFrame
 
 from flockcast import __version__
 from flockcast.config.settings import Settings
-from flockcast.errors import InputError
-from flockcast.kernels.series.covariates import Covariates
+from flockcast.errors import InputError, RunError
+from flockcast.pipeline.checks import check_options, check_tables
 from flockcast.pipeline.failures import explained
-from flockcast.pipeline.intake import Intake, take_in
+from flockcast.pipeline.intake import Inherited, Intake, take_in
 from flockcast.pipeline.progress import Progress
 from flockcast.pipeline.record import Record, read_records, write_record
-from flockcast.spark.identity import Identity
 from flockcast.spark.results import Counts
 from flockcast.spark.session import configured, get_session
 from flockcast.spark.sources import Data, name_of, open_source
@@ -28,9 +26,9 @@ from flockcast.storage.output import Output
 from flockcast.storage.store import FORMAT_VERSION, TABLES, Store
 from flockcast.storage.workspace import Workspace
 
-_OWN_COLUMNS = re.compile(
-    r"run_id|step|forecast|(lo|hi)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
-)
+
+class Rejected(RunError):
+    """The run came to its end, but its result is not fit to publish."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Job:
         self, tables: dict[str, DataFrame | pa.Table], counts: Counts, **fields: object
     ) -> None:
         """Commit the tables. The run is marked unfinished until the last of them is there."""
-        record = self._record(counts, fields)
+        record = self._record(counts, fields | {"tables": [*tables, "runs"]})
         with self.progress.stage("write"):
             replaces = any(one["run_id"] == self.run_id for one in read_records(self.store))
             write_record(self.store, self.run_id, record | {"status": "writing"})
@@ -78,6 +76,7 @@ class Job:
             "covariates": packer.covariates.model_dump(mode="json"),
             "seasons": self.intake.task.seasons,
             "remarks": self.intake.remarks,
+            "spacing": self.intake.spacing,
             "intermittent": counts.intermittent,
             "resumed": self.workspace.reused,
         }
@@ -87,8 +86,7 @@ class Job:
             "started_at": self.progress.started,
             "format_version": FORMAT_VERSION,
             "flockcast_version": __version__,
-            # Spark's settings may hold credentials.
-            "configuration": self.settings.model_dump(mode="json", exclude={"spark"}),
+            "configuration": self.settings.stored(),
             "input": name_of(self.request.data),
             "input_version": self.intake.version,
             "frequency": packer.calendar.frequency,
@@ -105,12 +103,11 @@ def start_job(
     command: str,
     request: Request,
     settings: Settings,
-    salt: str = "",
-    covariates: Covariates | None = None,
+    inherited: Inherited | None = None,
 ) -> Iterator[Job]:
-    """Check and survey the input. `salt` is whatever else the job's stages depend on."""
-    progress, run_id = Progress(), _run_id(request.run_id)
-    _check_options(command, request, settings)
+    """Check and survey the input. Working data is removed when the job ends well."""
+    progress, run_id, inherited = Progress(), _run_id(request.run_id), inherited or Inherited()
+    check_options(command, settings, request.future is not None)
     source = open_source(request.data, settings)
     try:
         future = (
@@ -123,22 +120,27 @@ def start_job(
     with explained(str(request.output)), configured(spark):
         with progress.stage("read"):
             output = Output.of(spark, request.output)
-            intake = take_in(source(spark), future(spark) if future else None, settings, covariates)
-            _check_tables(output.store, intake.identity)
+            intake = take_in(source(spark), future(spark) if future else None, settings, inherited)
+            check_tables(output.store, intake.identity)
             output.check_writable()
         parts = [
             command,
-            salt,
+            inherited.fingerprint,
             __version__,
             intake.version,
             repr(intake.identity),
             repr(intake.task),
         ]
-        fingerprint = json.dumps([*parts, settings.model_dump(mode="json", exclude={"spark"})])
+        fingerprint = json.dumps(
+            [*parts, settings.stored() | {"max_fallback": None, "mlflow": None}]
+        )
         workspace = output.workspace(run_id, fingerprint)
         try:
             yield Job(command, run_id, request, settings, intake, output.store, workspace, progress)
-        except InputError:  # The input or the settings have to change, so nothing could be reused.
+        except (
+            InputError,
+            Rejected,
+        ):  # The input or the settings must change: nothing is reusable.
             workspace.clear()
             raise
         except BaseException:
@@ -157,38 +159,3 @@ def _run_id(given: str | None) -> str:
             "--run-id must be 1 to 100 printable characters, such as nightly-2024-01-31."
         )
     return given
-
-
-def _check_options(command: str, request: Request, settings: Settings) -> None:
-    for name in (*settings.id_col, settings.time_col):
-        if _OWN_COLUMNS.fullmatch(name.lower()):
-            raise InputError(
-                f"The output tables have a column {name!r} of their own. Rename yours."
-            )
-    if settings.known_col and request.future is None and command != "backtest":
-        raise InputError(
-            f"--known-col {settings.known_col[0]} needs its values for the periods to forecast. "
-            "Pass a table of ids, times and those columns with --future."
-        )
-    if request.future is not None and not settings.known_col:
-        raise InputError("--future holds covariates. Name them with --known-col, or leave it out.")
-
-
-def _check_tables(store: Store, identity: Identity) -> None:
-    """Runs accumulate in the same tables, so their id and time columns have to agree."""
-    schemas = {table: store.schema(table) for table in TABLES}
-    for table, end in (("forecasts", "step"), ("series", "status"), ("metrics", "member")):
-        if schema := schemas[table]:
-            own = [*identity.ids, identity.time] if table == "forecasts" else identity.ids
-            stored = [
-                field for field in schema[: schema.names.index(end)] if field.name != "run_id"
-            ]
-            ours, theirs = (
-                ", ".join(f"{field.name} ({field.dataType.simpleString()})" for field in fields)
-                for fields in (own, stored)
-            )
-            if ours != theirs:
-                raise InputError(
-                    f"{store.place(table)} holds runs with the columns {theirs}, but this input "
-                    f"has {ours}. Choose another --output, or match those names and types."
-                )

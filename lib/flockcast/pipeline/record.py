@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from flockcast.errors import InputError, choices
+from flockcast.kernels.calendars.calendar import Calendar
 from flockcast.storage.store import Store
 
 _MOMENT = pa.timestamp("us", "UTC")
@@ -50,10 +51,14 @@ def read_records(store: Store) -> list[Record]:
     return sorted(rows, key=_moment)
 
 
-def find_record(store: Store, run_id: str | None) -> Record:
-    """Return the named run, or the latest finished one."""
+def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
+    """Return the named run, or the latest finished one that wrote to `table`."""
     records = {record["run_id"]: record for record in read_records(store)}
-    finished = [name for name, record in records.items() if record["status"] == "finished"]
+    finished = [
+        name
+        for name, record in records.items()
+        if record["status"] == "finished" and (run_id or table in record["details"]["tables"])
+    ]
     if run_id in records and records[run_id]["status"] == "writing":
         raise InputError(
             f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
@@ -61,10 +66,14 @@ def find_record(store: Store, run_id: str | None) -> Record:
     if run_id in records:
         return records[run_id]
     if not finished:
-        raise InputError(f"{store.place('runs')} holds no finished run. Check --output.")
+        raise InputError(f"No finished run has written {store.place(table)}. Check --output.")
     if run_id is not None:
         raise InputError(f"There is no run {run_id!r}. {choices(run_id, finished[::-1])}")
     return records[finished[-1]]
+
+
+def calendar_of(record: Record) -> Calendar:
+    return Calendar.model_validate(record["details"]["calendar"])
 
 
 def _moment(record: Record) -> datetime:

@@ -1,7 +1,13 @@
 """The few lines that end a run."""
 
-from flockcast.kernels.calendars.calendar import Calendar
-from flockcast.pipeline.record import Record
+from flockcast.pipeline.record import Record, calendar_of
+from flockcast.pipeline.standings import (
+    comparison_rows,
+    friedman_verdict,
+    leaderboard_rows,
+    member_rows,
+    scope,
+)
 from flockcast.storage.store import Store
 
 
@@ -16,7 +22,11 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 def summarise(store: Store, record: Record) -> str:
     details, settings = record["details"], record["configuration"]
-    clock = Calendar.model_validate(details["calendar"]).clock
+    if record["command"] == "score":
+        return "\n".join(
+            [*_leaderboard(record), "", f"Errors per series are in {store.place('metrics')}"]
+        )
+    clock = calendar_of(record).clock
     seasons = " and ".join(f"{season:g}" for season in details["seasons"])
     lines = [
         f"Run {record['run_id']}: {record['series']:,} series, {record['frequency']}"
@@ -32,18 +42,32 @@ def summarise(store: Store, record: Record) -> str:
             f" {details['intermittent']:,} series are intermittent, and their median is often 0: "
             "for stock or totals, pass --aim mean."
         )
-    lines += ["", *_members(store, record), "", f"Forecasts are in {store.place('forecasts')}"]
+    lines += [f"  Tuned: {text}" for text in _tuned(record)]
+    if record["command"] == "backtest":
+        lines += [
+            "",
+            *_leaderboard(record),
+            "",
+            *_comparison(record),
+            f"Errors per series are in {store.place('metrics')}",
+        ]
+    else:
+        lines += ["", *aligned(member_rows(store, record)), ""]
+        lines += [f"Forecasts are in {store.place('forecasts')}"] * (record["status"] == "finished")
     return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
 
 
-def _members(store: Store, record: Record) -> list[str]:
-    def percent(error: float | None) -> str:
-        return "-" if error is None else f"{error:.2f}%"
+def _tuned(record: Record) -> list[str]:
+    return [
+        f"{name} " + ", ".join(f"{key}={value:g}" for key, value in options.items())
+        for name, options in record["details"].get("tuned", {}).items()
+    ]
 
-    rows = [["member", "weight", "validation error"]]
-    for row in store.read_small("weights", record["run_id"]).to_pylist():
-        rows.append([row["member"], f"{row['weight']:.3f}", percent(row["validation_error"])])
-    if validation := record["details"]["validation"]:
-        rows.append(["(ensemble)", "", percent(validation["ensemble"])])
-        rows.append(["(seasonal naive)", "", percent(validation["seasonal_naive"])])
-    return aligned(rows)
+
+def _leaderboard(record: Record) -> list[str]:
+    return [*scope(record), "", *aligned(leaderboard_rows(record))]
+
+
+def _comparison(record: Record) -> list[str]:
+    found = record["details"]["comparison"]
+    return [friedman_verdict(found), *aligned(comparison_rows(found)), ""] if found else []

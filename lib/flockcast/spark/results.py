@@ -13,11 +13,14 @@ from flockcast.kernels.batch_table import lists
 from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
 from flockcast.kernels.ensemble.pooling import Tally
 from flockcast.kernels.features.table import FEATURES
+from flockcast.kernels.metrics import mean_size, naive_error
+from flockcast.kernels.models.baselines import repeat_season
 from flockcast.kernels.series.preparation import is_intermittent
 from flockcast.spark.identity import Identity
 from flockcast.spark.panel import SparkPanel
 
 _NUMBERS = pa.list_(pa.float64())
+_PER_SERIES = ("naive_error", "mean_size", "validation_error")
 _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
@@ -25,7 +28,12 @@ _SCHEMA = pa.schema(
         ("intermittent", pa.bool_()),
         ("times", pa.list_(pa.int64())),
         ("clusters", pa.list_(pa.int64())),
-        *((name, _NUMBERS) for name in ("features", "forecasts", "bounds", "members")),
+        *(
+            (name, _NUMBERS)
+            for name in ("features", "forecasts", "bounds", "members", "actual", "naive", "history")
+        ),
+        *((name, pa.float64()) for name in _PER_SERIES),
+        ("hash", pa.int64()),
     ]
 )
 
@@ -39,8 +47,12 @@ class Counts:
     tally: Tally
 
 
+def level_name(level: float) -> str:
+    return f"{level:g}".replace(".", "_")
+
+
 def bound_names(levels: tuple[float, ...]) -> list[str]:
-    return [f"{side}_{level:g}".replace(".", "_") for level in levels for side in ("lo", "hi")]
+    return [f"{side}_{level_name(level)}" for level in levels for side in ("lo", "hi")]
 
 
 @dataclass(frozen=True)
@@ -58,7 +70,7 @@ class Results:
             return _rows(fitted.forecast(batch, levels), fitted)
 
         frame = panel.workspace.table(
-            "results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
+            f"{panel.name}results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
         )
         return cls(frame, fitted, levels, identity)
 
@@ -81,10 +93,16 @@ class Results:
                 tally.tried[name] += row["series"] * bool(reason or row["answers"] >> at & 1)
         return Counts(statuses, notes, intermittent, tally)
 
-    def forecasts(self) -> DataFrame:
+    def forecasts(self, with_actual: bool = False) -> DataFrame:
         horizon, ids = self.fitted.task.horizon, self._numbered_ids()
-        steps = self.frame.where(F.col("status") != "skipped").select(
-            *ids.values(), "forecasts", "bounds", F.posexplode("times").alias("position", "time")
+        rows = self.scorable() if with_actual else self.frame.where(F.col("status") != "skipped")
+        actual = [F.get("actual", "position").alias("actual")] if with_actual else []
+        steps = rows.select(
+            *ids.values(),
+            "forecasts",
+            "bounds",
+            "actual",
+            F.posexplode("times").alias("position", "time"),
         )
         return steps.select(
             *(
@@ -93,12 +111,18 @@ class Results:
             ),
             self.identity.time_column(F.col("time")),
             (F.col("position") + 1).alias("step"),
+            *actual,
             F.get("forecasts", "position").alias("forecast"),
             *(
                 F.get("bounds", F.col("position") + at * horizon).alias(name)
                 for at, name in enumerate(bound_names(self.levels))
             ),
         )
+
+    def scorable(self) -> DataFrame:
+        """The series that have both a forecast and a held-out value."""
+        known = F.exists("actual", lambda value: value.isNotNull() & ~F.isnan(value))
+        return self.frame.where((F.col("status") != "skipped") & known)
 
     def series(self) -> DataFrame:
         features = [F.get("features", at).alias(name) for at, name in enumerate(FEATURES)]
@@ -112,6 +136,8 @@ class Results:
             "intermittent",
             F.when(F.col("length") > 0, F.struct(features)).alias("features"),
             F.map_filter(labels, lambda _, label: label >= 0).alias("clusters"),
+            *_PER_SERIES,
+            "history",
         )
 
     def member_forecasts(self) -> DataFrame:
@@ -129,6 +155,30 @@ class Results:
             F.slice("members", F.col("position") * horizon + 1, horizon).alias("forecast"),
         )
 
+    def contestants(self) -> DataFrame:
+        """One row per scorable series and member, the ensemble and seasonal naive among them."""
+        horizon = self.fitted.task.horizon
+        paths = {"ensemble": F.col("forecasts"), "seasonal_naive": F.col("naive")}
+        paths |= {
+            name: F.when(
+                F.bit_get("answers", F.lit(at)) == 1, F.slice("members", at * horizon + 1, horizon)
+            )
+            for at, name in enumerate(self.fitted.ensemble.members)
+            if name not in paths
+        }
+        entries = [
+            F.struct(F.lit(name).alias("member"), path.alias("path"))
+            for name, path in paths.items()
+        ]
+        kept = ("key", "hash", "actual", "naive_error", "mean_size")
+        rows = self.scorable().select(*kept, "bounds", F.inline(F.array(entries)))
+        return rows.where(F.col("path").isNotNull()).select(
+            *kept,
+            "member",
+            F.col("path").alias("forecasts"),
+            F.when(F.col("member") == "ensemble", F.col("bounds")).alias("bounds"),
+        )
+
     def _numbered_ids(self) -> dict[str, Column]:
         """The ids, parsed once per series, under names that cannot clash."""
         columns = self.identity.id_columns()
@@ -141,11 +191,16 @@ def partition_names(fitted: Fitted) -> list[str]:
 
 
 def _rows(outcome: Outcome, fitted: Fitted) -> pa.Table:
-    batch, calendar = outcome.batch, fitted.task.calendar
+    batch, task, calendar = outcome.batch, fitted.task, fitted.task.calendar
     assert calendar
     unlabelled = np.full(len(batch), -1)
     clusters = [outcome.clusters.get(name, unlabelled) for name in partition_names(fitted)]
     answered = np.isfinite(outcome.members[:, :, 0])
+    recent = batch.tail(min(max(3 * task.horizon, 3 * task.season_length, 36), 1000))
+    naive = np.full(outcome.forecasts.shape, np.nan)
+    naive[batch.lengths > 0] = repeat_season(
+        batch.take(batch.lengths > 0), task.season_length, task.horizon
+    )
     columns = [
         batch.keys,
         outcome.status,
@@ -154,8 +209,17 @@ def _rows(outcome: Outcome, fitted: Fitted) -> pa.Table:
         batch.lengths,
         answered @ (1 << np.arange(answered.shape[1])),
         is_intermittent(batch),
-        lists(calendar.stamps(batch.ends[:, None] + np.arange(fitted.task.horizon))),
+        lists(calendar.stamps(batch.ends[:, None] + np.arange(task.horizon))),
         lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
-        *map(lists, (batch.features, outcome.forecasts, outcome.bounds, outcome.members)),
+        *map(
+            lists,
+            (batch.features, outcome.forecasts, outcome.bounds, outcome.members, batch.actual),
+        ),
+        lists(naive[:, : batch.actual.shape[1]]),
+        lists(np.where(recent.observed, recent.values, np.nan), recent.offsets),
+        naive_error(batch, task.season_length),
+        mean_size(batch),
+        fitted.learned.errors_of(batch.hashes),
+        batch.hashes,
     ]
     return pa.table(columns, schema=_SCHEMA)

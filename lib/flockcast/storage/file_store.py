@@ -89,6 +89,9 @@ class FileStore(Store):
         if {"run_id": run_id} in self._open(table).partitions():
             retry_conflicts(lambda: self._commit(table, run_id, [], StructType()))
 
+    def vacuum(self, table: str) -> None:
+        self._open(table).vacuum(dry_run=False)
+
     def _open(self, table: str) -> DeltaTable:
         return DeltaTable(self.place(table))
 

@@ -1,9 +1,13 @@
 """A file or folder that both the driver and Spark can reach."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
+from typing import BinaryIO
+from uuid import uuid4
 
 import pyarrow as pa
 from pyarrow import fs
@@ -100,11 +104,20 @@ class Location:
             return stream.read(limit)
 
     def write(self, data: bytes) -> None:
-        """Write a file that appears whole or not at all."""
-        self.files.create_dir(self.path.rpartition("/")[0])
-        with self.files.open_output_stream(f"{self.path}.partial") as stream:
+        with self.writing() as stream:
             stream.write(data)
-        self.files.move(f"{self.path}.partial", self.path)
+
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
+        """Open a file that appears whole or not at all."""
+        partial = Location(self.files, f"{self.path}.{uuid4().hex[:8]}.partial", self.prefix)
+        self.files.create_dir(self.path.rpartition("/")[0] or "/")
+        try:
+            with self.files.open_output_stream(partial.path) as stream:
+                yield stream
+            self.files.move(partial.path, self.path)
+        finally:
+            partial.remove()
 
     def remove(self) -> None:
         if self.is_folder():
@@ -114,3 +127,13 @@ class Location:
 
     def __hash__(self) -> int:
         return hash(str(self))
+
+
+@contextmanager
+def destination(to: str | PathLike[str]) -> Iterator[BinaryIO]:
+    """Open the file that `--to` names."""
+    try:
+        with Location.of(to).writing() as stream:
+            yield stream
+    except OSError as error:
+        raise InputError(f"{to} cannot be written: {error}. Choose another --to.") from None

@@ -66,6 +66,9 @@ class SparkStore(Store):
         statement = f"DELETE FROM {self._name(table)} WHERE run_id = {_text(run_id)}"
         retry_conflicts(lambda: self.spark.sql(statement).collect())
 
+    def vacuum(self, table: str) -> None:
+        self.spark.sql(f"VACUUM {self._name(table)}").collect()
+
     def _name(self, table: str) -> str:
         if isinstance(self.home, str):
             return f"{self.home}.{table}"

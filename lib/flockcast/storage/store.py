@@ -15,6 +15,7 @@ TABLES = (
     "models",
     "weights",
     "metrics",
+    "backtest_forecasts",
     "member_forecasts",
     "series",
     "forecasts",
@@ -45,6 +46,10 @@ class Store(ABC):
 
     @abstractmethod
     def delete(self, table: str, run_id: str) -> None: ...
+
+    @abstractmethod
+    def vacuum(self, table: str) -> None:
+        """Delete the files of rows that were removed longer ago than Delta's retention."""
 
     def read_small(self, table: str, run_id: str | None = None) -> pa.Table:
         return self.read(table, run_id).toArrow()

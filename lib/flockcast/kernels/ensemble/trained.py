@@ -12,7 +12,6 @@ from flockcast.kernels.ensemble.member import Ensemble, Member
 from flockcast.kernels.series.preparation import is_intermittent
 from flockcast.kernels.task import Task
 
-
 EVERY_CLUSTER = -1
 
 

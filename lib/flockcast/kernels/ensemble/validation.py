@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flockcast.kernels import intervals
 from flockcast.kernels.arrays import Array, Parameters, mean_of_finite
@@ -25,13 +27,25 @@ class Learned:
     combiner: Parameters
     intervals: Parameters
     scores: Parameters
-    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; `series`."""
+    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; `by_step`
+    [2, horizon] of the last two; and the ensemble's `by_series`, in the order of `hashes`."""
 
-    def headline(self) -> dict[str, float] | None:
-        if not self.scores["series"]:
+    def headline(self) -> dict[str, Any] | None:
+        if not len(self.scores["hashes"]):
             return None
         ensemble, naive = self.scores["errors"][-2:].tolist()
-        return {"series": int(self.scores["series"]), "ensemble": ensemble, "seasonal_naive": naive}
+        return {
+            "series": len(self.scores["hashes"]),
+            "ensemble": ensemble,
+            "seasonal_naive": naive,
+            "by_step": np.where(
+                np.isnan(self.scores["by_step"]), None, self.scores["by_step"]
+            ).tolist(),
+        }
+
+    def errors_of(self, hashes: Array) -> Array:
+        """Return [n] validation errors, NaN for series outside the sample."""
+        return pd.Series(self.scores["by_series"], self.scores["hashes"]).reindex(hashes).to_numpy()
 
 
 def validate(panel: Panel, ensemble: Ensemble, task: Task) -> Learned:
@@ -63,10 +77,14 @@ def learn(pool: Pool, seasonal_naive: Array, combiner: Combiner, task: Task) -> 
     weights = np.full(pool.forecasts.shape[1], 1 / pool.forecasts.shape[1])
     if len(pool):
         weights = mean_of_finite(combiner.weights(parameters, pool), axis=0)
+    misses = 100 * np.abs(np.array([combined, seasonal_naive]) - pool.actual) / pool.yardstick()
+    by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(pool.hashes).mean()
     scores = {
         "weights": weights,
         "errors": np.array([pool.error(forecasts) for forecasts in everyone]),
-        "series": np.array(len(np.unique(pool.hashes))),
+        "by_step": mean_of_finite(misses, axis=1),
+        "by_series": by_series.to_numpy(),
+        "hashes": by_series.index.to_numpy(),
     }
     return Learned(parameters, intervals.calibrate(pool, combined), scores)
 

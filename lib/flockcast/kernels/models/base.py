@@ -13,7 +13,6 @@ from flockcast.kernels.models.budget import OutOfTime, time_budget
 from flockcast.kernels.spec import Spec
 from flockcast.kernels.task import Task
 
-
 TOO_SHORT = "too few values"
 
 

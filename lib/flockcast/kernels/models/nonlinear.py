@@ -7,8 +7,8 @@ from pydantic import PositiveFloat, PositiveInt
 
 from flockcast.kernels.arrays import Array
 from flockcast.kernels.batch import Batch
-from flockcast.kernels.features.stl import stl
 from flockcast.kernels.features.autoregression import best_autoregression
+from flockcast.kernels.features.stl import stl
 from flockcast.kernels.models.base import SeriesModel, TooShort
 from flockcast.kernels.models.recursive import apply_logistic_network, fit_logistic_network
 from flockcast.kernels.models.statistical import SLOW_MODEL_SECONDS

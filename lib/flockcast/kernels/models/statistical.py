@@ -10,7 +10,6 @@ from flockcast.kernels.batch import Batch
 from flockcast.kernels.models.base import SeriesModel, TooShort
 from flockcast.kernels.task import Task
 
-
 SLOW_MODEL_SECONDS = 120.0
 
 

@@ -117,9 +117,7 @@ class Windows:
 
     def emphasis(self) -> Array:
         """Return loss weights that partly undo the scaling: noisy series matter more."""
-        weights = self.scale ** (
-            0.5 if self.history.task.aim == "median" else 2
-        )
+        weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
         return weights / weights.mean()
 
     def means(self, widths: list[int], lag: int = 0) -> Array:

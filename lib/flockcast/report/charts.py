@@ -1,0 +1,192 @@
+"""Charts as inline SVG, which needs neither scripts nor a plotting library."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flockcast.kernels.arrays import Array
+from flockcast.report.markup import Html, shortened, tag
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+_INK, _GRID = "#444444", "#e4e4e4"
+_WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 220, 56, 468, 12, 196
+_MOST_POINTS = 1500
+
+
+@dataclass(frozen=True)
+class Story:
+    """One series' recent history and forecast, on consecutive periods."""
+
+    name: str
+    caption: str
+    history: Array
+    forecast: Array
+    bands: list[tuple[Array, Array]]
+    actual: Array | None
+    date: Callable[[int], str]
+    """Names a position, counted from the start of `history`."""
+
+
+class _Axes:
+    def __init__(self, xs: Array, ys: Array) -> None:
+        self.xs, self.ys = _extent(xs, 0), _extent(ys, 0.05)
+
+    def x(self, values: Any) -> Any:
+        return np.interp(values, self.xs, (_LEFT, _RIGHT))
+
+    def y(self, values: Any) -> Any:
+        return np.interp(values, self.ys, (_BOTTOM, _TOP))
+
+    def path(self, xs: Array, ys: Array) -> str:
+        """A gap in the values lifts the pen. A lone value shows as a dot."""
+        every = len(xs) // _MOST_POINTS + 1
+        xs, ys = self.x(xs[::every]), self.y(ys[::every])
+        drawn = np.isfinite(ys)
+        starts = drawn & ~np.append(False, drawn[:-1])
+        return "".join(
+            f"{'M' if new else 'L'}{x:.1f} {y:.1f}{'h0' * new}"
+            for x, y, new in zip(xs[drawn], ys[drawn], starts[drawn].tolist(), strict=True)
+        )
+
+    def line(self, xs: Array, ys: Array, colour: str, **style: object) -> Html:
+        return tag(
+            "path",
+            d=self.path(xs, ys),
+            fill="none",
+            stroke=colour,
+            stroke_width=1.6,
+            stroke_linecap="round",
+            **style,
+        )
+
+    def grid(self, labels: dict[int, str]) -> list[Html]:
+        low, high = self.ys
+        unit = 10 ** np.floor(np.log10((high - low) / 4))
+        step = next(unit * size for size in (1, 2, 5, 10) if (high - low) / (unit * size) <= 5)
+        parts = []
+        for value in np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step:
+            y = float(self.y(value))
+            parts += [
+                _stroke(_LEFT, y, _RIGHT, y, _GRID),
+                _text(_LEFT - 6, y + 4, _short(value), "end"),
+            ]
+        for at, label in labels.items():
+            anchor = "start" if at == min(labels) else "end" if at == max(labels) else "middle"
+            parts.append(_text(float(self.x(at)), _BOTTOM + 17, label, anchor))
+        return parts
+
+
+def story_chart(story: Story) -> Html:
+    past, ahead = np.arange(len(story.history)), len(story.history) + np.arange(len(story.forecast))
+    actual = np.empty(0) if story.actual is None else story.actual
+    values = np.concatenate(
+        [story.history, story.forecast, actual, *(side for band in story.bands for side in band)]
+    )
+    axes = _Axes(np.array([0, ahead[-1] + 0.5]), values)
+    parts = axes.grid({at: story.date(at) for at in {0, int(ahead[-1]) // 2, int(ahead[-1])}})
+    edges = np.concatenate([[ahead[0] - 0.5], ahead, [ahead[-1] + 0.5]])
+    for low, high in story.bands:
+        outline = np.append(np.pad(low, 1, "edge"), np.pad(high, 1, "edge")[::-1])
+        parts.append(
+            tag(
+                "path",
+                d=axes.path(np.append(edges, edges[::-1]), outline),
+                fill=COLOURS[0],
+                opacity="0.15",
+            )
+        )
+    parts += [axes.line(past, story.history, _INK), axes.line(ahead, story.forecast, COLOURS[0])]
+    if len(actual):
+        parts.append(axes.line(ahead, actual, _INK, stroke_dasharray="2 3"))
+    caption = tag("figcaption", tag("b", shortened(story.name, 80)), " ", story.caption)
+    return tag(
+        "figure", caption, _svg(f"History and forecast of {shortened(story.name, 80)}", parts)
+    )
+
+
+def step_chart(errors: dict[str, Array]) -> Html:
+    steps = np.arange(len(next(iter(errors.values())))) + 1
+    axes = _Axes(steps, np.concatenate([[0], *errors.values()]))
+    parts = axes.grid({int(at): f"step {at}" for at in {1, (len(steps) + 1) // 2, len(steps)}})
+    for at, (name, values) in enumerate(errors.items()):
+        parts += [
+            axes.line(steps, values, COLOURS[at]),
+            _text(_RIGHT, _BOTTOM - 20 - 14 * at, name, "end", COLOURS[at]),
+        ]
+    return _svg("Error by step", parts)
+
+
+def scatter_chart(points: Array, colours: Sequence[str]) -> Html:
+    axes = _Axes(points[:, 0], points[:, 1])
+    xs, ys, radius = (
+        axes.x(points[:, 0]) - _LEFT / 2,
+        axes.y(points[:, 1]),
+        2 if len(points) > 300 else 4,
+    )
+    dots = [
+        tag("circle", cx=float(x), cy=float(y), r=radius, fill=colour, opacity="0.6")
+        for x, y, colour in zip(xs, ys, colours, strict=True)
+    ]
+    return _svg("Map of the clusters", dots)
+
+
+def critical_difference_chart(comparison: dict[str, Any]) -> Html:
+    """Demšar's diagram: methods at their mean rank, with a bar over those that do not differ."""
+    methods, cliques = comparison["methods"], comparison["cliques"]
+    count, half, first_row = len(methods), (len(methods) + 1) // 2, 52 + 7 * len(cliques)
+    left, right = 140, _WIDTH - 140
+    xs = np.interp([one["rank"] for one in methods], (1, count), (left, right)).tolist()
+    parts = [_stroke(left, 26, right, 26, _INK)]
+    for rank in range(1, count + 1, count // 12 + 1):
+        x = float(np.interp(rank, (1, count), (left, right)))
+        parts += [_stroke(x, 22, x, 26, _INK), _text(x, 16, str(rank), "middle")]
+    for at, (one, x) in enumerate(zip(methods, xs, strict=True)):
+        y, end = first_row + 16 * min(at, count - 1 - at), left - 6 if at < half else right + 6
+        parts += [_stroke(x, 26, x, y, _INK), _stroke(x, y, end, y, _INK)]
+        parts.append(
+            _text(
+                end + (-3 if at < half else 3),
+                y + 4,
+                shortened(one["member"], 22),
+                "end" if at < half else "start",
+            )
+        )
+    for at, (first, last) in enumerate(cliques):
+        parts.append(_stroke(xs[first] - 3, 36 + 7 * at, xs[last] + 3, 36 + 7 * at, COLOURS[1], 3))
+    return _svg("Critical-difference diagram", parts, first_row + 16 * half)
+
+
+def _svg(label: str, parts: list[Html], height: int = _HEIGHT) -> Html:
+    style = f"width:100%;max-width:{_WIDTH + 120}px;background:#fff;font:11px sans-serif"
+    return tag(
+        "svg", *parts, viewBox=f"0 0 {_WIDTH} {height}", role="img", aria_label=label, style=style
+    )
+
+
+def _stroke(x1: float, y1: float, x2: float, y2: float, colour: str, width: int = 1) -> Html:
+    return tag("line", x1=x1, y1=y1, x2=x2, y2=y2, stroke=colour, stroke_width=width)
+
+
+def _text(x: float, y: float, text: str, anchor: str, colour: str = _INK) -> Html:
+    return tag("text", text, x=x, y=y, text_anchor=anchor, fill=colour)
+
+
+def _extent(values: Array, margin: float) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
+    pad = margin * (high - low) if high - low > 1e-9 * abs(high) else abs(high) / 10 or 1.0
+    return low - pad, high + pad
+
+
+def _short(value: float) -> str:
+    size, suffix = next(
+        (
+            (size, suffix)
+            for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k"))
+            if abs(value) >= size
+        ),
+        (1, ""),
+    )
+    return f"{value / size + 0:.5g}{suffix}"

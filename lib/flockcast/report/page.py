@@ -1,0 +1,150 @@
+"""One self-contained page about a run. Its size does not grow with the number of series."""
+
+import numpy as np
+
+from flockcast.pipeline.export import run_table
+from flockcast.pipeline.record import Record
+from flockcast.pipeline.standings import (
+    comparison_rows,
+    friedman_verdict,
+    leaderboard_rows,
+    member_rows,
+    scope,
+)
+from flockcast.report.charts import Story, critical_difference_chart, step_chart, story_chart
+from flockcast.report.clusters import cluster_section
+from flockcast.report.markup import Html, joined, table, tag
+from flockcast.report.stories import Stories
+from flockcast.storage.store import Store
+
+_EXAMPLES = 4
+_HEAD = Html("""<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1040px;
+  margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
+table { border-collapse: collapse; font-size: 14px }
+th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eee }
+.numbers :is(th, td):not(:first-child) { text-align: right; white-space: nowrap;
+  font-variant-numeric: tabular-nums }
+.scroll { overflow-x: auto }
+.pair { display: grid; gap: 1em 2em; align-items: start;
+  grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)) }
+figure { margin: 0 }
+figcaption { font-size: 13px; color: #555 }
+</style>""")
+
+
+def render(store: Store, record: Record) -> Html:
+    sections = {"What ran": _what_ran(record)}
+    if "leaderboard" in record["details"]:
+        sections["Leaderboard"] = _leaderboard(record)
+    if record["command"] != "score":
+        sections |= {
+            "What was repaired": _repairs(record),
+            "Members, weights and error by step": _members(store, record),
+            "Clusters": cluster_section(
+                run_table(store, record, "series"), bool(record["configuration"]["group_col"])
+            ),
+        }
+    if record["command"] != "score" and record["status"] == "finished":
+        typical, worst = Stories(store, record).typical_and_worst(_EXAMPLES)
+        levels = " and ".join(f"{level:g}%" for level in record["configuration"]["level"])
+        legend = (
+            f"History is grey and the forecast blue, within its {levels} intervals."
+            + " Actual values are dotted." * (record["command"] == "backtest")
+        )
+        sections |= {"Typical series": joined([tag("p", legend), gallery(typical)])}
+        sections |= {"Worst series": gallery(worst)} if worst else {}
+    title = f"flockcast {record['command']} {record['run_id']}"
+    body = tag(
+        "body",
+        tag("h1", title),
+        *(tag("section", tag("h2", name), one) for name, one in sections.items()),
+    )
+    return joined(
+        [
+            Html("<!doctype html>"),
+            tag("html", tag("head", _HEAD, tag("title", title)), body, lang="en"),
+        ]
+    )
+
+
+def gallery(stories: list[Story]) -> Html:
+    return tag("div", *map(story_chart, stories), class_="pair")
+
+
+def _what_ran(record: Record) -> Html:
+    settings, details = record["configuration"], record["details"]
+    statuses = ", ".join(
+        f"{record[f'series_{status}']:,} {status}" for status in ("ok", "fallback", "skipped")
+    )
+    seasons = " and ".join(f"{season:g}" for season in details["seasons"]) or "none"
+    facts = {
+        "status": f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast {record['flockcast_version']}",
+        "input": f"{record['input']} ({record['input_version']})",
+        "series": f"{record['series']:,}: {statuses}",
+        "calendar": f"{record['frequency']}; seasons: {seasons}",
+        "forecast": f"the {settings['aim']} of {settings['target_col']}, {settings['horizon']} periods ahead, preset {settings['preset']}",
+        "models from": record["model_run"],
+        "time": ", ".join(
+            f"{stage} {seconds:.0f} s" for stage, seconds in record["stage_seconds"].items()
+        ),
+    }
+    return tag(
+        "table",
+        *(tag("tr", tag("th", name), tag("td", text)) for name, text in facts.items() if text),
+    )
+
+
+def _repairs(record: Record) -> Html:
+    remarks = [
+        tag("p", f"Reading the input: {remark}") for remark in record["details"]["remarks"][:20]
+    ]
+    rows = [[kind, f"{count:,}"] for kind, count in record["note_counts"].items()]
+    return joined(
+        [
+            *remarks,
+            table([["note", "series"], *rows]) if rows else tag("p", "No series needed a repair."),
+        ]
+    )
+
+
+def _leaderboard(record: Record) -> Html:
+    parts = [
+        table(leaderboard_rows(record)),
+        tag("ul", *(tag("li", line) for line in scope(record))),
+    ]
+    if comparison := record["details"].get("comparison"):
+        reading = (
+            " In the diagram a lower rank is better, and a bar joins methods that do not differ."
+        )
+        parts += [
+            tag("p", friedman_verdict(comparison), reading),
+            critical_difference_chart(comparison),
+            table(comparison_rows(comparison)),
+        ]
+    return joined(parts)
+
+
+def _members(store: Store, record: Record) -> Html:
+    details, members = record["details"], table(member_rows(store, record))
+    if not (validation := details["validation"]):
+        return joined(
+            [
+                tag("p", "The series were too short to validate on, so the members count equally."),
+                members,
+            ]
+        )
+    method = f"Validation holds out the end of {validation['series']:,} series. Its error is the mean absolute error, in percent of a series' size."
+    errors = np.array(details.get("by_step", validation["by_step"]), float)
+    caption = tag(
+        "figcaption",
+        "Backtest sMAPE by step" if "by_step" in details else "Validation error by step",
+    )
+    chart = step_chart(dict(zip(("ensemble", "seasonal naive"), errors, strict=True)))
+    return joined(
+        [tag("p", method), tag("div", members, tag("figure", caption, chart), class_="pair")]
+    )
