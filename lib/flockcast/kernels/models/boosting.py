@@ -15,6 +15,7 @@ _PREDICTED_ROWS = 100_000
 class BoostedTrees(WindowModel):
     """One LightGBM model for all steps. A row is a window and a step, with that step's lags."""
 
+    calendar: bool = True
     rounds: PositiveInt = 250
     leaves: int = Field(48, ge=2, le=4096)
     learning_rate: PositiveFloat = 0.07
@@ -33,7 +34,7 @@ class BoostedTrees(WindowModel):
             raise TooShort
         windows, steps, targets = windows.take(known), steps[known], targets[known]
         seasons = np.array([s for s in task.seasons if s < history.batch.lengths.max()], float)
-        inputs = _inputs(windows, steps, seasons)
+        inputs = _inputs(windows, steps, seasons, self.calendar)
         options = {
             "objective": "l1" if task.aim == "median" else "l2",
             "learning_rate": self.learning_rate,
@@ -55,12 +56,12 @@ class BoostedTrees(WindowModel):
         steps = np.arange(windows.history.task.horizon)[None, :]
         size, outputs = max(_PREDICTED_ROWS // steps.size, 1), []
         for first in range(0, len(windows.rows), size):
-            inputs = _inputs(windows.take(slice(first, first + size)), steps, parameters["seasons"])
+            inputs = _inputs(windows.take(slice(first, first + size)), steps, parameters["seasons"], self.calendar)
             outputs.append(apply_trees(parameters["trees"], inputs))
         return np.concatenate(outputs).reshape(-1, steps.size)
 
 
-def _inputs(windows: Windows, steps: Array, seasons: Array) -> Array:
+def _inputs(windows: Windows, steps: Array, seasons: Array, dated: bool) -> Array:
     """Return [windows * steps, inputs], static columns first. `steps` is [windows or 1, steps]."""
     batch, calendar = windows.history.batch, windows.history.task.calendar
     shape = (len(windows.rows), steps.shape[1])
@@ -74,10 +75,11 @@ def _inputs(windows: Windows, steps: Array, seasons: Array) -> Array:
         now = windows.profile(season, 8, np.arange(-3, 0) % width).mean(axis=1, keepdims=True)
         usual = windows.profile(season, 8, steps)
         by_window += [earlier, now, windows.means([width]) - windows.means([width], width)]
-        by_step += [last_cycle, last_cycle - earlier, usual, usual - now, periods % season]
+        by_step += [last_cycle, last_cycle - earlier, usual, usual - now]
+        by_step += [periods % season] * dated
         by_step += [windows.medians(season, 5, steps), windows.medians(season, 13, steps)]
         by_step += [usual + windows.means([width]), windows.profile(season, 3, steps) - now]
-    if calendar and max(calendar.seasons, default=0) > 200 and min(calendar.seasons) <= 7:
+    if dated and calendar and max(calendar.seasons, default=0) > 200 and min(calendar.seasons) <= 7:
         wall = calendar.wall(periods)
         by_step.append((wall - month_start(month_of(wall))) // DAY)
     if batch.known.shape[1]:

@@ -22,7 +22,7 @@ class WindowRegression(WindowModel):
     def learn(
         self, history: History, random: np.random.Generator, start: Parameters | None
     ) -> Parameters:
-        plan = start or plan_inputs(history)
+        plan = start or plan_inputs(history, self.calendar)
         inputs, targets, emphasis = training_data(plan, history, self.windows, random)
         design, known = _with_intercept(inputs), emphasis > 0
         prior = start["coefficients"] if start else np.zeros((design.shape[1], targets.shape[1]))

@@ -27,7 +27,7 @@ class MultilayerPerceptron(WindowModel):
     def learn(
         self, history: History, random: np.random.Generator, start: Parameters | None
     ) -> Parameters:
-        network, plan = self._network(history.task), start or plan_inputs(history)
+        network, plan = self._network(history.task), start or plan_inputs(history, self.calendar)
         steps = self.cluster_steps if start else self.steps
         data = training_data(plan, history, steps * _BATCH_SIZE // 3, random)
         count, inputs = data[0].shape

@@ -15,6 +15,7 @@ from flockcast.kernels.models.base import Forecasts, LocalModel
 from flockcast.kernels.models.windows import Stabilised
 from flockcast.kernels.task import Task
 
+_OUTLIER = 2.5  # In mean absolute errors.
 _LEVEL_RATES = (0.01, 0.04, 0.1, 0.2, 0.4, 0.7, 1.0)
 _TRENDS = ((0.0, 0.0), (0.1, 0.85), (0.05, 0.97), (0.25, 0.92))  # Rate and damping.
 _SEASON_RATES = ((0.03, 0.03), (0.15, 0.1), (0.4, 0.05), (0.05, 0.4), (0.8, 0.1))
@@ -119,7 +120,7 @@ def _run(
         path[step] = reach
     level, trend = adjusted[0], (adjusted[n // 2] - adjusted[0]) / (n // 2 + 4)
     memory, farthest = 1 - 1 / max(8.0 * horizon, 60.0), min(horizon, max(n // 3, 1))
-    error = miss = together = size = 0.0
+    error = usual = miss = together = size = 0.0
     step = 0
     for i in range(1, n):
         seasonal = first[first_phase[i]] + second[second_phase[i]]
@@ -129,6 +130,9 @@ def _run(
         far = series[ahead] - level - path[ahead - i] * trend
         far -= first[first_phase[ahead]] + second[second_phase[ahead]]
         error = memory * error + (miss * miss + far * far if squared else abs(miss) + abs(far))
+        usual += (abs(miss) - usual) / min(i, 20)
+        if not squared:  # A spike moves the mean, but should not move the median.
+            miss = min(max(miss, -_OUTLIER * usual), _OUTLIER * usual)
         rate = max(alpha, 1 / (i + 1))
         level += damping * trend + rate * miss
         trend = damping * trend + alpha * rates[1] * miss

@@ -4,10 +4,13 @@ import numpy as np
 
 from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.models.covariate_inputs import plan_covariates, static_inputs
+from flockcast.kernels.models.preprocessing import fourier
 from flockcast.kernels.models.windows import History, Windows
 
+_HARMONICS = 6
 
-def plan_inputs(history: History) -> Parameters:
+
+def plan_inputs(history: History, calendar: bool) -> Parameters:
     """Choose the lags and seasons that this data can support."""
     task, lengths = history.task, history.batch.lengths
     longest = np.quantile(lengths, 0.75)
@@ -19,7 +22,7 @@ def plan_inputs(history: History) -> Parameters:
     plan = {
         "lags": np.unique(lags[lags >= 1]),
         "seasons": np.array(seasons, float),
-        "longest": np.array(longest),
+        "longest": np.array(longest), "calendar": np.array(calendar),
     }
     return plan | plan_covariates(history.batch)
 
@@ -35,6 +38,8 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
             blocks.append(windows.medians(season, 10, steps[3:]) / 2)
         blocks.append(np.minimum(windows.origins / season, 4)[:, None] / 2 - 1)
         blocks.append((windows.origins >= season)[:, None] * 1.0)
+        if plan["calendar"] and 1.5 * season < plan["longest"]:
+            blocks.append(fourier(windows.periods(), season, _HARMONICS))
     if batch.known.shape[1]:
         known = windows.covariates(np.arange(-6, task.horizon)) / plan["known_spread"]
         blocks.append(np.clip(known, -10, 10).reshape(len(known), -1))

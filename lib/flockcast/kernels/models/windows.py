@@ -180,6 +180,9 @@ class Windows:
 class WindowModel(GlobalModel):
     """A model of normalised windows that forecasts all steps directly."""
 
+    calendar: bool = False
+    """Tell the model where in each season it is. That helps where series share their seasons."""
+
     def learn(
         self, history: History, random: np.random.Generator, start: Parameters | None
     ) -> Parameters:

@@ -1,0 +1,142 @@
+"""flockcast as an sktime forecaster of panel and hierarchical data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import BaseForecaster
+
+from flockcast.config.loading import load_settings
+from flockcast.errors import InputError
+from flockcast.kernels.arrays import Array
+from flockcast.kernels.batch import Batch, hash_keys
+from flockcast.kernels.calendars.clock import Clock
+from flockcast.kernels.calendars.inference import infer_calendar
+from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
+from flockcast.kernels.ensemble.panel import MemoryPanel
+from flockcast.kernels.series.keys import key_of
+from flockcast.kernels.task import Task
+
+__all__ = ["FlockcastForecaster"]
+
+
+class FlockcastForecaster(BaseForecaster):
+    """A flockcast ensemble over all series of a panel. It runs in memory, without Spark.
+
+    `update` with `update_params=False` keeps the global models and refits the local ones.
+
+    Parameters
+    ----------
+    preset : str, default="default"
+        A named ensemble.
+    season : float or list of float, optional
+        Seasonal periods. By default they follow from a time index's frequency.
+    aim : {"median", "mean"}, default="median"
+        What the point forecast aims at.
+    seed : int, default=0
+        The seed of all randomness.
+    config : dict, optional
+        `members`, `combiner` and the other keys that describe an ensemble.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from flockcast.sktime import FlockcastForecaster
+    >>> forecasts = FlockcastForecaster(preset="fast").fit(load_airline(), fh=[1, 2, 3]).predict()
+    """
+
+    _tags = {
+        "authors": "flockcast",
+        "maintainers": "flockcast",
+        "y_inner_mtype": ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"],
+        "X_inner_mtype": ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"],
+        "capability:exogenous": False,
+        "capability:insample": False,
+        "capability:missing_values": True,
+        "capability:pred_int": True,
+        "capability:pred_int:insample": False,
+        "requires-fh-in-fit": True,
+    }
+
+    def __init__(
+        self, preset: str = "default", season: Any = None, aim: str = "median", seed: int = 0, config: Mapping[str, Any] | None = None
+    ) -> None:
+        self.preset, self.season, self.aim, self.seed, self.config = preset, season, aim, seed, config
+        super().__init__()
+
+    def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> "FlockcastForecaster":
+        self._history = y
+        options = {"preset": self.preset, "season": self.season, "aim": self.aim, "seed": self.seed}
+        settings = load_settings({"horizon": int(self._steps(fh).max()) + 1, **options}, self.config)
+        seasons = tuple(one for one in settings.season or _seasons(_times(y)) if one >= 1.5)
+        task = Task(settings.horizon, seasons, settings.aim, settings.seed)
+        self._fitted = Fitted.on(MemoryPanel.of([self._batch()[1]]), settings.ensemble, task)
+        return self
+
+    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> "FlockcastForecaster":
+        self._history = y.combine_first(self._history)
+        return self._fit(self._history, X, self.fh) if update_params and self.fh.is_relative else self
+
+    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
+        index, outcome = self._forecast(fh, ())
+        return pd.DataFrame(outcome.forecasts[:, self._steps(fh)].ravel(), index, self._history.columns)
+
+    def _predict_interval(self, fh: Any, X: Any, coverage: list[float]) -> pd.DataFrame:
+        index, outcome = self._forecast(fh, tuple(100 * share for share in coverage))
+        bounds = np.moveaxis(outcome.bounds[..., self._steps(fh)], 3, 1).reshape(len(index), -1)
+        return pd.DataFrame(bounds, index, self._get_columns(method="predict_interval", coverage=coverage))
+
+    def _steps(self, fh: Any) -> Array:
+        steps = fh.to_relative(self.cutoff).to_numpy().astype(int) - 1
+        if steps.min() < 0:
+            raise NotImplementedError("flockcast can not perform in-sample prediction.")
+        return steps
+
+    def _batch(self) -> tuple[pd.DataFrame, Batch]:
+        """Return the series as rows, on one time axis that ends at the cutoff, and as a batch."""
+        history = self._history[self._history.index.get_level_values(-1) <= self.cutoff[0]]
+        wide = history.T if history.index.nlevels == 1 else history.iloc[:, 0].unstack(-1)
+        wide = wide.reindex(columns=_times(history))
+        batch = Batch.of(list(wide.to_numpy(float)))
+        keys = np.array([key_of(one if isinstance(one, tuple) else [one]) for one in wide.index], object)
+        return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
+
+    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
+        (wide, batch), times = self._batch(), fh.to_absolute_index(self.cutoff)
+        outcome = self._fitted.forecast(batch, levels)
+        if self._history.index.nlevels == 1:
+            return times.rename(self._history.index.name), outcome
+        ids = [wide.index.get_level_values(level).repeat(len(times)) for level in range(wide.index.nlevels)]
+        repeated = times[np.tile(np.arange(len(times)), len(wide))]
+        return pd.MultiIndex.from_arrays([*ids, repeated], names=self._history.index.names), outcome
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return small ensembles for sktime's estimator checks."""
+        members = {"regression": "pooled_regression", "theta": "batch_theta"}
+        return [
+            {"config": {"members": members, "validation": {"windows": 1}}},
+            {"config": {"members": {"naive": "seasonal_naive"}, "combiner": "mean"}, "season": 4},
+        ]
+
+
+def _times(y: pd.DataFrame) -> pd.Index:
+    """Return every period from the first to the last, so that a gap does not shift the season."""
+    times = y.index.get_level_values(-1).unique().sort_values()
+    if isinstance(times, pd.PeriodIndex):
+        return pd.period_range(times[0], times[-1], freq=times.freq)
+    if not isinstance(times, pd.DatetimeIndex):
+        return pd.RangeIndex(times[0], times[-1] + 1)
+    if len(times) > 2 and not times.inferred_freq:
+        raise InputError("The time index has gaps or no frequency. Fill it with `asfreq`, or use a PeriodIndex.")
+    return times
+
+
+def _seasons(times: pd.Index) -> tuple[float, ...]:
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
+        return ()
+    clock = Clock(kind="zoned", zone=str(times.tz)) if times.tz else Clock(kind="naive")
+    return infer_calendar(times.as_unit("us").asi8, clock).seasons
