@@ -1,0 +1,77 @@
+"""Small inputs, and short ways to run them without Spark."""
+
+import json
+
+import numpy as np
+import pandas as pd
+from deltalake import DeltaTable
+from pyarrow import fs
+
+from flockcast.config.loading import load_settings
+from flockcast.kernels.batch import Batch
+from flockcast.kernels.ensemble.forecasting import Fitted
+from flockcast.kernels.ensemble.member import Ensemble
+from flockcast.kernels.ensemble.panel import MemoryPanel
+from flockcast.pipeline.in_memory import pack_in_memory
+
+CHEAP = {
+    "members": {
+        "regression": {"model": "pooled_regression", "grouping": {"method": "kmeans++", "clusters": 2}},
+        "theta": "batch_theta",
+    },
+    "validation": {"windows": 1},
+}
+LOCAL = {"members": {"theta": "batch_theta", "naive": "seasonal_naive"}, "validation": {"windows": 1}}
+
+
+def seasonal(count=30, length=60, season=12, noise=0.02, seed=0):
+    """Return [count, length] positive series with their own level, slope and phase."""
+    random, time = np.random.default_rng(seed), np.arange(length)
+    level, slope, phase = (random.uniform(*bounds, (count, 1)) for bounds in ((50, 500), (0, 0.003), (0, 6)))
+    cycle = 1 + 0.25 * np.sin(2 * np.pi * time / season + phase)
+    return level * (1 + slope * time) * cycle * random.normal(1, noise, (count, length))
+
+
+def long_table(series, start="2015-01-01", freq="MS"):
+    named = series if isinstance(series, dict) else {f"s{at}": one for at, one in enumerate(series)}
+    parts = [
+        pd.DataFrame({"unique_id": name, "ds": pd.date_range(start, periods=len(values), freq=freq), "y": np.array(values, float)})
+        for name, values in named.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def pack(frame, future=None, **options):
+    panel, task = pack_in_memory(frame, load_settings({"horizon": 3, **LOCAL, **options}), future)
+    return panel.batch, task
+
+
+def forecast_in_memory(frame, future=None, **options):
+    """Return the outcome, and each id's row in it."""
+    settings = load_settings(options)
+    panel, task = pack_in_memory(frame, settings, future)
+    outcome = Fitted.on(panel, settings.ensemble, task).forecast(panel.batch, settings.level)
+    return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.batch.keys)}
+
+
+def fit(series, task, combiner="mean", **members):
+    batch = Batch.of(list(series))
+    ensemble = Ensemble.model_validate({"members": members, "combiner": combiner})
+    return Fitted.on(MemoryPanel(batch), ensemble, task), batch
+
+
+def relative_error(forecasts, actual):
+    return np.abs(forecasts - actual).mean() / np.abs(actual).mean()
+
+
+def read_table(output, table, run_id=None):
+    """Read through `deltalake`, in a stable order."""
+    files = fs.SubTreeFileSystem(f"{output}/{table}", fs.LocalFileSystem())
+    frame = DeltaTable(f"{output}/{table}").to_pyarrow_dataset(filesystem=files).to_table().to_pandas()
+    frame = frame if run_id is None else frame[frame["run_id"] == run_id]
+    order = [name for name in ("run_id", "unique_id", "window", "member", "step") if name in frame]
+    return frame.sort_values(order).reset_index(drop=True)
+
+
+def assert_same_forecasts(left, right):
+    pd.testing.assert_frame_equal(left.drop(columns="run_id"), right.drop(columns="run_id"), rtol=1e-7)
