@@ -16,18 +16,26 @@ from flockcast.pipeline.in_memory import pack_in_memory
 
 CHEAP = {
     "members": {
-        "regression": {"model": "pooled_regression", "grouping": {"method": "kmeans++", "clusters": 2}},
+        "regression": {
+            "model": "pooled_regression",
+            "grouping": {"method": "kmeans++", "clusters": 2},
+        },
         "theta": "batch_theta",
     },
     "validation": {"windows": 1},
 }
-LOCAL = {"members": {"theta": "batch_theta", "naive": "seasonal_naive"}, "validation": {"windows": 1}}
+LOCAL = {
+    "members": {"theta": "batch_theta", "naive": "seasonal_naive"},
+    "validation": {"windows": 1},
+}
 
 
 def seasonal(count=30, length=60, season=12, noise=0.02, seed=0):
     """Return [count, length] positive series with their own level, slope and phase."""
     random, time = np.random.default_rng(seed), np.arange(length)
-    level, slope, phase = (random.uniform(*bounds, (count, 1)) for bounds in ((50, 500), (0, 0.003), (0, 6)))
+    level, slope, phase = (
+        random.uniform(*bounds, (count, 1)) for bounds in ((50, 500), (0, 0.003), (0, 6))
+    )
     cycle = 1 + 0.25 * np.sin(2 * np.pi * time / season + phase)
     return level * (1 + slope * time) * cycle * random.normal(1, noise, (count, length))
 
@@ -35,7 +43,13 @@ def seasonal(count=30, length=60, season=12, noise=0.02, seed=0):
 def long_table(series, start="2015-01-01", freq="MS"):
     named = series if isinstance(series, dict) else {f"s{at}": one for at, one in enumerate(series)}
     parts = [
-        pd.DataFrame({"unique_id": name, "ds": pd.date_range(start, periods=len(values), freq=freq), "y": np.array(values, float)})
+        pd.DataFrame(
+            {
+                "unique_id": name,
+                "ds": pd.date_range(start, periods=len(values), freq=freq),
+                "y": np.array(values, float),
+            }
+        )
         for name, values in named.items()
     ]
     return pd.concat(parts, ignore_index=True)
@@ -67,11 +81,15 @@ def relative_error(forecasts, actual):
 def read_table(output, table, run_id=None):
     """Read through `deltalake`, in a stable order."""
     files = fs.SubTreeFileSystem(f"{output}/{table}", fs.LocalFileSystem())
-    frame = DeltaTable(f"{output}/{table}").to_pyarrow_dataset(filesystem=files).to_table().to_pandas()
+    frame = (
+        DeltaTable(f"{output}/{table}").to_pyarrow_dataset(filesystem=files).to_table().to_pandas()
+    )
     frame = frame if run_id is None else frame[frame["run_id"] == run_id]
     order = [name for name in ("run_id", "unique_id", "window", "member", "step") if name in frame]
     return frame.sort_values(order).reset_index(drop=True)
 
 
 def assert_same_forecasts(left, right):
-    pd.testing.assert_frame_equal(left.drop(columns="run_id"), right.drop(columns="run_id"), rtol=1e-7)
+    pd.testing.assert_frame_equal(
+        left.drop(columns="run_id"), right.drop(columns="run_id"), rtol=1e-7
+    )

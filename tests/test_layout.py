@@ -43,4 +43,7 @@ flockcast.Forecaster(horizon=3, preset="localised"), flockcast.Forecaster(horizo
 from pyspark.sql import SparkSession
 print("tensorflow" in sys.modules, SparkSession.getActiveSession())
 """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "None"]
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [
+        "False",
+        "None",
+    ]

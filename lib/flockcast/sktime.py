@@ -61,32 +61,53 @@ class FlockcastForecaster(BaseForecaster):
     }
 
     def __init__(
-        self, preset: str = "default", season: Any = None, aim: str = "median", seed: int = 0, config: Mapping[str, Any] | None = None
+        self,
+        preset: str = "default",
+        season: Any = None,
+        aim: str = "median",
+        seed: int = 0,
+        config: Mapping[str, Any] | None = None,
     ) -> None:
-        self.preset, self.season, self.aim, self.seed, self.config = preset, season, aim, seed, config
+        self.preset, self.season, self.aim, self.seed, self.config = (
+            preset,
+            season,
+            aim,
+            seed,
+            config,
+        )
         super().__init__()
 
     def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> "FlockcastForecaster":
         self._history = y
         options = {"preset": self.preset, "season": self.season, "aim": self.aim, "seed": self.seed}
-        settings = load_settings({"horizon": int(self._steps(fh).max()) + 1, **options}, self.config)
+        settings = load_settings(
+            {"horizon": int(self._steps(fh).max()) + 1, **options}, self.config
+        )
         seasons = tuple(one for one in settings.season or _seasons(_times(y)) if one >= 1.5)
         task = Task(settings.horizon, seasons, settings.aim, settings.seed)
         self._fitted = Fitted.on(MemoryPanel.of([self._batch()[1]]), settings.ensemble, task)
         return self
 
-    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> "FlockcastForecaster":
+    def _update(
+        self, y: pd.DataFrame, X: Any = None, update_params: bool = True
+    ) -> "FlockcastForecaster":
         self._history = y.combine_first(self._history)
-        return self._fit(self._history, X, self.fh) if update_params and self.fh.is_relative else self
+        return (
+            self._fit(self._history, X, self.fh) if update_params and self.fh.is_relative else self
+        )
 
     def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
         index, outcome = self._forecast(fh, ())
-        return pd.DataFrame(outcome.forecasts[:, self._steps(fh)].ravel(), index, self._history.columns)
+        return pd.DataFrame(
+            outcome.forecasts[:, self._steps(fh)].ravel(), index, self._history.columns
+        )
 
     def _predict_interval(self, fh: Any, X: Any, coverage: list[float]) -> pd.DataFrame:
         index, outcome = self._forecast(fh, tuple(100 * share for share in coverage))
         bounds = np.moveaxis(outcome.bounds[..., self._steps(fh)], 3, 1).reshape(len(index), -1)
-        return pd.DataFrame(bounds, index, self._get_columns(method="predict_interval", coverage=coverage))
+        return pd.DataFrame(
+            bounds, index, self._get_columns(method="predict_interval", coverage=coverage)
+        )
 
     def _steps(self, fh: Any) -> Array:
         steps = fh.to_relative(self.cutoff).to_numpy().astype(int) - 1
@@ -100,7 +121,9 @@ class FlockcastForecaster(BaseForecaster):
         wide = history.T if history.index.nlevels == 1 else history.iloc[:, 0].unstack(-1)
         wide = wide.reindex(columns=_times(history))
         batch = Batch.of(list(wide.to_numpy(float)))
-        keys = np.array([key_of(one if isinstance(one, tuple) else [one]) for one in wide.index], object)
+        keys = np.array(
+            [key_of(one if isinstance(one, tuple) else [one]) for one in wide.index], object
+        )
         return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
 
     def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
@@ -108,7 +131,10 @@ class FlockcastForecaster(BaseForecaster):
         outcome = self._fitted.forecast(batch, levels)
         if self._history.index.nlevels == 1:
             return times.rename(self._history.index.name), outcome
-        ids = [wide.index.get_level_values(level).repeat(len(times)) for level in range(wide.index.nlevels)]
+        ids = [
+            wide.index.get_level_values(level).repeat(len(times))
+            for level in range(wide.index.nlevels)
+        ]
         repeated = times[np.tile(np.arange(len(times)), len(wide))]
         return pd.MultiIndex.from_arrays([*ids, repeated], names=self._history.index.names), outcome
 
@@ -130,7 +156,9 @@ def _times(y: pd.DataFrame) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
         return pd.RangeIndex(times[0], times[-1] + 1)
     if len(times) > 2 and not times.inferred_freq:
-        raise InputError("The time index has gaps or no frequency. Fill it with `asfreq`, or use a PeriodIndex.")
+        raise InputError(
+            "The time index has gaps or no frequency. Fill it with `asfreq`, or use a PeriodIndex."
+        )
     return times
 
 

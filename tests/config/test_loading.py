@@ -14,7 +14,9 @@ def test_a_preset_survives_being_stored(preset):
 def test_options_beat_the_file_which_beats_the_preset(tmp_path):
     file = tmp_path / "run.yaml"
     file.write_text("horizon: 4\nseed: 5\ncombiner: median\nholidays: NO\ntarget_col: y\n")
-    settings = load_settings({"horizon": 6}, file, {"members.mlp.steps": 7, "members.lightgbm": None})
+    settings = load_settings(
+        {"horizon": 6}, file, {"members.mlp.steps": 7, "members.lightgbm": None}
+    )
     assert (settings.horizon, settings.seed, settings.holidays) == (6, 5, "NO")
     assert settings.combiner.method == "median"
     assert settings.members["mlp"].model.steps == 7
@@ -22,7 +24,9 @@ def test_options_beat_the_file_which_beats_the_preset(tmp_path):
 
 
 def test_an_override_changes_one_of_two_members_that_share_a_yaml_alias():
-    members = load_settings({"horizon": 3, "preset": "localised"}, None, {"members.lstm.grouping.clusters": 3}).members
+    members = load_settings(
+        {"horizon": 3, "preset": "localised"}, None, {"members.lstm.grouping.clusters": 3}
+    ).members
     assert members["lstm"].grouping.clusters == (3,)
     assert len(members["lstm_fourier"].grouping.clusters) == 6
 

@@ -10,17 +10,30 @@ from flockcast.kernels.significance import compare
 
 def errors_of(history, forecasts, actual, season=1):
     batch = Batch.of([history])
-    found = point_errors(np.array([forecasts], float), np.array([actual], float), naive_error(batch, season), mean_size(batch))
+    found = point_errors(
+        np.array([forecasts], float),
+        np.array([actual], float),
+        naive_error(batch, season),
+        mean_size(batch),
+    )
     return {name: values[0] for name, values in found.items()}
 
 
 def test_metrics_equal_sktime():
     history, forecasts, actual = np.split(np.random.default_rng(0).uniform(1, 9, 40), [30, 35])
     found = errors_of(history, forecasts, actual, 4)
-    assert found["smape"] == pytest.approx(100 * reference.mean_absolute_percentage_error(actual, forecasts, symmetric=True))
-    assert found["mape"] == pytest.approx(100 * reference.mean_absolute_percentage_error(actual, forecasts))
-    assert found["mase"] == pytest.approx(reference.mean_absolute_scaled_error(actual, forecasts, y_train=history, sp=4))
-    assert found["nrmse"] == pytest.approx(reference.mean_squared_error(actual, forecasts, square_root=True) / history.mean())
+    assert found["smape"] == pytest.approx(
+        100 * reference.mean_absolute_percentage_error(actual, forecasts, symmetric=True)
+    )
+    assert found["mape"] == pytest.approx(
+        100 * reference.mean_absolute_percentage_error(actual, forecasts)
+    )
+    assert found["mase"] == pytest.approx(
+        reference.mean_absolute_scaled_error(actual, forecasts, y_train=history, sp=4)
+    )
+    assert found["nrmse"] == pytest.approx(
+        reference.mean_squared_error(actual, forecasts, square_root=True) / history.mean()
+    )
 
 
 def test_unknown_values_are_skipped_and_undefined_metrics_are_nan():
@@ -31,7 +44,9 @@ def test_unknown_values_are_skipped_and_undefined_metrics_are_nan():
 
 
 def test_the_interval_score_charges_width_and_misses():
-    coverage, score = interval_errors(np.zeros((1, 2)), np.full((1, 2), 4), np.array([[4.0, 5]]), 80, np.array([2.0]))
+    coverage, score = interval_errors(
+        np.zeros((1, 2)), np.full((1, 2), 4), np.array([[4.0, 5]]), 80, np.array([2.0])
+    )
     assert (coverage[0], score[0]) == (50, (4 + 14) / 2 / 2)
 
 

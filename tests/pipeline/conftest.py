@@ -1,9 +1,9 @@
 from shutil import copytree
 
 import pytest
-from samples import CHEAP, long_table, seasonal
 
 from flockcast import Forecaster
+from samples import CHEAP, long_table, seasonal
 
 
 @pytest.fixture(scope="session")

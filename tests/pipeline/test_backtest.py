@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import CHEAP, assert_same_forecasts, long_table, read_table, seasonal
 
 from flockcast import Forecaster, InputError, Run
+from samples import CHEAP, assert_same_forecasts, long_table, read_table, seasonal
 
 MEMBERS = {"members.trees": {"model": "lightgbm", "rounds": 10}}
 
@@ -14,7 +14,13 @@ def ragged():
     series = seasonal(24)
     series[:3, 46:50] = np.nan
     frame = long_table([values[: 60 - at % 5] for at, values in enumerate(series)])
-    return pd.concat([frame, long_table({"ended": range(9), "flat": [4] * 60}), long_table({"new": [1, 2, 3]}, "2019-10-01")])
+    return pd.concat(
+        [
+            frame,
+            long_table({"ended": range(9), "flat": [4] * 60}),
+            long_table({"new": [1, 2, 3]}, "2019-10-01"),
+        ]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -26,9 +32,14 @@ def backtested(spark, ragged, tmp_path_factory):
 
 def test_values_after_a_cutoff_change_no_forecast_made_at_it(ragged, backtested, tmp_path):
     later = ragged["ds"] > "2018-12-01"
-    changed = ragged.assign(y=ragged["y"].mask(later, np.random.default_rng(0).normal(0, 1e4, len(ragged))))
+    changed = ragged.assign(
+        y=ragged["y"].mask(later, np.random.default_rng(0).normal(0, 1e4, len(ragged)))
+    )
     Forecaster(6, config=CHEAP, set=MEMBERS).backtest(changed, tmp_path, windows=2)
-    before, after = (read_table(folder, "backtest_forecasts").drop(columns="actual") for folder in (backtested, tmp_path))
+    before, after = (
+        read_table(folder, "backtest_forecasts").drop(columns="actual")
+        for folder in (backtested, tmp_path)
+    )
     first = before["window"] == 1
     assert (set(before["cutoff"][first]), first.sum()) == ({pd.Timestamp("2018-12-01")}, 25 * 6)
     assert_same_forecasts(before[first], after[first])
@@ -36,18 +47,31 @@ def test_values_after_a_cutoff_change_no_forecast_made_at_it(ragged, backtested,
 
 
 def test_metrics_agree_with_the_stored_forecasts(backtested):
-    forecasts, metrics = read_table(backtested, "backtest_forecasts").dropna(), read_table(backtested, "metrics")
+    forecasts, metrics = (
+        read_table(backtested, "backtest_forecasts").dropna(),
+        read_table(backtested, "metrics"),
+    )
     assert set(metrics["member"]) == {"ensemble", "seasonal_naive", "regression", "theta", "trees"}
-    errors = 200 * (forecasts["forecast"] - forecasts["actual"]).abs() / (forecasts["forecast"] + forecasts["actual"])
+    errors = (
+        200
+        * (forecasts["forecast"] - forecasts["actual"]).abs()
+        / (forecasts["forecast"] + forecasts["actual"])
+    )
     inside = 100.0 * forecasts["actual"].between(forecasts["lo_80"], forecasts["hi_80"])
-    ensemble, keys = metrics[metrics["member"] == "ensemble"], [forecasts["unique_id"], forecasts["window"]]
+    ensemble, keys = (
+        metrics[metrics["member"] == "ensemble"],
+        [forecasts["unique_id"], forecasts["window"]],
+    )
     np.testing.assert_allclose(ensemble["smape"], errors.groupby(keys).mean())
     np.testing.assert_allclose(ensemble["coverage_80"], inside.groupby(keys).mean())
 
 
 def test_the_summary_ranks_members_and_counts_what_it_left_out(backtested):
     summary = Run(backtested).summary()
-    assert "Cutoff 2018-12-01: 25 series scored, 1 without history and 1 without later values" in summary
+    assert (
+        "Cutoff 2018-12-01: 25 series scored, 1 without history and 1 without later values"
+        in summary
+    )
     assert "undefined and left out: MASE 2" in summary
     assert "Friedman" in summary
     assert summary.index("  ensemble ") < summary.index("  seasonal_naive ")
@@ -66,8 +90,39 @@ def test_windows_that_do_not_fit_are_refused(ragged, spark, tmp_path):
 
 def test_simulated_series_do_not_depend_on_their_number(command, tmp_path):
     for count in (3, 7):
-        assert command("simulate", "--process", "setar", "--series", count, "--length", 24, "--to", tmp_path / f"{count}.parquet")[0] == 0
-    few, many = (pd.read_parquet(tmp_path / f"{count}.parquet").sort_values(["unique_id", "ds"], ignore_index=True) for count in (3, 7))
+        assert (
+            command(
+                "simulate",
+                "--process",
+                "setar",
+                "--series",
+                count,
+                "--length",
+                24,
+                "--to",
+                tmp_path / f"{count}.parquet",
+            )[0]
+            == 0
+        )
+    few, many = (
+        pd.read_parquet(tmp_path / f"{count}.parquet").sort_values(
+            ["unique_id", "ds"], ignore_index=True
+        )
+        for count in (3, 7)
+    )
     assert len(many) == 7 * 24
     pd.testing.assert_frame_equal(few, many[:72])
-    assert command("simulate", "--process", "setar", "--series", 1, "--length", 24, "--to", tmp_path / "3.parquet")[0] == 2
+    assert (
+        command(
+            "simulate",
+            "--process",
+            "setar",
+            "--series",
+            1,
+            "--length",
+            24,
+            "--to",
+            tmp_path / "3.parquet",
+        )[0]
+        == 2
+    )

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
-from samples import LOCAL, long_table, read_table
 
 from flockcast import Forecaster, InputError
 from flockcast.config.loading import load_settings
 from flockcast.spark.sources import open_source
+from samples import LOCAL, long_table, read_table
 
 NAIVE = {"members": {"naive": "naive"}, "validation": {"windows": 1}}
 
@@ -22,27 +22,82 @@ def rows_of(spark, place, **options):
 
 
 def test_a_planners_export_works_as_it_is(command, tmp_path):
-    lines = [f"Süd;000123;{day:02}.{month:02}.2023;1.000,5" for month in (1, 2, 4, 5, 6) for day in (1, 15)]
+    lines = [
+        f"Süd;000123;{day:02}.{month:02}.2023;1.000,5"
+        for month in (1, 2, 4, 5, 6)
+        for day in (1, 15)
+    ]
     header = 'Région (EU);art. "no";Order Date;Sales'
-    (tmp_path / "orders.csv").write_bytes("\r\n".join(["Orders 2023", "", header, *lines]).encode("cp1252"))
-    columns = ["--id-col", "Région (EU)", "--id-col", 'art. "no"', "--time-col", "Order Date", "--target-col", "Sales"]
-    options = ["--freq", "MS", "--duplicates", "sum", "--fill", "zero", "--horizon", 1, "--set", "members={naive: naive}"]
-    status, printed, _ = command("forecast", "--input", tmp_path / "orders.csv", "--output", tmp_path / "out", *columns, *options)
+    (tmp_path / "orders.csv").write_bytes(
+        "\r\n".join(["Orders 2023", "", header, *lines]).encode("cp1252")
+    )
+    columns = [
+        "--id-col",
+        "Région (EU)",
+        "--id-col",
+        'art. "no"',
+        "--time-col",
+        "Order Date",
+        "--target-col",
+        "Sales",
+    ]
+    options = [
+        "--freq",
+        "MS",
+        "--duplicates",
+        "sum",
+        "--fill",
+        "zero",
+        "--horizon",
+        1,
+        "--set",
+        "members={naive: naive}",
+    ]
+    status, printed, _ = command(
+        "forecast",
+        "--input",
+        tmp_path / "orders.csv",
+        "--output",
+        tmp_path / "out",
+        *columns,
+        *options,
+    )
     row = read_table(tmp_path / "out", "forecasts").iloc[0]
-    assert (status, *row[["Région (EU)", 'art. "no"', "Order Date", "forecast"]]) == (0, "Süd", "000123", date(2023, 7, 1), 2001)
+    assert (status, *row[["Région (EU)", 'art. "no"', "Order Date", "forecast"]]) == (
+        0,
+        "Süd",
+        "000123",
+        date(2023, 7, 1),
+        2001,
+    )
     for noted in ("duplicates", "absent periods", "incomplete last period"):
         assert f"1 series noted: {noted}" in printed
 
 
-def test_typed_ids_a_decimal_target_and_zoned_nanoseconds_come_back_as_they_went_in(spark, tmp_path):
+def test_typed_ids_a_decimal_target_and_zoned_nanoseconds_come_back_as_they_went_in(
+    spark, tmp_path
+):
     times = pd.date_range("2023-10-28 20:00", periods=9, freq="h", tz="Europe/Berlin")
-    ids = {"shop": pa.array([2**60 + 1] * 6), "since": pa.array([date(2020, 2, 29)] * 6), "part": pa.array([None] * 6, pa.int8())}
-    table = pa.table(ids | {"ds": pa.array(times[:6]), "y": pa.array([Decimal(at) / 4 for at in range(6)])})
+    ids = {
+        "shop": pa.array([2**60 + 1] * 6),
+        "since": pa.array([date(2020, 2, 29)] * 6),
+        "part": pa.array([None] * 6, pa.int8()),
+    }
+    table = pa.table(
+        ids | {"ds": pa.array(times[:6]), "y": pa.array([Decimal(at) / 4 for at in range(6)])}
+    )
     pq.write_table(table, tmp_path / "in.parquet")
-    Forecaster(3, id_col=list(ids), config=NAIVE).forecast(tmp_path / "in.parquet", tmp_path / "out")
+    Forecaster(3, id_col=list(ids), config=NAIVE).forecast(
+        tmp_path / "in.parquet", tmp_path / "out"
+    )
     found = read_table(tmp_path / "out", "forecasts")
     assert found["ds"].tolist() == times[6:].tolist()
-    assert (found["shop"][0], found["since"][0], found["part"].isna().all(), found["forecast"][0]) == (2**60 + 1, date(2020, 2, 29), True, 1.25)
+    assert (
+        found["shop"][0],
+        found["since"][0],
+        found["part"].isna().all(),
+        found["forecast"][0],
+    ) == (2**60 + 1, date(2020, 2, 29), True, 1.25)
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", None])
@@ -50,7 +105,9 @@ def test_days_stay_at_midnight_whatever_the_sessions_zone(spark, tmp_path, zone)
     times = pd.date_range("2023-10-20", periods=12, freq="D", tz=zone)
     spark.conf.set("spark.sql.session.timeZone", "America/Sao_Paulo")
     try:
-        Forecaster(4, config=NAIVE).forecast(pd.DataFrame({"unique_id": 1, "ds": times[:8], "y": range(8)}), tmp_path)
+        Forecaster(4, config=NAIVE).forecast(
+            pd.DataFrame({"unique_id": 1, "ds": times[:8], "y": range(8)}), tmp_path
+        )
     finally:
         spark.conf.set("spark.sql.session.timeZone", "UTC")
     assert read_table(tmp_path, "forecasts")["ds"].tolist() == times[8:].tolist()
@@ -58,9 +115,15 @@ def test_days_stay_at_midnight_whatever_the_sessions_zone(spark, tmp_path, zone)
 
 def test_a_folder_of_differently_saved_files_is_read_by_spark(spark, tmp_path):
     (tmp_path / "a.csv").write_bytes("Title\nunique_id;ds;y\nÄ;13.01.2024;1,5\n\n".encode("cp1252"))
-    (tmp_path / "b.csv").write_bytes('"Y","ds","unique_id"\n"2,5",02.02.2024,007\n'.encode("utf-8-sig"))
+    (tmp_path / "b.csv").write_bytes(
+        '"Y","ds","unique_id"\n"2,5",02.02.2024,007\n'.encode("utf-8-sig")
+    )
     (tmp_path / "c.csv").write_bytes("unique_id\tds\ty\r\nЖ\t03.02.2024\t3\r\n".encode("utf-16"))
-    assert rows_of(spark, tmp_path) == [("007", date(2024, 2, 2), 2.5), ("Ä", date(2024, 1, 13), 1.5), ("Ж", date(2024, 2, 3), 3)]
+    assert rows_of(spark, tmp_path) == [
+        ("007", date(2024, 2, 2), 2.5),
+        ("Ä", date(2024, 1, 13), 1.5),
+        ("Ж", date(2024, 2, 3), 3),
+    ]
     (tmp_path / "d.csv").write_text("unique_id,ds,y\nx,04.02.2024,many\n")
     with pytest.raises(InputError, match="'many'"):
         rows_of(spark, tmp_path)
@@ -70,7 +133,10 @@ def test_a_folder_of_differently_saved_files_is_read_by_spark(spark, tmp_path):
     ("text", "options"),
     [
         ('unique_id,ds,y\n"a\nb",2024-01-01,"1,000.5"\n c ,2024-01-02,7\n', {}),
-        ("id,name,Jan 2024,Feb 2024\n1,x,1,2\n2,y,3,4\n", {"layout": "time-columns", "id_col": "id"}),
+        (
+            "id,name,Jan 2024,Feb 2024\n1,x,1,2\n2,y,3,4\n",
+            {"layout": "time-columns", "id_col": "id"},
+        ),
         ("ds,a,b\n2024-01-01 10:00,1,2\n2024-01-01 11:00,3,4\n", {"layout": "series-columns"}),
     ],
     ids=["long", "time-columns", "series-columns"],
@@ -85,12 +151,21 @@ def test_a_large_file_reads_like_a_small_one(spark, tmp_path, monkeypatch, text,
 
 def test_a_delta_input_gives_its_current_rows_only(spark, tmp_path):
     for value in (1.0, 2.0):
-        write_deltalake(tmp_path, pa.table({"unique_id": ["a b"], "ds": [1], "y": [value]}), mode="overwrite", partition_by="unique_id")
+        write_deltalake(
+            tmp_path,
+            pa.table({"unique_id": ["a b"], "ds": [1], "y": [value]}),
+            mode="overwrite",
+            partition_by="unique_id",
+        )
     assert rows_of(spark, tmp_path) == [("a b", 1, 2)]
 
 
 def test_a_delta_input_with_deletion_vectors_is_refused_by_name(spark, tmp_path):
-    write_deltalake(tmp_path, pa.table({"unique_id": ["a"], "ds": [1], "y": [1.0]}), configuration={"delta.enableDeletionVectors": "true"})
+    write_deltalake(
+        tmp_path,
+        pa.table({"unique_id": ["a"], "ds": [1], "y": [1.0]}),
+        configuration={"delta.enableDeletionVectors": "true"},
+    )
     with pytest.raises(InputError, match="deletion vectors"):
         rows_of(spark, tmp_path)
 
@@ -104,10 +179,19 @@ def test_a_table_is_read_by_name(spark):
 
 def test_covariates_reach_the_models_on_spark(spark, tmp_path):
     offers = np.random.default_rng(0).random((20, 43)) < 0.3
-    whole = long_table(100.0 + 80 * offers, freq="W").assign(offer=np.where(offers.ravel(), "yes", "no"), shop="north")
+    whole = long_table(100.0 + 80 * offers, freq="W").assign(
+        offer=np.where(offers.ravel(), "yes", "no"), shop="north"
+    )
     past, future = whole.groupby("unique_id").head(40), whole.groupby("unique_id").tail(3)
-    options = {"known_col": "offer", "static_col": "shop", "holidays": "DE", "set": {"members.global": "window_regression"}}
-    Forecaster(3, config=LOCAL, **options).forecast(past, tmp_path, future=future[["unique_id", "ds", "offer"]])
+    options = {
+        "known_col": "offer",
+        "static_col": "shop",
+        "holidays": "DE",
+        "set": {"members.global": "window_regression"},
+    }
+    Forecaster(3, config=LOCAL, **options).forecast(
+        past, tmp_path, future=future[["unique_id", "ds", "offer"]]
+    )
     both = read_table(tmp_path, "forecasts").merge(future, on=["unique_id", "ds"])
     assert len(both) == 60
     assert (both["forecast"] - both["y"]).abs().mean() < 15  # Without the offers it is 24 at best.

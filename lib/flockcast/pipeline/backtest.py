@@ -59,7 +59,8 @@ def _cutoffs(job: Job) -> list[int]:
     cutoffs = [last - step * back for back in reversed(range(settings.windows))]
     if cutoffs[0] < periods.start:
         raise InputError(
-            f"The input spans {len(periods):,} periods, but {settings.windows} windows of {settings.horizon} need more than "
+            f"The input spans {len(periods):,} periods, but {settings.windows} windows of "
+            f"{settings.horizon} need more than "
             f"{periods.stop - 1 - cutoffs[0]:,}. Lower --windows, --window-step or --horizon."
         )
     return cutoffs

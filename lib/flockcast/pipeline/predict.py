@@ -66,7 +66,8 @@ def _settings(wishes: Wishes, record: Record) -> Settings:
     for key in _FIXED:
         if getattr(settings, key) != getattr(trained, key):
             raise InputError(
-                f"`{key}` differs from that of run {record['run_id']!r}, whose models depend on it. Leave it out, or train again with `flockcast forecast`."
+                f"`{key}` differs from that of run {record['run_id']!r}, whose models "
+                "depend on it. Leave it out, or train again with `flockcast forecast`."
             )
     return settings
 

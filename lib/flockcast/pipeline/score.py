@@ -63,7 +63,8 @@ def score(request: Request, wishes: Wishes, run_ids: Sequence[str]) -> Job:
             )
         if not board:
             raise InputError(
-                "No forecast is for a series and a complete period of this input. Check the ids and dates, or score again when later values have arrived."
+                "No forecast is for a series and a complete period of this input. Check "
+                "the ids and dates, or score again when later values have arrived."
             )
         metrics = errors.select(
             *job.intake.identity.id_columns(),

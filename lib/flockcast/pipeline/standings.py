@@ -82,14 +82,18 @@ def scope(record: Record) -> list[str]:
                 )
                 if coverage is not None:
                     lines.append(
-                        f"{entry['name']}: the {level.replace('_', '.')}% interval covers {coverage:.1f}%, with a scaled interval score of {_number(score)}."
+                        f"{entry['name']}: the {level.replace('_', '.')}% interval covers "
+                        f"{coverage:.1f}%, with a scaled interval score of {_number(score)}."
                     )
     return [*lines, "Errors are mean / median over series."]
 
 
 def friedman_verdict(comparison: dict[str, Any]) -> str:
     verdict = "differ" if comparison["friedman"] < ALPHA else "do not differ beyond chance"
-    return f"On {comparison['series']:,} series the methods' sMAPE ranks {verdict} (Friedman, p = {comparison['friedman']:.2g})."
+    return (
+        f"On {comparison['series']:,} series the methods' sMAPE ranks {verdict} (Friedman, p "
+        f"= {comparison['friedman']:.2g})."
+    )
 
 
 def comparison_rows(comparison: dict[str, Any]) -> Rows:

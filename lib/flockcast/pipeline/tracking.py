@@ -38,7 +38,8 @@ def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
         client.set_terminated(run)
     except Exception as error:
         raise RunError(
-            f"Run {record['run_id']} is finished and stored, but MLflow did not take it: {reason_of(error)}. Check MLFLOW_TRACKING_URI and --mlflow."
+            f"Run {record['run_id']} is finished and stored, but MLflow did not take it: "
+            f"{reason_of(error)}. Check MLFLOW_TRACKING_URI and --mlflow."
         ) from error
 
 

@@ -38,7 +38,10 @@ def cluster_section(series: DataFrame, grouped: bool) -> Html:
                 _traits(ranks[sample["cluster"] == cluster].mean()),
             ]
         )
-    method = f"The partition {partition}. Each dot is one of {len(sample):,} series, on the first two principal components of the features' ranks."
+    method = (
+        f"The partition {partition}. Each dot is one of {len(sample):,} series, on the first "
+        "two principal components of the features' ranks."
+    )
     if grouped:
         method += (
             " Each domain group has clusters of its own, and equal numbers share a colour here."

@@ -83,11 +83,17 @@ def _what_ran(record: Record) -> Html:
     )
     seasons = " and ".join(f"{season:g}" for season in details["seasons"]) or "none"
     facts = {
-        "status": f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast {record['flockcast_version']}",
+        "status": (
+            f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast "
+            f"{record['flockcast_version']}"
+        ),
         "input": f"{record['input']} ({record['input_version']})",
         "series": f"{record['series']:,}: {statuses}",
         "calendar": f"{record['frequency']}; seasons: {seasons}",
-        "forecast": f"the {settings['aim']} of {settings['target_col']}, {settings['horizon']} periods ahead, preset {settings['preset']}",
+        "forecast": (
+            f"the {settings['aim']} of {settings['target_col']}, {settings['horizon']} "
+            f"periods ahead, preset {settings['preset']}"
+        ),
         "models from": record["model_run"],
         "time": ", ".join(
             f"{stage} {seconds:.0f} s" for stage, seconds in record["stage_seconds"].items()
@@ -138,7 +144,10 @@ def _members(store: Store, record: Record) -> Html:
                 members,
             ]
         )
-    method = f"Validation holds out the end of {validation['series']:,} series. Its error is the mean absolute error, in percent of a series' size."
+    method = (
+        f"Validation holds out the end of {validation['series']:,} series. Its error is the "
+        "mean absolute error, in percent of a series' size."
+    )
     errors = np.array(details.get("by_step", validation["by_step"]), float)
     caption = tag(
         "figcaption",

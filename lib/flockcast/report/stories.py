@@ -60,7 +60,8 @@ class Stories:
             if key not in series:
                 names = ", ".join(field.name for field in self._identity.ids)
                 raise InputError(
-                    f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. Give each series as its {names}."
+                    f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. "
+                    f"Give each series as its {names}."
                 )
         time, bounds = (
             self._identity.time,

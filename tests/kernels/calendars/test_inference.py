@@ -8,7 +8,31 @@ from flockcast import InputError
 from flockcast.kernels.calendars.clock import Clock
 from flockcast.kernels.calendars.inference import infer_calendar
 
-FREQUENCIES = ["min", "15min", "h", "6h", "D", "3D", "B", "bh", "W-MON", "W-THU", "2W", "SMS", "MS", "ME", "BME", "BMS", "2MS", "QS", "QE", "QS-FEB", "YS", "YE-JUN", "WOM-2TUE"]
+FREQUENCIES = [
+    "min",
+    "15min",
+    "h",
+    "6h",
+    "D",
+    "3D",
+    "B",
+    "bh",
+    "W-MON",
+    "W-THU",
+    "2W",
+    "SMS",
+    "MS",
+    "ME",
+    "BME",
+    "BMS",
+    "2MS",
+    "QS",
+    "QE",
+    "QS-FEB",
+    "YS",
+    "YE-JUN",
+    "WOM-2TUE",
+]
 
 
 def stamps(times):
@@ -17,7 +41,9 @@ def stamps(times):
 
 def calendar_of(times, freq=None):
     zone = pd.DatetimeIndex(times).tz
-    return infer_calendar(stamps(times), Clock(kind="zoned", zone=str(zone)) if zone else Clock(kind="naive"), freq)
+    return infer_calendar(
+        stamps(times), Clock(kind="zoned", zone=str(zone)) if zone else Clock(kind="naive"), freq
+    )
 
 
 def following(times, count, freq=None):
@@ -53,7 +79,9 @@ def test_any_day_of_the_month_is_kept(day, offset):
     assert following(times[:18], 12) == stamps(times[18:]).tolist()
 
 
-@pytest.mark.parametrize(("dated", "freq"), [("MS", "M"), ("ME", "M"), ("ME", "MS"), ("W-MON", "W"), ("QS", "Q")])
+@pytest.mark.parametrize(
+    ("dated", "freq"), [("MS", "M"), ("ME", "M"), ("ME", "MS"), ("W-MON", "W"), ("QS", "Q")]
+)
 def test_the_anchor_comes_from_the_data_not_from_freq(dated, freq):
     times = pd.date_range("2020-01-01", periods=16, freq=dated)
     assert following(times[:12], 4, freq) == stamps(times[12:]).tolist()
@@ -61,7 +89,15 @@ def test_the_anchor_comes_from_the_data_not_from_freq(dated, freq):
 
 @pytest.mark.parametrize(
     ("freq", "seasons"),
-    [("h", (24, 168)), ("D", (7, 365.25)), ("B", (5, 260.89)), ("W", (52.18,)), ("MS", (12,)), ("YS", ()), ("bh", (8, 40))],
+    [
+        ("h", (24, 168)),
+        ("D", (7, 365.25)),
+        ("B", (5, 260.89)),
+        ("W", (52.18,)),
+        ("MS", (12,)),
+        ("YS", ()),
+        ("bh", (8, 40)),
+    ],
 )
 def test_seasons_follow_from_the_frequency(freq, seasons):
     assert calendar_of(pd.date_range("1990-01-01", periods=200, freq=freq)).seasons == seasons
@@ -69,7 +105,12 @@ def test_seasons_follow_from_the_frequency(freq, seasons):
 
 @pytest.mark.parametrize(
     ("numbers", "expected"),
-    [([0, 5, 10, 20], 25), ([202310, 202311, 202312], 202401), ([20240227, 20240228, 20240229], 20240301), ([2001, 2002], 2003)],
+    [
+        ([0, 5, 10, 20], 25),
+        ([202310, 202311, 202312], 202401),
+        ([20240227, 20240228, 20240229], 20240301),
+        ([2001, 2002], 2003),
+    ],
 )
 def test_whole_numbers_continue_as_steps_or_as_dates(numbers, expected):
     calendar = infer_calendar(np.array(numbers), Clock(kind="integer"))
@@ -78,10 +119,14 @@ def test_whole_numbers_continue_as_steps_or_as_dates(numbers, expected):
 
 def test_irregular_times_are_refused_with_the_option():
     with pytest.raises(InputError, match="--freq"):
-        calendar_of(pd.to_datetime(["2020-01-01 10:03:07", "2020-01-04 08:00:01", "2020-02-11 17:45:00"]))
+        calendar_of(
+            pd.to_datetime(["2020-01-01 10:03:07", "2020-01-04 08:00:01", "2020-02-11 17:45:00"])
+        )
 
 
 def test_a_mistyped_year_in_minute_data_is_named():
-    times = pd.date_range("2024-01-01", periods=500, freq="min").append(pd.to_datetime(["2204-01-01"]))
+    times = pd.date_range("2024-01-01", periods=500, freq="min").append(
+        pd.to_datetime(["2204-01-01"])
+    )
     with pytest.raises(InputError, match="2204-01-01"):
         calendar_of(times)

@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from samples import relative_error
 
 from flockcast.kernels import intervals
 from flockcast.kernels.combiners.base import Pool
 from flockcast.kernels.combiners.registry import COMBINERS
 from flockcast.kernels.task import Task
+from samples import relative_error
 
 TASK = Task(4)
 
@@ -19,7 +19,16 @@ def pool_with(noises, count=400, seed=0):
     spreads = np.broadcast_to(noises, (count, np.shape(noises)[-1]))[:, :, None]
     forecasts = actual[:, None] * np.exp(spreads * random.normal(size=(*spreads.shape[:2], 4)))
     size = actual[:, 0]
-    return Pool(forecasts, actual, np.arange(count), np.zeros(count, bool), size, size / 10, np.zeros(count), np.empty((count, 0)))
+    return Pool(
+        forecasts,
+        actual,
+        np.arange(count),
+        np.zeros(count, bool),
+        size,
+        size / 10,
+        np.zeros(count),
+        np.empty((count, 0)),
+    )
 
 
 def trained(options, pool):
@@ -28,7 +37,9 @@ def trained(options, pool):
 
 
 def test_mean_and_median_skip_an_absent_member():
-    pool = replace(pool_with([0] * 4, 1), forecasts=np.array([1, 2, 9, np.nan])[None, :, None] * np.ones(4))
+    pool = replace(
+        pool_with([0] * 4, 1), forecasts=np.array([1, 2, 9, np.nan])[None, :, None] * np.ones(4)
+    )
     assert COMBINERS.parse("mean").combine({}, pool)[0, 0] == 4
     assert COMBINERS.parse("median").combine({}, pool)[0, 0] == 2
 
@@ -44,7 +55,9 @@ def test_weights_follow_the_power_of_the_error_ratio():
 def test_stacking_corrects_a_bias_and_ignores_noise(learner, per_step, log):
     pools = [pool_with([0.01, 0.5], seed=seed) for seed in (0, 1)]
     past, later = (replace(pool, forecasts=1.3 * pool.forecasts) for pool in pools)
-    combiner, learned = trained({"method": "stacking", "learner": learner, "per_step": per_step, "log": log}, past)
+    combiner, learned = trained(
+        {"method": "stacking", "learner": learner, "per_step": per_step, "log": log}, past
+    )
     assert relative_error(combiner.combine(learned, later), later.actual) < 0.015
     assert abs(combiner.weights(learned, later)[0, 1]) < 0.02
 
@@ -56,10 +69,18 @@ def test_log_stacking_handles_zeros_and_negatives():
     assert relative_error(combiner.combine(learned, pool), pool.actual) < 0.02
 
 
-@pytest.mark.parametrize("options", ["fforma", {"method": "stacking", "learner": "trees"}], ids=["fforma", "stacking"])
+@pytest.mark.parametrize(
+    "options", ["fforma", {"method": "stacking", "learner": "trees"}], ids=["fforma", "stacking"]
+)
 def test_features_tell_which_member_to_trust(options):
     kind = np.arange(600) % 2
-    past, later = (replace(pool_with(np.array([[0.01, 0.3], [0.3, 0.01]])[kind], 600, seed), features=kind[:, None] * 1.0) for seed in (0, 1))
+    past, later = (
+        replace(
+            pool_with(np.array([[0.01, 0.3], [0.3, 0.01]])[kind], 600, seed),
+            features=kind[:, None] * 1.0,
+        )
+        for seed in (0, 1)
+    )
     combiner, learned = trained(options, past)
     assert relative_error(combiner.combine(learned, later), later.actual) < 0.04  # The mean: 0.12.
 
@@ -74,6 +95,8 @@ def test_with_nothing_to_learn_from_a_combiner_takes_the_mean(method):
 def test_intervals_cover_their_level_of_skewed_errors():
     past, later = (pool_with([0.3, 0.3], 3000, seed) for seed in (0, 1))
     calibration = intervals.calibrate(past, past.forecasts[:, 0])
-    bounds = intervals.bounds(calibration, later, later.forecasts[:, 0], np.array([80, 95]), np.zeros(3000))
+    bounds = intervals.bounds(
+        calibration, later, later.forecasts[:, 0], np.array([80, 95]), np.zeros(3000)
+    )
     inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
     assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)

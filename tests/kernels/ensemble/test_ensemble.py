@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from samples import CHEAP, fit, forecast_in_memory, long_table, relative_error, seasonal
 
 from flockcast import RunError
 from flockcast.config.loading import load_settings, preset_names
@@ -10,6 +9,7 @@ from flockcast.kernels.ensemble import stored
 from flockcast.kernels.ensemble.forecasting import Fitted
 from flockcast.kernels.task import Task
 from flockcast.pipeline.in_memory import pack_in_memory
+from samples import CHEAP, fit, forecast_in_memory, long_table, relative_error, seasonal
 
 TASK = Task(6, (12,))
 
@@ -23,7 +23,9 @@ def test_every_preset_forecasts_the_same_after_being_stored(preset):
     series = seasonal(3, 26, 4)
     members = load_settings({"horizon": 2, "preset": preset}).members
     shortcuts = {"bagging.samples": 2} if "bagged" in preset else {}
-    shortcuts |= {f"members.{name}": None for name in members if name == "tbats"}  # Seconds per series.
+    shortcuts |= {
+        f"members.{name}": None for name in members if name == "tbats"
+    }  # Seconds per series.
     settings = load_settings({"horizon": 2, "preset": preset, "season": 4}, None, shortcuts)
     panel, task = pack_in_memory(long_table(dict(enumerate(series[:, :-2]))), settings)
     fitted = Fitted.on(panel, settings.ensemble, task)
@@ -31,7 +33,9 @@ def test_every_preset_forecasts_the_same_after_being_stored(preset):
     order = [int(key[2:-2]) for key in panel.batch.keys]
     assert relative_error(outcome.forecasts, series[order, -2:]) < 0.15
     assert set(outcome.status) == {"ok"}
-    np.testing.assert_array_equal(stored.load(stored.dump(fitted), task).forecast(panel.batch, (80,)).bounds, outcome.bounds)
+    np.testing.assert_array_equal(
+        stored.load(stored.dump(fitted), task).forecast(panel.batch, (80,)).bounds, outcome.bounds
+    )
 
 
 def test_one_failing_series_falls_back_with_member_and_reason():
@@ -58,8 +62,16 @@ def test_an_exploding_member_is_held_back_and_noted():
 
 def test_a_member_runs_only_on_its_kind_of_series():
     series = [seasonal(1)[0], np.tile([0.0, 0, 4], 20)]
-    fitted, batch = fit(series, TASK, sparse={"model": "tsb", "series": "intermittent"}, other={"model": "naive", "series": "regular"})
-    assert np.isfinite(fitted.forecast(batch, ()).members[:, :, 0]).tolist() == [[False, True], [True, False]]
+    fitted, batch = fit(
+        series,
+        TASK,
+        sparse={"model": "tsb", "series": "intermittent"},
+        other={"model": "naive", "series": "regular"},
+    )
+    assert np.isfinite(fitted.forecast(batch, ()).members[:, :, 0]).tolist() == [
+        [False, True],
+        [True, False],
+    ]
 
 
 def test_clusters_are_formed_inside_each_domain_group():
@@ -69,20 +81,28 @@ def test_clusters_are_formed_inside_each_domain_group():
     panel, task = pack_in_memory(frame, settings)
     trained = Fitted.on(panel, settings.ensemble, task).trained
     assert set(trained.partitions) == {("regression", "a"), ("regression", "b")}
-    assert {slot.group: model.series for slot, model in trained.models.items() if not slot.partition} == {"": 24, "a": 12, "b": 12}
+    assert {
+        slot.group: model.series for slot, model in trained.models.items() if not slot.partition
+    } == {"": 24, "a": 12, "b": 12}
 
 
 def test_no_model_is_trained_on_more_than_its_sample():
     settings = load_settings({"horizon": 6, **CHEAP, "training_series": 50})
     panel, task = pack_in_memory(long_table(seasonal(600, 30)), settings)
-    sizes = [model.series for model in Fitted.on(panel, settings.ensemble, task).trained.models.values()]
+    sizes = [
+        model.series for model in Fitted.on(panel, settings.ensemble, task).trained.models.values()
+    ]
     assert len(sizes) == 3
     assert max(sizes) < 75  # A sample by hash has 50 series on average.
 
 
 def test_tuning_finds_the_window_that_holds_the_season():
     series = np.tile(np.random.default_rng(0).uniform(1, 9, (30, 7)), 12)
-    member = {"model": "pooled_regression", "lags": 1, "tuning": {"trials": 12, "ranges": {"lags": [1, 9]}}}
+    member = {
+        "model": "pooled_regression",
+        "lags": 1,
+        "tuning": {"trials": 12, "ranges": {"lags": [1, 9]}},
+    }
     tuned = fit(series, Task(4), only=member)[0].ensemble.members["only"]
     assert tuned.model.lags >= 7
     assert tuned.tuning is None
@@ -90,21 +110,40 @@ def test_tuning_finds_the_window_that_holds_the_season():
 
 def test_the_fourier_terms_are_chosen_once_for_the_data_set():
     time, random = np.arange(60), np.random.default_rng(0)
-    series = 50 + 10 * np.sin(np.pi * time / 4) + 10 * np.sin(3 * np.pi * time / 4) + random.normal(0, 0.5, (2, 60))
-    assert fit(series, Task(8, (8,)), only="dhr_arima")[0].ensemble.members["only"].model.fourier_terms == 3
+    series = (
+        50
+        + 10 * np.sin(np.pi * time / 4)
+        + 10 * np.sin(3 * np.pi * time / 4)
+        + random.normal(0, 0.5, (2, 60))
+    )
+    assert (
+        fit(series, Task(8, (8,)), only="dhr_arima")[0].ensemble.members["only"].model.fourier_terms
+        == 3
+    )
 
 
 @pytest.mark.parametrize("remainder", ["blocks", "gaussian"])
 def test_resampled_series_keep_trend_and_season_but_not_the_noise(remainder):
     noisy, clean = seasonal(1, 96, noise=0.05)[0], seasonal(1, 96, noise=0)[0]
-    samples = np.array([one.values for one in Bagging(samples=50, remainder=remainder).resample(Batch.of([noisy]), TASK)])
+    samples = np.array(
+        [
+            one.values
+            for one in Bagging(samples=50, remainder=remainder).resample(Batch.of([noisy]), TASK)
+        ]
+    )
     assert relative_error(samples.mean(axis=0), clean) < 0.6 * relative_error(noisy, clean)
     assert (samples / clean).std(axis=0).mean() == pytest.approx(0.05, rel=0.3)
 
 
 @pytest.mark.parametrize(
     "bagging",
-    [{"bagging": {"average": "median"}, "members": {"a": "seasonal_naive", "b": "seasonal_naive"}}, {"members": {"a": {"model": "seasonal_naive", "bagging": {}}}}],
+    [
+        {
+            "bagging": {"average": "median"},
+            "members": {"a": "seasonal_naive", "b": "seasonal_naive"},
+        },
+        {"members": {"a": {"model": "seasonal_naive", "bagging": {}}}},
+    ],
     ids=["ensemble", "member"],
 )
 def test_bagging_steadies_a_noisy_forecast(bagging):
@@ -112,5 +151,7 @@ def test_bagging_steadies_a_noisy_forecast(bagging):
     frame, errors = long_table(series[:, :-6]), []
     for options in ({"members": {"a": "seasonal_naive"}}, bagging):
         outcome, rows = forecast_in_memory(frame, horizon=6, combiner="mean", **options)
-        errors.append(relative_error(outcome.forecasts[[rows[f"s{at}"] for at in range(20)]], series[:, -6:]))
+        errors.append(
+            relative_error(outcome.forecasts[[rows[f"s{at}"] for at in range(20)]], series[:, -6:])
+        )
     assert errors[1] < 0.92 * errors[0]

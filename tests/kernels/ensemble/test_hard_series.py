@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from samples import forecast_in_memory, long_table, seasonal
 
 from flockcast.config.loading import load_settings
 from flockcast.kernels.task import Task
+from samples import forecast_in_memory, long_table, seasonal
 
 RANDOM = np.random.default_rng(0)
 HARD = {
@@ -31,11 +31,19 @@ def run(request):
         whole = forecast_in_memory(long_table(HARD | others), horizon=12)
         results = dict.fromkeys(HARD, whole)
     else:
-        results = {name: forecast_in_memory(long_table({name: HARD[name]}), horizon=12, freq="MS") for name in HARD}
+        results = {
+            name: forecast_in_memory(long_table({name: HARD[name]}), horizon=12, freq="MS")
+            for name in HARD
+        }
 
     def result(name):
         outcome, rows = results[name]
-        return outcome.forecasts[rows[name]], outcome.bounds[rows[name]], outcome.status[rows[name]], outcome.batch.notes[rows[name]]
+        return (
+            outcome.forecasts[rows[name]],
+            outcome.bounds[rows[name]],
+            outcome.status[rows[name]],
+            outcome.batch.notes[rows[name]],
+        )
 
     return result
 
@@ -81,25 +89,37 @@ def test_profit_may_be_forecast_below_zero(run):
 @pytest.mark.parametrize(("length", "options"), [(39, {}), (10, {"season": 11})])
 def test_less_than_a_season_gives_no_seasonal_forecast(length, options):
     values = 100 + 30 * (np.arange(length) == 2) + np.random.default_rng(0).normal(size=length)
-    outcome, _ = forecast_in_memory(long_table([values], freq="W"), horizon=20, preset="fast", **options)
+    outcome, _ = forecast_in_memory(
+        long_table([values], freq="W"), horizon=20, preset="fast", **options
+    )
     assert np.ptp(outcome.forecasts) < 8
 
 
 @pytest.mark.parametrize("aim", ["median", "mean"])
 def test_one_sale_in_139_weeks_gives_a_small_forecast(aim):
-    outcome, _ = forecast_in_memory(long_table([5.0 * (np.arange(139) == 100)], freq="W"), horizon=8, aim=aim)
+    outcome, _ = forecast_in_memory(
+        long_table([5.0 * (np.arange(139) == 100)], freq="W"), horizon=8, aim=aim
+    )
     assert 0 <= outcome.forecasts.min() <= outcome.forecasts.max() < 0.5
 
 
 def test_the_aim_decides_between_median_and_mean_of_sparse_demand():
     frame = long_table(10.0 * (np.random.default_rng(0).random((80, 60)) < 0.2))
-    median, mean = (forecast_in_memory(frame, horizon=4, preset="fast", aim=aim)[0] for aim in ("median", "mean"))
+    median, mean = (
+        forecast_in_memory(frame, horizon=4, preset="fast", aim=aim)[0]
+        for aim in ("median", "mean")
+    )
     assert median.forecasts.mean() < 0.3
     assert mean.forecasts.mean() == pytest.approx(2, abs=0.3)
 
 
 def test_members_read_only_the_history_that_they_need():
     task, values = Task(24, (24, 168)), seasonal(1, 20_000, 24)[0]
-    assert max(member.model.history(task) for member in load_settings({"horizon": 24}).members.values()) <= 1000
+    assert (
+        max(
+            member.model.history(task) for member in load_settings({"horizon": 24}).members.values()
+        )
+        <= 1000
+    )
     outcome, _ = forecast_in_memory(long_table([values[:-24]], freq="h"), horizon=24, preset="fast")
     np.testing.assert_allclose(outcome.forecasts[0], values[-24:], rtol=0.1)

@@ -2,7 +2,6 @@ import warnings
 
 import numpy as np
 import pytest
-from samples import seasonal
 from statsmodels.tsa.seasonal import STL
 
 from flockcast.kernels.batch import Batch
@@ -11,6 +10,7 @@ from flockcast.kernels.features.stl import periodic_stl, stl
 from flockcast.kernels.features.table import FEATURES, describe
 from flockcast.kernels.series.preparation import prepare
 from flockcast.kernels.task import Task
+from samples import seasonal
 
 MONTHLY = Task(6, (12,))
 
@@ -26,14 +26,18 @@ def tsfeatures():
 
 def features_of(values):
     batch = prepare(Batch.of([values]), MONTHLY)
-    return dict(zip(FEATURES, batch.features[0], strict=True)) | dict(zip(FFORMA_FEATURES, fforma_features(batch, MONTHLY)[0], strict=True))
+    return dict(zip(FEATURES, batch.features[0], strict=True)) | dict(
+        zip(FFORMA_FEATURES, fforma_features(batch, MONTHLY)[0], strict=True)
+    )
 
 
 @pytest.mark.parametrize(("length", "period"), [(24, 12), (101, 12), (50, 7)])
 def test_stl_equals_statsmodels(length, period):
     values = seasonal(1, length, period, noise=0.1)[0]
     expected = STL(values, period, 13).fit()
-    np.testing.assert_allclose(stl(values, period, 13, 1, 5), [expected.trend, expected.seasonal], atol=1e-8)
+    np.testing.assert_allclose(
+        stl(values, period, 13, 1, 5), [expected.trend, expected.seasonal], atol=1e-8
+    )
 
 
 def test_periodic_stl_recovers_a_fixed_cycle():
@@ -47,13 +51,30 @@ def test_periodic_stl_recovers_a_fixed_cycle():
 def test_features_equal_the_tsfeatures_package(tsfeatures, seed):
     values = seasonal(1, 100, noise=0.1, seed=seed)[0]
     standard, expected = (values - values.mean()) / values.std(ddof=1), {}
-    for name in ("acf_features", "entropy", "lumpiness", "flat_spots", "crossing_points", "stl_features", "stability", "arch_stat", "unitroot_kpss", "unitroot_pp"):
+    for name in (
+        "acf_features",
+        "entropy",
+        "lumpiness",
+        "flat_spots",
+        "crossing_points",
+        "stl_features",
+        "stability",
+        "arch_stat",
+        "unitroot_kpss",
+        "unitroot_pp",
+    ):
         expected |= getattr(tsfeatures, name)(standard, 12)
-    expected |= {"acf1": expected["x_acf1"], "spikiness": expected["spike"], "curvature": -expected["curvature"]}
+    expected |= {
+        "acf1": expected["x_acf1"],
+        "spikiness": expected["spike"],
+        "curvature": -expected["curvature"],
+    }
     found = features_of(values)
     shared = set(found) & set(expected) - {"peak", "trough"}
     assert len(shared) >= 23
-    assert {name: found[name] for name in shared} == pytest.approx({name: expected[name] for name in shared}, rel=1e-5)
+    assert {name: found[name] for name in shared} == pytest.approx(
+        {name: expected[name] for name in shared}, rel=1e-5
+    )
 
 
 def test_shifts_are_found_where_they_were_put():
@@ -71,7 +92,9 @@ def test_peak_and_trough_are_phases_of_the_calendar():
     assert found[:, -2:].tolist() == [[4, 10], [4, 10]]
 
 
-@pytest.mark.parametrize("values", [[5], [2, 2], [1, 2, 4], [0] * 30, [7] * 30, [0] * 29 + [1], [1e300, -1e300] * 9])
+@pytest.mark.parametrize(
+    "values", [[5], [2, 2], [1, 2, 4], [0] * 30, [7] * 30, [0] * 29 + [1], [1e300, -1e300] * 9]
+)
 def test_features_are_finite_for_degenerate_series(values):
     with np.errstate(all="ignore"):
         assert np.isfinite(list(features_of(np.array(values, float)).values())).all()

@@ -3,7 +3,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from samples import fit, relative_error, seasonal
 from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score
 
@@ -12,6 +11,7 @@ from flockcast.kernels.groupings.dtw import warping_distances
 from flockcast.kernels.groupings.registry import GROUPINGS
 from flockcast.kernels.series.preparation import prepare
 from flockcast.kernels.task import Task
+from samples import fit, relative_error, seasonal
 
 PLANTED = np.arange(240) % 3
 
@@ -29,7 +29,12 @@ def labels_of(grouping, batch):
 
 @pytest.mark.parametrize(
     "grouping",
-    [{"method": "kmeans", "clusters": "elbow"}, {"method": "kmeans++", "clusters": "elbow"}, {"method": "xmeans"}, {"method": "snob"}],
+    [
+        {"method": "kmeans", "clusters": "elbow"},
+        {"method": "kmeans++", "clusters": "elbow"},
+        {"method": "xmeans"},
+        {"method": "snob"},
+    ],
     ids=lambda grouping: grouping["method"],
 )
 def test_planted_clusters_and_their_number_are_recovered(grouping):
@@ -44,21 +49,32 @@ def test_snob_finds_no_classes_in_one_gaussian():
 
 def test_dtw_recovers_shapes_that_are_shifted_in_time():
     random, time = np.random.default_rng(0), np.arange(40)
-    series = [(5 * kind - 5) * np.exp(-((time - random.uniform(10, 30)) ** 2) / 8) + random.normal(0, 0.05, 40) for kind in PLANTED[:60]]
+    series = [
+        (5 * kind - 5) * np.exp(-((time - random.uniform(10, 30)) ** 2) / 8)
+        + random.normal(0, 0.05, 40)
+        for kind in PLANTED[:60]
+    ]
     labels = labels_of({"method": "dtw", "clusters": 3, "sample": 30}, Batch.of(series))["k=3"]
     assert adjusted_rand_score(PLANTED[:60], labels) == 1
 
 
 def test_dtw_equals_its_recursive_definition():
     random = np.random.default_rng(0)
-    query, others = random.normal(size=9), Batch.of([random.normal(size=size) for size in (1, 4, 9, 15)])
+    query, others = (
+        random.normal(size=9),
+        Batch.of([random.normal(size=size) for size in (1, 4, 9, 15)]),
+    )
 
     @cache
     def cost(row, i, j):
         if min(i, j) < 0:
             return np.inf
         here = abs(others.series(row)[i] - query[j])
-        return here + (0 if i == j == 0 else min(cost(row, i - 1, j), cost(row, i, j - 1), cost(row, i - 1, j - 1) + here))
+        return here + (
+            0
+            if i == j == 0
+            else min(cost(row, i - 1, j), cost(row, i, j - 1), cost(row, i - 1, j - 1) + here)
+        )
 
     expected = [cost(row, others.lengths[row] - 1, 8) for row in range(4)]
     np.testing.assert_allclose(warping_distances(query, others.values, others.offsets), expected)
@@ -78,13 +94,19 @@ def test_the_variants_make_the_partitions_that_the_paper_names():
     [
         {"model": "pooled_regression", "grouping": {"method": "kmeans++", "clusters": 2}},
         {"model": "pooled_regression", "grouping": {"method": "specialists", "specialists": 5}},
-        {"model": "ffnn", "grouping": {"method": "kmeans++", "clusters": 2, "as_input": True}, "decay": 0.001},
+        {
+            "model": "ffnn",
+            "grouping": {"method": "kmeans++", "clusters": 2, "as_input": True},
+            "decay": 0.001,
+        },
     ],
     ids=["clusters", "specialists", "cluster as input"],
 )
 def test_localising_beats_one_model_on_two_opposite_processes(member):
     random = np.random.default_rng(0)
-    series = np.array([lfilter([1], [1, (-1) ** at * 0.95], random.normal(size=200)) for at in range(60)])
+    series = np.array(
+        [lfilter([1], [1, (-1) ** at * 0.95], random.normal(size=200)) for at in range(60)]
+    )
     options, errors = {"lags": 1, "log": False}, []
     for grouping in (None, member["grouping"]):
         fitted, batch = fit(series[:, :-6], Task(6), only=member | options | {"grouping": grouping})
@@ -96,7 +118,12 @@ def test_series_of_a_tiny_cluster_use_the_overall_model():
     series = seasonal(20)
     series[0] = np.tile([1e6, 1], 30)
     grouping = {"method": "dtw", "clusters": 2}
-    fitted, batch = fit(series, Task(6, (12,)), one="pooled_regression", many={"model": "pooled_regression", "grouping": grouping})
+    fitted, batch = fit(
+        series,
+        Task(6, (12,)),
+        one="pooled_regression",
+        many={"model": "pooled_regression", "grouping": grouping},
+    )
     members = fitted.forecast(batch, ()).members
     assert [model.series for slot, model in fitted.trained.models.items() if slot.partition] == [19]
     np.testing.assert_allclose(members[0, 1], members[0, 0])
@@ -108,4 +135,7 @@ def test_a_series_label_does_not_depend_on_its_neighbours():
     for name in ("kmeans++", "xmeans", "dtw", "random"):
         grouping = GROUPINGS.parse(name)
         partition = next(iter(grouping.fit(batch, 0).values()))
-        assert grouping.assign(partition, batch.take(np.arange(3))).tolist() == grouping.assign(partition, batch)[:3].tolist()
+        assert (
+            grouping.assign(partition, batch.take(np.arange(3))).tolist()
+            == grouping.assign(partition, batch)[:3].tolist()
+        )

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from samples import relative_error, seasonal
 from scipy.signal import lfilter
 
 from flockcast.kernels.arrays import dump_parameters, load_parameters
@@ -12,6 +11,7 @@ from flockcast.kernels.models.descent import descend
 from flockcast.kernels.models.registry import MODELS
 from flockcast.kernels.models.tensorflow_runtime import tensorflow
 from flockcast.kernels.task import Task
+from samples import relative_error, seasonal
 
 TASK = Task(6, (12,))
 GLOBAL = [
@@ -34,7 +34,9 @@ def test_a_model_learns_the_season_survives_storage_and_treats_series_apart(opti
     parameters = model.train(batch, TASK, 1, None)
     forecasts = model.predict(load_parameters(dump_parameters(parameters)), batch, TASK)
     assert relative_error(forecasts, series[:, -6:]) < 0.045  # The last value is off by 0.2.
-    np.testing.assert_allclose(model.predict(parameters, batch.take(np.array([7])), TASK), forecasts[7:8])
+    np.testing.assert_allclose(
+        model.predict(parameters, batch.take(np.array([7])), TASK), forecasts[7:8]
+    )
     assert dump_parameters(model.train(batch, TASK, 1, None)) == dump_parameters(parameters)
 
 
@@ -42,17 +44,26 @@ def test_a_model_learns_the_season_survives_storage_and_treats_series_apart(opti
 def test_a_model_uses_a_known_promotion(options):
     random = np.random.default_rng(0)
     promoted = (random.random((60, 63)) < 0.3) * 1.0
-    series = random.uniform(50, 99, (60, 1)) * (1 + promoted) * random.normal(1, 0.02, promoted.shape)
+    series = (
+        random.uniform(50, 99, (60, 1)) * (1 + promoted) * random.normal(1, 0.02, promoted.shape)
+    )
     task = Task(3)
-    whole = replace(Batch.of(list(series)), known=promoted.reshape(-1, 1), future=np.zeros((60, 3, 1)))
-    batch, model = whole.hold_out(3), MODELS.parse(options | ({"epochs": 30} if "epochs" in options else {}))
+    whole = replace(
+        Batch.of(list(series)), known=promoted.reshape(-1, 1), future=np.zeros((60, 3, 1))
+    )
+    batch, model = (
+        whole.hold_out(3),
+        MODELS.parse(options | ({"epochs": 30} if "epochs" in options else {})),
+    )
     forecasts = model.predict(model.train(batch, task, 1, None), batch, task)
     assert relative_error(forecasts, batch.actual) < 0.15  # A flat forecast is off by 0.25.
 
 
 def test_pooled_regression_gives_back_a_known_process():
     random, weights = np.random.default_rng(0), [0.6, -0.3, 0.2]
-    batch = Batch.of([lfilter([1], [1, *-np.array(weights)], random.normal(size=300)) for _ in range(100)])
+    batch = Batch.of(
+        [lfilter([1], [1, *-np.array(weights)], random.normal(size=300)) for _ in range(100)]
+    )
     found = MODELS.parse({"model": "pooled_regression", "lags": 3}).train(batch, Task(1), 0, None)
     np.testing.assert_allclose(found["coefficients"][::-1], weights, atol=0.02)
 
@@ -72,11 +83,18 @@ def test_cocob_follows_hand_computed_steps():
     tf = tensorflow()
 
     def after(steps):
-        graph = tf.function(lambda: descend(lambda _, w: tf.abs(w[0] - 10), [tf.constant(0.0)], tf.zeros(steps), "cocob"), autograph=False)
+        graph = tf.function(
+            lambda: descend(
+                lambda _, w: tf.abs(w[0] - 10), [tf.constant(0.0)], tf.zeros(steps), "cocob"
+            ),
+            autograph=False,
+        )
         return float(graph()[0])
 
     # Every gradient is -1, so the bet is step / 100 of the wealth, which is 1 plus the reward.
-    assert [after(steps) for steps in (1, 2, 3)] == pytest.approx([0.01, 0.02 * 1.01, 0.03 * 1.0302])
+    assert [after(steps) for steps in (1, 2, 3)] == pytest.approx(
+        [0.01, 0.02 * 1.01, 0.03 * 1.0302]
+    )
 
 
 def test_the_numpy_lstm_equals_tensorflows_peephole_kernel():
@@ -85,16 +103,33 @@ def test_the_numpy_lstm_equals_tensorflows_peephole_kernel():
     tensors = [tensorflow().constant(weights[name], "float32") for name in network.names]
     expected = network.outputs(tensors, inputs.astype(np.float32)).numpy().reshape(7, 3, 2)
     counts = np.array([7, 2, 5])
-    found = network.last_outputs(weights, np.vstack([inputs[:count, at] for at, count in enumerate(counts)]), counts)
+    found = network.last_outputs(
+        weights, np.vstack([inputs[:count, at] for at, count in enumerate(counts)]), counts
+    )
     np.testing.assert_allclose(found, expected[counts - 1, range(3)], atol=1e-5)
 
 
 @pytest.mark.parametrize("optimiser", ["cocob", "adam"])
 def test_the_lstm_carries_state_beyond_its_window(optimiser):
     series = [np.roll(np.tile([1.0, 1, 1, 3], 12), at) for at in range(12)]
-    options = {"lags": 1, "seasonality": "none", "normalise": "none", "epochs": 40, "l2": 0, "initial_spread": 0.1}
-    model, batch = MODELS.parse({"model": "lstm", "optimiser": optimiser, "cells": 12} | options), Batch.of(series).hold_out(2)
-    assert relative_error(model.predict(model.train(batch, Task(2), 0, None), batch, Task(2)), batch.actual) < 0.1
+    options = {
+        "lags": 1,
+        "seasonality": "none",
+        "normalise": "none",
+        "epochs": 40,
+        "l2": 0,
+        "initial_spread": 0.1,
+    }
+    model, batch = (
+        MODELS.parse({"model": "lstm", "optimiser": optimiser, "cells": 12} | options),
+        Batch.of(series).hold_out(2),
+    )
+    assert (
+        relative_error(
+            model.predict(model.train(batch, Task(2), 0, None), batch, Task(2)), batch.actual
+        )
+        < 0.1
+    )
 
 
 def test_networks_of_any_size_share_one_traced_graph():
@@ -102,7 +137,10 @@ def test_networks_of_any_size_share_one_traced_graph():
         batch, task = Batch.of(list(seasonal(size, 40))), Task(size, (12,))
         MODELS.parse({"model": "lstm", "cells": size, "epochs": 1}).train(batch, task, 0, None)
         MODELS.parse({"model": "mlp", "width": size, "steps": 5}).train(batch, task, 0, None)
-    graphs = recurrent._training_graph(recurrent.Recurrent(1, "cocob")), dense._training_graph(dense.Dense(2, skip=True))
+    graphs = (
+        recurrent._training_graph(recurrent.Recurrent(1, "cocob")),
+        dense._training_graph(dense.Dense(2, skip=True)),
+    )
     assert [graph.experimental_get_tracing_count() for graph in graphs] == [1, 1]
 
 
@@ -110,4 +148,9 @@ def test_a_long_horizon_is_forecast_in_blocks():
     series = seasonal(8, 1000, 24, noise=0.01)
     batch, task = Batch.of(list(series[:, :-400])), Task(400, (24,))
     model = MODELS.parse({"model": "window_regression", "windows": 2000})
-    assert relative_error(model.predict(model.train(batch, task, 0, None), batch, task), series[:, -400:]) < 0.12
+    assert (
+        relative_error(
+            model.predict(model.train(batch, task, 0, None), batch, task), series[:, -400:]
+        )
+        < 0.12
+    )

@@ -3,7 +3,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from samples import relative_error, seasonal
 from scipy.signal import lfilter
 
 from flockcast.kernels.batch import Batch
@@ -11,6 +10,7 @@ from flockcast.kernels.features.autoregression import best_autoregression
 from flockcast.kernels.models.registry import MODELS
 from flockcast.kernels.models.structural import States
 from flockcast.kernels.task import Task
+from samples import relative_error, seasonal
 
 TASK = Task(6, (12,))
 THETA = "sktime.forecasting.theta.ThetaForecaster"
@@ -23,7 +23,16 @@ def forecast(options, series, task=TASK):
 @pytest.mark.parametrize(
     "options",
     [
-        *["seasonal_naive", "theta", "dynamic_optimized_theta", "batch_theta", "smoothing", "ces", "ets", "arima"],
+        *[
+            "seasonal_naive",
+            "theta",
+            "dynamic_optimized_theta",
+            "batch_theta",
+            "smoothing",
+            "ces",
+            "ets",
+            "arima",
+        ],
         *["tbats", "dhr_arima", "stlm_ar", "mstl", "nnetar", "bsts"],
         {"model": "ar", "order": 1, "seasonal_order": 1},
         {"model": "sktime", "forecaster": THETA, "params": {"sp": 12}},
@@ -53,7 +62,9 @@ def test_the_seasonal_median_ignores_a_spike():
 def test_the_theta_kernel_stays_close_to_statsforecast():
     walks = 100 + np.random.default_rng(0).normal(0.3, 1, (30, 72)).cumsum(axis=1)
     series = [*seasonal(30, 72, noise=0.05), *walks]
-    ours, theirs = (forecast(name, series).values for name in ("batch_theta", "dynamic_optimized_theta"))
+    ours, theirs = (
+        forecast(name, series).values for name in ("batch_theta", "dynamic_optimized_theta")
+    )
     gaps = np.abs(ours / theirs - 1).max(axis=1)
     assert np.median(gaps) < 0.002
     assert gaps.max() < 0.03
@@ -61,8 +72,18 @@ def test_the_theta_kernel_stays_close_to_statsforecast():
 
 def test_smoothing_follows_two_seasons():
     hours = np.arange(168 * 5)
-    values = 100 + 20 * np.sin(2 * np.pi * hours / 24) + 30 * (hours % 168 >= 120) + np.random.default_rng(0).normal(size=840)
-    assert relative_error(forecast("smoothing", [values[:-168]], Task(168, (24, 168))).values, values[-168:]) < 0.025
+    values = (
+        100
+        + 20 * np.sin(2 * np.pi * hours / 24)
+        + 30 * (hours % 168 >= 120)
+        + np.random.default_rng(0).normal(size=840)
+    )
+    assert (
+        relative_error(
+            forecast("smoothing", [values[:-168]], Task(168, (24, 168))).values, values[-168:]
+        )
+        < 0.025
+    )
 
 
 @pytest.mark.parametrize("name", ["croston", "tsb", "adida", "imapa"])
@@ -74,7 +95,11 @@ def test_demand_models_give_the_mean_rate(name):
 def test_regression_models_use_known_covariates(name):
     random = np.random.default_rng(0)
     price = random.uniform(1, 2, 66)
-    whole = replace(Batch.of([100 - 30 * price + random.normal(size=66)]), known=price[:, None], future=np.zeros((1, 6, 1)))
+    whole = replace(
+        Batch.of([100 - 30 * price + random.normal(size=66)]),
+        known=price[:, None],
+        future=np.zeros((1, 6, 1)),
+    )
     batch = whole.hold_out(6)
     assert relative_error(MODELS.parse(name).forecast(batch, Task(6)).values, batch.actual) < 0.03
 
@@ -100,14 +125,23 @@ def test_bsts_draws_states_from_the_kalman_smoothers_distribution():
     values, variances = (values - values[0]) / values.std(), np.array([0.1, 0.02, 0.001, 0.01])
     reference = UnobservedComponents(values, "local linear trend", seasonal=4).smooth(variances)
     states, random = States(values, 4), np.random.default_rng(0)
-    np.testing.assert_allclose(states.forecast(states.draw(variances, np.zeros(120)), 6), reference.forecast(6), atol=0.01)
+    np.testing.assert_allclose(
+        states.forecast(states.draw(variances, np.zeros(120)), 6), reference.forecast(6), atol=0.01
+    )
     levels = [states.draw(variances, random.normal(size=120))[-3] for _ in range(3000)]
     assert np.var(levels) == pytest.approx(reference.level.smoothed_cov[-1], rel=0.1)
 
 
 def test_sktime_estimators_can_be_nested():
-    inner = {"forecaster": "sktime.forecasting.naive.NaiveForecaster", "params": {"strategy": "mean"}}
-    options = {"model": "sktime", "forecaster": "sktime.forecasting.compose.EnsembleForecaster", "params": {"forecasters": [inner]}}
+    inner = {
+        "forecaster": "sktime.forecasting.naive.NaiveForecaster",
+        "params": {"strategy": "mean"},
+    }
+    options = {
+        "model": "sktime",
+        "forecaster": "sktime.forecasting.compose.EnsembleForecaster",
+        "params": {"forecasters": [inner]},
+    }
     assert forecast(options, [[1.0, 2, 6]]).values == pytest.approx(3)
 
 
@@ -117,7 +151,12 @@ def test_a_custom_function_gets_its_parameters():
 
 
 def test_a_fit_that_passes_its_budget_is_interrupted_and_the_next_series_goes_on():
-    options = {"model": "custom", "function": "plugins:sleeps_above", "params": {"limit": 5}, "seconds": 0.3}
+    options = {
+        "model": "custom",
+        "function": "plugins:sleeps_above",
+        "params": {"limit": 5},
+        "seconds": 0.3,
+    }
     started = time.monotonic()
     result = forecast(options, [[9.0, 9], [1.0, 2]])
     assert time.monotonic() - started < 5  # Left alone, it sleeps for 10 s.

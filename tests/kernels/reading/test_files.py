@@ -31,42 +31,82 @@ def workbook(*rows, more_sheets=()):
     name=st.sampled_from(["000123", "Café Zürich", 'a "b", c; d', "NA", "1e5", "two\nlines"]),
     delimiter=st.sampled_from(",;\t|"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    spelling=st.sampled_from(["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d %b %Y", "%B %d, %Y", "%Y%m%d", "%Y-%m-%d 00:00:00"]),
+    spelling=st.sampled_from(
+        [
+            "%Y-%m-%d",
+            "%d.%m.%Y",
+            "%m/%d/%Y",
+            "%d/%m/%y",
+            "%d %b %Y",
+            "%B %d, %Y",
+            "%Y%m%d",
+            "%Y-%m-%d 00:00:00",
+        ]
+    ),
     marks=st.sampled_from([("", "."), (",", "."), (".", ","), ("", ","), (" ", ","), ("'", ".")]),
     header=st.sampled_from([["unique_id", "ds", "y"], [" Unique_ID ", "DS", "Y "]]),
     above=st.sampled_from([[], [["Sales report"], []]]),
     ending=st.sampled_from(["\n", "\r\n"]),
 )
-def test_a_file_reads_the_same_however_it_was_saved(values, name, delimiter, encoding, spelling, marks, header, above, ending):
+def test_a_file_reads_the_same_however_it_was_saved(
+    values, name, delimiter, encoding, spelling, marks, header, above, ending
+):
     days = [date(2023, 12, 20) + timedelta(at) for at in range(len(values))]
     numbers = [f"{value / 100:,.2f}".translate({44: marks[0], 46: marks[1]}) for value in values]
     text = io.StringIO()
-    rows = [[name, day.strftime(spelling), number] for day, number in zip(days, numbers, strict=True)]
-    csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows([*above, header, *rows[:3], [], *rows[3:], ["", "", ""]])
+    rows = [
+        [name, day.strftime(spelling), number] for day, number in zip(days, numbers, strict=True)
+    ]
+    csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows(
+        [*above, header, *rows[:3], [], *rows[3:], ["", "", ""]]
+    )
     table = read(text.getvalue().encode(encoding))
-    assert table == {"unique_id": [name] * len(days), "ds": days, "y": [value / 100 for value in values]}
+    assert table == {
+        "unique_id": [name] * len(days),
+        "ds": days,
+        "y": [value / 100 for value in values],
+    }
 
 
 def test_a_column_per_month_after_descriptive_columns():
-    table = read("id,city,2023-01-31,2023-02-28\n7,Oslo,,2\n8,Bern,3,4\n", layout="time-columns", id_col="id")
+    table = read(
+        "id,city,2023-01-31,2023-02-28\n7,Oslo,,2\n8,Bern,3,4\n", layout="time-columns", id_col="id"
+    )
     assert table["y"] == [None, 3, 2, 4]
     assert table["id"] == ["7", "8", "7", "8"]
     assert table["ds"][2] == date(2023, 2, 28)
 
 
 def test_a_column_per_series_with_two_date_spellings():
-    table = read("datum,A,B\n01-05-2014,1,2\n01-12-2014,3,4\n1/19/2014,5,6\n", layout="series-columns", time_col="datum")
+    table = read(
+        "datum,A,B\n01-05-2014,1,2\n01-12-2014,3,4\n1/19/2014,5,6\n",
+        layout="series-columns",
+        time_col="datum",
+    )
     assert table["datum"][:3] == [date(2014, 1, 5), date(2014, 1, 12), date(2014, 1, 19)]
     assert table["unique_id"] == ["A"] * 3 + ["B"] * 3
 
 
 def test_a_workbook_may_mix_real_and_typed_cells():
-    data = workbook(["Report"], [], ["unique_id", "ds", "y"], [7, datetime(2024, 1, 31), 1.125], [7, "29.02.2024", "2,5"])
-    assert read(data, "a.xlsx") == {"unique_id": ["7", "7"], "ds": [date(2024, 1, 31), date(2024, 2, 29)], "y": [1.125, 2.5]}
+    data = workbook(
+        ["Report"],
+        [],
+        ["unique_id", "ds", "y"],
+        [7, datetime(2024, 1, 31), 1.125],
+        [7, "29.02.2024", "2,5"],
+    )
+    assert read(data, "a.xlsx") == {
+        "unique_id": ["7", "7"],
+        "ds": [date(2024, 1, 31), date(2024, 2, 29)],
+        "y": [1.125, 2.5],
+    }
 
 
 def test_a_monash_file_gives_dates_and_missing_values():
-    text = "# c\n@attribute series_name string\n@attribute start_timestamp date\n@frequency monthly\n@data\nT1:2020-01-31 00-00-00:1,?,3\n"
+    text = (
+        "# c\n@attribute series_name string\n@attribute start_timestamp date\n@frequency "
+        "monthly\n@data\nT1:2020-01-31 00-00-00:1,?,3\n"
+    )
     table = read(text, "a.tsf")
     assert table["ds"] == [date(2020, 1, 31), date(2020, 2, 29), date(2020, 3, 31)]
     assert (table["y"], table["unique_id"][0]) == ([1, None, 3], "T1")
@@ -101,7 +141,10 @@ def test_options_settle_what_the_file_leaves_open():
     ("data", "message"),
     [
         (workbook(["unique_id", "ds", "y"], ["a", "2024-01-01", "=1+1"]), "formula"),
-        (workbook(["unique_id", "ds", "y"], ["a", "2024-01-01", 1], more_sheets=["Copy"]), "--sheet"),
+        (
+            workbook(["unique_id", "ds", "y"], ["a", "2024-01-01", 1], more_sheets=["Copy"]),
+            "--sheet",
+        ),
         (b"not a workbook", "not a readable"),
     ],
     ids=["uncalculated", "two sheets", "damaged"],

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import long_table, pack, seasonal
 
 from flockcast import InputError
 from flockcast.kernels.batch_table import from_table, to_table
 from flockcast.kernels.series.preparation import prepare
+from samples import long_table, pack, seasonal
 
 ORDERS = pd.DataFrame(
     {
@@ -51,7 +51,9 @@ def test_the_unit_of_timestamps_and_the_row_order_change_nothing(unit):
 
 def test_both_autumn_hours_are_kept():
     times = pd.date_range("2023-10-28", periods=72, freq="h", tz="Europe/Berlin")
-    assert pack(pd.DataFrame({"unique_id": "a", "ds": times, "y": range(72)}))[0].values.tolist() == list(range(72))
+    assert pack(pd.DataFrame({"unique_id": "a", "ds": times, "y": range(72)}))[
+        0
+    ].values.tolist() == list(range(72))
 
 
 def test_a_block_of_nulls_keeps_the_season_aligned():
@@ -69,14 +71,22 @@ def test_zeros_before_a_launch_are_left_out_but_those_of_sparse_demand_stay():
 
 
 def test_a_series_that_is_nearly_all_gap_is_refused_before_it_is_filled():
-    frame = pd.DataFrame({"unique_id": "a", "ds": pd.to_datetime(["2024-01-01 00:00", "2024-01-01 00:01", "2204-01-01 00:00"]), "y": 1.0})
+    frame = pd.DataFrame(
+        {
+            "unique_id": "a",
+            "ds": pd.to_datetime(["2024-01-01 00:00", "2024-01-01 00:01", "2204-01-01 00:00"]),
+            "y": 1.0,
+        }
+    )
     with pytest.raises(InputError, match="mistyped date"):
         pack(frame, freq="min")
 
 
 def test_a_missing_future_row_takes_the_last_known_value_and_is_noted():
     frame = long_table({"a": range(6)}).assign(price=2.0)
-    future = pd.DataFrame({"unique_id": "a", "ds": pd.to_datetime(["2015-07-01", "2015-09-01"]), "price": [3.0, 4.0]})
+    future = pd.DataFrame(
+        {"unique_id": "a", "ds": pd.to_datetime(["2015-07-01", "2015-09-01"]), "price": [3.0, 4.0]}
+    )
     batch, _ = pack(frame, future, known_col="price")
     assert batch.future.ravel().tolist() == [3, 3, 4]
     assert "future covariates missing: 1" in batch.notes[0]

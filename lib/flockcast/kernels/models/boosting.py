@@ -56,7 +56,12 @@ class BoostedTrees(WindowModel):
         steps = np.arange(windows.history.task.horizon)[None, :]
         size, outputs = max(_PREDICTED_ROWS // steps.size, 1), []
         for first in range(0, len(windows.rows), size):
-            inputs = _inputs(windows.take(slice(first, first + size)), steps, parameters["seasons"], self.calendar)
+            inputs = _inputs(
+                windows.take(slice(first, first + size)),
+                steps,
+                parameters["seasons"],
+                self.calendar,
+            )
             outputs.append(apply_trees(parameters["trees"], inputs))
         return np.concatenate(outputs).reshape(-1, steps.size)
 

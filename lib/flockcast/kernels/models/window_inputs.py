@@ -22,7 +22,8 @@ def plan_inputs(history: History, calendar: bool) -> Parameters:
     plan = {
         "lags": np.unique(lags[lags >= 1]),
         "seasons": np.array(seasons, float),
-        "longest": np.array(longest), "calendar": np.array(calendar),
+        "longest": np.array(longest),
+        "calendar": np.array(calendar),
     }
     return plan | plan_covariates(history.batch)
 

@@ -41,7 +41,10 @@ def write_csv(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatc
             [f"'{value}" if mark else value for value, mark in zip(row, risky, strict=True)]
         )
     text.detach()
-    remark = f"{marked:,} texts look like formulas and got a leading apostrophe. Parquet and XLSX keep them as they are."
+    remark = (
+        f"{marked:,} texts look like formulas and got a leading apostrophe. Parquet and XLSX "
+        "keep them as they are."
+    )
     return [remark] if marked else []
 
 
