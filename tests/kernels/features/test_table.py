@@ -40,11 +40,12 @@ def test_stl_equals_statsmodels(length, period):
     )
 
 
-def test_periodic_stl_recovers_a_fixed_cycle():
-    cycle = np.array([3.0, -1, 0, -2])
-    trend, found = periodic_stl(np.tile(cycle, 10) + 0.5 * np.arange(40), 4)
-    np.testing.assert_allclose(found, cycle, atol=0.02)
-    np.testing.assert_allclose(trend, 0.5 * np.arange(40), atol=0.1)
+def test_periodic_stl_equals_statsmodels_with_rs_settings():
+    values = np.tile([3.0, -1, 0, -2], 10) + 0.5 * np.arange(40)
+    trend, cycle = periodic_stl(values, 4)
+    expected = STL(values, 4, 401, seasonal_deg=0).fit(inner_iter=2)
+    np.testing.assert_allclose(cycle, expected.seasonal.reshape(10, 4).mean(axis=0), atol=1e-8)
+    np.testing.assert_allclose(trend, expected.trend, atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -67,7 +68,6 @@ def test_features_equal_the_tsfeatures_package(tsfeatures, seed):
     expected |= {
         "acf1": expected["x_acf1"],
         "spikiness": expected["spike"],
-        "curvature": -expected["curvature"],
     }
     found = features_of(values)
     shared = set(found) & set(expected) - {"peak", "trough"}

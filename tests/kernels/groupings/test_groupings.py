@@ -18,7 +18,9 @@ PLANTED = np.arange(240) % 3
 
 def planted_features():
     random = np.random.default_rng(1)
-    points = random.normal(0, 6, (3, 18))[PLANTED] + random.normal(size=(240, 18))
+    # Equal spreads keep the clusters spherical after scaling, as X-means assumes.
+    centres = random.permuted(np.tile([[-6], [0], [6]], 18), axis=0)
+    points = centres[PLANTED] + random.normal(size=(240, 18))
     return replace(Batch.of([[1.0]] * 240), features=points)
 
 

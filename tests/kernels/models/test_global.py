@@ -145,12 +145,13 @@ def test_networks_of_any_size_share_one_traced_graph():
 
 
 def test_a_long_horizon_is_forecast_in_blocks():
-    series = seasonal(8, 1000, 24, noise=0.01)
+    cycles = np.sin(2 * np.pi * np.arange(1000) / 24 + np.arange(8)[:, None])
+    series = 100 + 30 * cycles + np.random.default_rng(0).normal(size=cycles.shape)
     batch, task = Batch.of(list(series[:, :-400])), Task(400, (24,))
     model = MODELS.parse({"model": "window_regression", "windows": 2000})
     assert (
         relative_error(
             model.predict(model.train(batch, task, 0, None), batch, task), series[:, -400:]
         )
-        < 0.12
+        < 0.03
     )

@@ -140,7 +140,7 @@ def test_sktime_estimators_can_be_nested():
     options = {
         "model": "sktime",
         "forecaster": "sktime.forecasting.compose.EnsembleForecaster",
-        "params": {"forecasters": [inner]},
+        "params": {"forecasters": [["mean", inner]]},
     }
     assert forecast(options, [[1.0, 2, 6]]).values == pytest.approx(3)
 

@@ -110,7 +110,9 @@ def _estimator(value: Any) -> Any:
     from sktime.base import BaseObject
 
     if isinstance(value, list):
-        return [_estimator(one) for one in value]
+        parts = [_estimator(one) for one in value]
+        named = len(parts) == 2 and isinstance(parts[0], str) and hasattr(parts[1], "get_params")
+        return tuple(parts) if named else parts
     if not (isinstance(value, dict) and "forecaster" in value):
         return value
     module, _, name = _sktime_path(value["forecaster"]).rpartition(".")
