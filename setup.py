@@ -60,6 +60,7 @@ setup(
             "pyspark[connect]",
             "pytest",
             "ruff",
+            "setuptools",
             "tsfeatures",
             "types-PyYAML",
             "types-psutil",

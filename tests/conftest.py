@@ -1,8 +1,12 @@
 import os
 from pathlib import Path
+from shutil import copytree
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from flockcast import Forecaster
+from samples import CHEAP, long_table, seasonal
 
 settings.register_profile(
     "seeded",
@@ -41,3 +45,26 @@ def command(spark, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def sales():
+    return long_table(seasonal(30, 66))
+
+
+@pytest.fixture(scope="session")
+def past(sales):
+    return sales.groupby("unique_id").head(60)
+
+
+@pytest.fixture(scope="session")
+def trained(spark, past, tmp_path_factory):
+    """An output with the run `first`. Tests that write to it take `output` instead."""
+    folder = tmp_path_factory.mktemp("trained")
+    Forecaster(6, config=CHEAP).forecast(past, folder, run_id="first")
+    return folder
+
+
+@pytest.fixture
+def output(trained, tmp_path):
+    return copytree(trained, tmp_path / "out")

@@ -1,8 +1,11 @@
 """Custom members that misbehave on purpose."""
 
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
+import psutil
 
 
 def scaled_mean(values, horizon, season_length, factor=1):
@@ -26,3 +29,13 @@ def sleeps_above(values, horizon, season_length, limit):
 
 def explodes(values, horizon, season_length):
     return values[-1] * 1000.0 ** np.arange(1, horizon + 1)
+
+
+def kills_its_executor_once(values, horizon, season_length, marker):
+    """The first call that runs on a cluster's executor kills that, and leaves the marker."""
+    for parent in psutil.Process().parents():
+        if any("CoarseGrainedExecutorBackend" in part for part in parent.cmdline()):
+            with suppress(FileExistsError):
+                Path(marker).touch(exist_ok=False)
+                parent.kill()
+    return np.full(horizon, values[-1])

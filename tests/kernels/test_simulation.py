@@ -28,7 +28,7 @@ def test_the_mix_decides_which_series_share_their_coefficients():
     def first_weights(mix):
         return np.array(
             [
-                best_autoregression(generate("ar3", number, mix=mix, groups=2))[0]
+                best_autoregression(generate("ar3", number, 20_000, mix=mix, groups=2))[0]
                 for number in range(6)
             ]
         )

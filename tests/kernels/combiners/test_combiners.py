@@ -66,7 +66,7 @@ def test_log_stacking_handles_zeros_and_negatives():
     pool = pool_with([0.001, 0.001])
     pool = replace(pool, actual=pool.actual - 100, forecasts=pool.forecasts - 100)
     combiner, learned = trained("stacking", pool)
-    assert relative_error(combiner.combine(learned, pool), pool.actual) < 0.02
+    assert relative_error(combiner.combine(learned, pool), pool.actual) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,24 @@
+import subprocess
+
+import pytest
+from local_cluster import environment, install_wheel, spark_submit
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """The variables of a Spark that has the built wheel, and can fetch Delta's jars."""
+    folder = tmp_path_factory.mktemp("wheel")
+    variables = environment(install_wheel(folder))
+    (folder / "where.py").write_text("import flockcast; print(flockcast.__file__)")
+    command = spark_submit("local", folder / "where.py")
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    if "unresolved dependency" in done.stderr:
+        pytest.skip("the jars of delta-spark cannot be fetched from Maven Central")
+    assert str(folder / "site") in done.stdout, done.stderr
+    return variables
+
+
+@pytest.fixture
+def history(past, tmp_path):
+    past.assign(ds=past["ds"].dt.date).to_parquet(tmp_path / "history.parquet")
+    return tmp_path / "history.parquet"

@@ -1,0 +1,60 @@
+import subprocess
+
+import pytest
+import yaml
+from local_cluster import PROJECT, spark_submit, standalone_cluster
+
+from flockcast import Forecaster, Run
+from samples import CHEAP, assert_same_forecasts, read_table
+
+
+@pytest.fixture(scope="module")
+def submit(installed, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    with standalone_cluster(folder, installed) as master:
+
+        def run(job, *options):
+            command = spark_submit(master, PROJECT / f"jobs/{job}.py", *map(str, options))
+            done = subprocess.run(
+                command, env=installed, cwd=folder, capture_output=True, text=True, timeout=1200
+            )
+            assert done.returncode == 0, done.stdout + done.stderr
+            return done.stdout + done.stderr
+
+        yield run
+
+
+def test_a_cluster_that_loses_an_executor_adds_the_same_forecasts_to_a_local_output(
+    spark, submit, history, tmp_path
+):
+    """Also shows that delta-spark and the embedded Spark open each other's commits."""
+    output, config, marker = tmp_path / "out", tmp_path / "config.yaml", tmp_path / "killed"
+    killer = {
+        "model": "custom",
+        "function": "plugins:kills_its_executor_once",
+        "params": {"marker": str(marker)},
+    }
+    members = CHEAP["members"] | {"killer": killer}
+    config.write_text(yaml.safe_dump({"horizon": 6, "members": members}))
+    Forecaster(config=config).forecast(history, output, run_id="local")
+    assert not marker.exists()
+    log = submit(
+        "forecast", "--input", history, "--output", output, "--config", config, "--run-id", "it's"
+    )
+    assert marker.exists()
+    assert "Lost executor" in log
+    assert_same_forecasts(*(read_table(output, "forecasts", name) for name in ("local", "it's")))
+    assert "Apache-Spark" in max((output / "forecasts/_delta_log").glob("*.json")).read_text()
+    assert (Run(output).run_id, Run(output).forecasts.count()) == ("it's", 180)
+
+
+@pytest.mark.slow
+def test_the_default_preset_on_a_cluster_gives_the_forecasts_of_a_local_run(
+    spark, submit, history, tmp_path
+):
+    output = tmp_path / "out"
+    submit("forecast", "--input", history, "--output", output, "--horizon", 6, "--run-id", "there")
+    Forecaster(6).forecast(history, output, run_id="local")
+    Forecaster().predict(history, output, model_run="there", run_id="predicted")
+    for name in ("there", "predicted"):
+        assert_same_forecasts(*(read_table(output, "forecasts", one) for one in ("local", name)))

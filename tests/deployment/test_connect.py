@@ -1,0 +1,91 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from local_cluster import connect_server
+
+from flockcast import Forecaster, Run
+from samples import CHEAP, assert_same_forecasts, read_table
+
+START = """
+import json, sys
+from pyspark.sql import SparkSession
+from flockcast import Forecaster
+from flockcast.cli.main import main
+
+spark = SparkSession.builder.getOrCreate()
+assert "connect" in type(spark).__module__
+history, forecaster = sys.argv[1], Forecaster(6, config=json.loads(sys.argv[2]))
+"""
+
+
+@pytest.fixture(scope="module")
+def server(installed, tmp_path_factory):
+    with connect_server(tmp_path_factory.mktemp("server"), installed) as url:
+        yield installed | {"SPARK_REMOTE": url}
+
+
+@pytest.fixture
+def client(server, history, tmp_path):
+    """One process holds one kind of session, so the client has a process of its own."""
+
+    def run(code):
+        command = [sys.executable, "-c", START + code, history, json.dumps(CHEAP)]
+        done = subprocess.run(
+            command, env=server, cwd=tmp_path, capture_output=True, text=True, timeout=1200
+        )
+        assert done.returncode == 0, done.stderr[-5000:]
+        return done.stdout
+
+    return run
+
+
+def test_connect_reads_and_writes_catalog_tables_with_the_forecasts_of_a_local_run(
+    client, trained, tmp_path
+):
+    printed = client("""
+spark.read.parquet(history).write.format("delta").saveAsTable("default.sales")
+run = forecaster.forecast("default.sales", "spark_catalog.planning", run_id="remote")
+run.export("forecasts", "forecasts.parquet")
+run.report("report.html")
+print(*sorted(row["tableName"] for row in spark.sql("SHOW TABLES IN planning").collect()))
+""")
+    assert printed == "artifacts forecasts member_forecasts models runs series weights\n"
+    assert "Typical series" in (tmp_path / "report.html").read_text("utf-8")
+    remote = pd.read_parquet(tmp_path / "forecasts.parquet").sort_values(["unique_id", "step"])
+    columns = ["run_id", "unique_id", "step", "forecast", "lo_95", "hi_80"]
+    assert_same_forecasts(
+        remote.reindex(columns=columns).reset_index(drop=True),
+        read_table(trained, "forecasts")[columns],
+    )
+
+
+@pytest.mark.slow
+def test_every_command_works_through_connect_on_a_path(spark, client, history, tmp_path):
+    output = tmp_path / "out"
+    Forecaster(6, config=CHEAP).forecast(history, output, run_id="local")
+    printed = client("""
+Forecaster().predict(history, "out", run_id="predicted")
+forecaster.forecast(history, "out", run_id="remote")
+forecaster.backtest(history, "out", windows=1, run_id="backtest").report()
+earlier = spark.read.parquet(history).where("ds < '2019-09-01'")
+forecaster.forecast(earlier, "out", run_id="earlier")
+print(Forecaster().score(history, "out").metrics.count())
+main(["prune", "--output", "out", "--keep", "1"])
+""")
+    assert printed == "30\nRemoved remote\n"
+    assert_same_forecasts(*(read_table(output, "forecasts", one) for one in ("local", "predicted")))
+    assert Run(output, "backtest").metrics.count() == 30 * 4
+
+
+@pytest.mark.slow
+def test_a_catalog_takes_column_names_with_spaces(client):
+    printed = client("""
+sales = spark.read.parquet(history).toDF("Article no.", "Order (date)", "y")
+columns = {"id_col": "Article no.", "time_col": "Order (date)"}
+run = Forecaster(2, config=json.loads(sys.argv[2]), **columns).forecast(sales, "spark_catalog.named")
+print(run.forecasts.columns[1:3], run.forecasts.count())
+""")
+    assert printed == "['Article no.', 'Order (date)'] 60\n"
