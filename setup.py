@@ -1,5 +1,6 @@
 """Package definition. Tool settings are in pyproject.toml."""
 
+import os
 import re
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
 VERSION = re.search(r'__version__ = "(.+)"', (HERE / "lib/flockcast/__init__.py").read_text())[1]
+# Databricks and EMR bring their own Spark, which a second pyspark would shadow.
+SPARK = [] if os.environ.get("FLOCKCAST_WITHOUT_SPARK") else ["delta-spark>=4.0", "pyspark>=4.0"]
 
 setup(
     name="flockcast",
@@ -19,9 +22,9 @@ setup(
     packages=find_packages("lib"),
     package_data={"": ["py.typed", "presets/*.yaml", "*.properties"]},
     install_requires=[
+        *SPARK,
         "charset-normalizer>=3.3",
         "click>=8.1",
-        "delta-spark>=4.0",
         "deltalake>=1.1",
         "holidays>=0.54",
         "lightgbm>=4.5",
@@ -32,7 +35,6 @@ setup(
         "pandas>=2.2,<3",
         "pyarrow>=20",
         "pydantic>=2.8",
-        "pyspark>=4.0",
         "pyyaml>=6",
         "rich>=13",
         "scikit-learn>=1.5",

@@ -14,15 +14,15 @@ from typing import Any
 import click
 import numpy as np
 import pandas as pd
-from ablation import ablations
-from benchmark_sets import BenchmarkSet, append_result, catalog, markdown, saved_results
-from peers import PEERS
 from threadpoolctl import threadpool_limits
 
+from ablation import ablations
+from benchmark_sets import BenchmarkSet, append_result, catalog, markdown, saved_results
 from flockcast.cli.options import keywords
 from flockcast.kernels.ensemble.forecasting import Fitted
 from flockcast.kernels.ensemble.training import train, training_pool
 from flockcast.kernels.ensemble.validation import held_out_forecasts, learn
+from peers import PEERS
 
 
 def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any]) -> dict[str, Any]:

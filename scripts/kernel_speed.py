@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 import tsfeatures
-from benchmark_sets import markdown
 from threadpoolctl import threadpool_limits
 
+from benchmark_sets import markdown
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.features.table import describe
 from flockcast.kernels.models.registry import MODELS

@@ -13,10 +13,9 @@ from pathlib import Path
 
 import click
 import numpy as np
-from benchmark_sets import BenchmarkSet, append_result, markdown, saved_results
-from paper_rows import Experiment, experiments
 from threadpoolctl import threadpool_limits
 
+from benchmark_sets import BenchmarkSet, append_result, markdown, saved_results
 from flockcast.config.loading import load_settings
 from flockcast.config.settings import Settings
 from flockcast.kernels.arrays import Array, mean_of_finite
@@ -26,6 +25,7 @@ from flockcast.kernels.ensemble.panel import MemoryPanel
 from flockcast.kernels.metrics import mean_size, naive_error, point_errors
 from flockcast.kernels.simulation import Simulation
 from flockcast.kernels.task import Task
+from paper_rows import Experiment, experiments
 
 _SIMULATED = {"series": 100, "length": 240}
 _REPEATS, _SIMULATED_HORIZON = 5, 12

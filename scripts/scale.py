@@ -20,10 +20,11 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
-from benchmark_sets import append_result, markdown, saved_results
 from deltalake import DeltaTable
-from scale_peers import CASES, HORIZON
 from scipy.signal import lfilter
+
+from benchmark_sets import append_result, markdown, saved_results
+from scale_peers import CASES, HORIZON
 
 _LENGTH, _FILE_SERIES = 72, 25_000
 _DEFAULT_CASES = (

@@ -1,6 +1,7 @@
 import subprocess
 
 import pytest
+
 from local_cluster import environment, install_wheel, spark_submit
 
 

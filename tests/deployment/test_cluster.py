@@ -2,9 +2,9 @@ import subprocess
 
 import pytest
 import yaml
-from local_cluster import PROJECT, spark_submit, standalone_cluster
 
 from flockcast import Forecaster, Run
+from local_cluster import PROJECT, spark_submit, standalone_cluster
 from samples import CHEAP, assert_same_forecasts, read_table
 
 

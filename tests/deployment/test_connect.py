@@ -4,9 +4,9 @@ import sys
 
 import pandas as pd
 import pytest
-from local_cluster import connect_server
 
 from flockcast import Forecaster, Run
+from local_cluster import connect_server
 from samples import CHEAP, assert_same_forecasts, read_table
 
 START = """

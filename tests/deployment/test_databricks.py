@@ -1,0 +1,85 @@
+"""The notebooks and the bundle's task, on local Spark with stand-ins for Databricks' globals."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+import yaml
+
+from flockcast import Run
+from local_cluster import PROJECT
+from samples import assert_same_forecasts, read_table
+
+
+def run_notebook(name, spark, **values):
+    """Return what the notebook displayed, and last its exit value."""
+    file, widgets, shown = PROJECT / f"notebooks/{name}.py", {}, []
+
+    def declare(widget, default, *rest):
+        widgets[widget] = str(values.pop(widget, default))
+
+    dbutils = SimpleNamespace(
+        widgets=SimpleNamespace(text=declare, dropdown=declare, get=widgets.__getitem__),
+        notebook=SimpleNamespace(exit=shown.append),
+    )
+    assert file.read_text().startswith("# Databricks notebook source\n")
+    displays = {
+        "display": lambda frame: shown.append(frame.toPandas()),
+        "displayHTML": shown.append,
+    }
+    runpy.run_path(file, {"spark": spark, "dbutils": dbutils, **displays})
+    assert not values
+    return shown
+
+
+def test_the_quick_start_shows_forecasts_and_charts(spark, history, tmp_path):
+    forecasts, charts, noted = run_notebook(
+        "quick_start", spark, input=history, output=tmp_path / "out"
+    )
+    assert (len(forecasts), charts.count("<svg"), len(noted)) == (30 * 12, 4, 0)
+
+
+def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path):
+    clusters, report = run_notebook(
+        "backtest_and_clusters", spark, input=history, output=tmp_path / "out", windows=1
+    )
+    assert set(clusters.groupby("partition")["forecasts"].sum()) == {30}
+    assert clusters["smape"].between(0.5, 10).all()
+    assert "Clusters" in report
+
+
+def test_the_bundle_trains_and_the_scheduled_notebook_predicts(
+    spark, command, history, tmp_path, monkeypatch
+):
+    bundle, output = yaml.safe_load((PROJECT / "conf/databricks.yml").read_text()), tmp_path / "out"
+    (task,) = bundle["resources"]["jobs"]["nightly_forecast"]["tasks"]
+    values = {"var.input": history, "var.output": output, "workspace.file_path": PROJECT}
+    arguments = [
+        re.sub(r"\$\{(.+?)\}", lambda name: str(values[name[1]]), one).replace(
+            "{{job.run_id}}", "7"
+        )
+        for one in task["python_wheel_task"]["parameters"]
+    ]
+    assert command(*arguments)[0] == 0
+    monkeypatch.chdir(PROJECT / "notebooks")
+    (run_id,) = run_notebook(
+        "scheduled_run", spark, input=history, output=output, command="predict"
+    )
+    assert run_id == Run(output).run_id != "job-7"
+    assert_same_forecasts(*(read_table(output, "forecasts", name) for name in ("job-7", run_id)))
+
+
+@pytest.mark.parametrize(("flag", "spark_packages"), [("", 2), ("1", 0)])
+def test_a_build_for_a_platform_adds_no_second_spark(tmp_path, flag, spark_packages):
+    subprocess.run(
+        [sys.executable, "setup.py", "--quiet", "egg_info", "--egg-base", tmp_path],
+        cwd=PROJECT,
+        env=os.environ | {"FLOCKCAST_WITHOUT_SPARK": flag},
+        check=True,
+    )
+    required = (tmp_path / "flockcast.egg-info/requires.txt").read_text().split("\n\n")[0]
+    assert (required.count("spark"), "lightgbm" in required) == (spark_packages, True)

@@ -1,0 +1,57 @@
+"""The manual's examples run as they are printed."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pandas as pd
+
+from samples import read_table
+
+PROJECT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", (PROJECT / page).read_text("utf-8"))
+
+
+def run_commands(page, command):
+    lines = "".join(blocks(page, "bash")).replace("\\\n", "").splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("flockcast ")]
+    return [command(*arguments[1:])[0] for arguments in commands]
+
+
+def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    few = past[past["unique_id"] < "s12"]
+    few.to_csv("sales.csv", index=False)
+    orders = pd.DataFrame(
+        {
+            "Region": "Süd",
+            "Product": few["unique_id"],
+            "Order Date": (few["ds"] + pd.to_timedelta(few.index % 28, "D")).dt.strftime(
+                "%d.%m.%Y"
+            ),
+            "Sales": few["y"].round(2),
+        }
+    )
+    orders.to_csv("orders.csv", index=False, sep=";", decimal=",", encoding="cp1252")
+    assert run_commands("README.md", command) == [0, 0, 0]
+    assert pd.read_excel("forecasts.xlsx")["Region"].tolist() == ["Süd"] * 4 * 6
+    assert "Typical series" in Path("report.html").read_text("utf-8")
+    library, adapter = blocks("README.md", "python")
+    names = {}
+    for code in (library, *blocks("docs/tables.md", "python"), adapter):
+        exec(code, names)
+    assert names["run"].forecasts.count() == 4 * 6
+    assert len(names["forecasts"]) == 3
+
+
+def test_the_nightly_commands_train_predict_score_and_prune(
+    command, past, sales, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    past.to_csv("sales.csv", index=False)
+    sales.to_csv("newer.csv", index=False)
+    assert run_commands("docs/deployment.md", command) == [0, 0, 0, 0]
+    assert set(read_table(tmp_path / "nightly", "metrics")["scored_run"]) == {"monday"}
