@@ -62,7 +62,7 @@ setup(
             "pyspark[connect]",
             "pytest",
             "ruff",
-            "setuptools",
+            "setuptools>=70.1",
             "tsfeatures",
             "types-PyYAML",
             "types-psutil",

@@ -22,7 +22,7 @@ resources:
     nightly_forecast:
       name: flockcast nightly
       max_concurrent_runs: 1
-      schedule: {quartz_cron_expression: 0 0 2 * * ?, timezone_id: UTC}
+      schedule: {quartz_cron_expression: "0 0 2 * * ?", timezone_id: UTC}
       tasks:
         - task_key: forecast
           max_retries: 1 # A retry has the same run id, so it resumes.

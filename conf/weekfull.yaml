@@ -10,3 +10,4 @@ members:
   dhr_arima: dhr_arima
   lstm: {model: lstm, seasonality: fourier, normalise: none, epochs: 25}
 combiner: {method: stacking, learner: lasso, log: true}
+validation: {windows: 1}

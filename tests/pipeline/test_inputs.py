@@ -25,7 +25,7 @@ def test_a_planners_export_works_as_it_is(command, tmp_path):
     lines = [
         f"Süd;000123;{day:02}.{month:02}.2023;1.000,5"
         for month in (1, 2, 4, 5, 6)
-        for day in (1, 15)
+        for day in (1, 9 + month)
     ]
     header = 'Région (EU);art. "no";Order Date;Sales'
     (tmp_path / "orders.csv").write_bytes(
@@ -187,7 +187,7 @@ def test_covariates_reach_the_models_on_spark(spark, tmp_path):
         "known_col": "offer",
         "static_col": "shop",
         "holidays": "DE",
-        "set": {"members.global": "window_regression"},
+        "set": {"members.global": "lightgbm"},
     }
     Forecaster(3, config=LOCAL, **options).forecast(
         past, tmp_path, future=future[["unique_id", "ds", "offer"]]

@@ -16,11 +16,11 @@ from samples import relative_error, seasonal
 TASK = Task(6, (12,))
 GLOBAL = [
     {"model": "pooled_regression"},
-    {"model": "window_regression"},
     {"model": "ffnn", "decay": 0.001},
     {"model": "multi_output_ffnn"},
     {"model": "mlp"},
     {"model": "lightgbm", "rounds": 80},
+    {"model": "lightgbm", "rounds": 80, "randomised": True},
     {"model": "lightgbm_per_step", "rounds": 80},
     {"model": "lstm", "epochs": 6},
 ]
@@ -148,7 +148,7 @@ def test_a_long_horizon_is_forecast_in_blocks():
     cycles = np.sin(2 * np.pi * np.arange(1000) / 24 + np.arange(8)[:, None])
     series = 100 + 30 * cycles + np.random.default_rng(0).normal(size=cycles.shape)
     batch, task = Batch.of(list(series[:, :-400])), Task(400, (24,))
-    model = MODELS.parse({"model": "window_regression", "windows": 2000})
+    model = MODELS.parse({"model": "mlp"})
     assert (
         relative_error(
             model.predict(model.train(batch, task, 0, None), batch, task), series[:, -400:]

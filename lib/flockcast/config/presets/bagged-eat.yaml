@@ -5,4 +5,4 @@ members:
   theta: theta
 combiner: mean
 bagging: {samples: 20, remainder: blocks, average: mean}
-validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.
+validation: {windows: 1, series: 300} # A mean learns nothing, so this is for the intervals alone.

@@ -5,4 +5,4 @@ members:
   arima: arima
   theta: theta
 combiner: mean
-validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.
+validation: {windows: 1, series: 300} # A mean learns nothing, so this is for the intervals alone.

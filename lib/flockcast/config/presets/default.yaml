@@ -1,11 +1,12 @@
 members:
   mlp: {model: mlp, grouping: {method: kmeans++, clusters: [2, 4, 7]}}
   mlp_calendar: {model: mlp, calendar: true}
-  lightgbm: {model: lightgbm}
+  lightgbm: lightgbm
+  random_trees: {model: lightgbm, randomised: true, rounds: 400, leaves: 64, learning_rate: 0.1}
   pooled_regression: {model: pooled_regression, grouping: kmeans++}
-  smoothing: {model: smoothing}
-  theta: {model: batch_theta}
-  seasonal_median: {model: seasonal_median}
+  smoothing: smoothing
+  theta: batch_theta
+  seasonal_median: seasonal_median
   tsb: {model: tsb, series: intermittent}
   imapa: {model: imapa, series: intermittent}
 combiner: weighted

@@ -10,3 +10,4 @@ members:
   nnetar: nnetar
   stlm_ar: stlm_ar
 combiner: fforma
+validation: {windows: 1}

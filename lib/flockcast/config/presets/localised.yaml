@@ -15,4 +15,4 @@ members:
   tbats: {model: tbats, series: several-seasons}
   dhr_arima: {model: dhr_arima, series: several-seasons}
 combiner: mean
-validation: {series: 300} # A mean learns nothing, so this is for the intervals alone.
+validation: {windows: 1, series: 300} # A mean learns nothing, so this is for the intervals alone.

@@ -8,3 +8,4 @@ members:
     l2: 0.0006
     grouping: {method: snob, scaling: standard, min_series: 10}
 combiner: mean
+validation: {windows: 1}

@@ -5,3 +5,4 @@ members:
   theta: {model: theta, season_length: 1}
   lstm: {model: lstm, seasonality: fourier, normalise: none, epochs: 25}
 combiner: {method: stacking, learner: lasso, log: true}
+validation: {windows: 1}

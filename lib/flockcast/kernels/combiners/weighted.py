@@ -11,7 +11,7 @@ from flockcast.kernels.task import Task
 class Weighted(WeightedMean):
     """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
 
-    sharpness: NonNegativeFloat = 8
+    sharpness: NonNegativeFloat = 10
 
     def learn(self, pool: Pool, task: Task) -> Parameters:
         kinds = [pool.take(pool.intermittent == kind) for kind in (False, True)]

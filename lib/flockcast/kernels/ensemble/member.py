@@ -107,7 +107,8 @@ class Member(Spec):
 
 
 class Validation(Spec):
-    windows: int = Field(1, ge=1, le=20)
+    windows: int | None = Field(None, ge=1, le=20)
+    """By default one, or two for a panel so small that one window says little."""
     series: PositiveInt = 5000
 
 

@@ -20,6 +20,7 @@ from flockcast.kernels.task import Task
 
 _VALUES_PER_SERIES = 500
 _FORECAST_CELLS = 10_000_000
+_FEW_SERIES = 500
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def validate(panel: Panel, ensemble: Ensemble, task: Task) -> Learned:
 
 def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> tuple[Pool, Array]:
     """Refit everything before each window; return the members' and seasonal naive's forecasts."""
-    windows = ensemble.validation.windows
+    windows = ensemble.validation.windows or 1 + (panel.size.series < _FEW_SERIES)
     cells = windows * len(ensemble.members) * task.horizon
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
     share = panel.size.share(series, series * _VALUES_PER_SERIES)

@@ -10,6 +10,7 @@ from flockcast.kernels.models.trees import apply_trees, grow
 from flockcast.kernels.models.windows import History, WindowModel, Windows
 
 _PREDICTED_ROWS = 100_000
+_HUBER_WIDTH = 0.7  # In mean absolute steps of the window.
 
 
 class BoostedTrees(WindowModel):
@@ -20,6 +21,8 @@ class BoostedTrees(WindowModel):
     leaves: int = Field(48, ge=2, le=4096)
     learning_rate: PositiveFloat = 0.07
     rows: PositiveInt = 150_000
+    randomised: bool = False
+    """Draw split points at random, under Huber's loss: smoother, and with other errors."""
 
     def learn(
         self, history: History, random: np.random.Generator, start: Parameters | None
@@ -44,6 +47,9 @@ class BoostedTrees(WindowModel):
             "max_bin": 127,
             "seed": int(random.integers(2**31)),
         }
+        if self.randomised:
+            options |= {"extra_trees": True, "alpha": _HUBER_WIDTH}
+            options |= {"objective": "huber"} if task.aim == "median" else {}
         data = {
             "data": inputs,
             "label": targets,

@@ -11,7 +11,6 @@ MODELS = Registry(
         "multi_output_ffnn": "direct:MultiOutputFeedForward",
         "lightgbm_per_step": "direct:TreesPerStep",
         "lstm": "lstm:StackedLstm",
-        "window_regression": "linear:WindowRegression",
         "mlp": "mlp:MultilayerPerceptron",
         "lightgbm": "boosting:BoostedTrees",
         "naive": "baselines:Naive",
