@@ -178,8 +178,8 @@ def _meade() -> list[Experiment]:
 
 def _simulations() -> list[Experiment]:
     members = {
-        "pooled_regression_3": {"model": "pooled_regression", "lags": 3},
-        "pooled_regression": {"model": "pooled_regression", "lags": 15},
+        "pooled_regression_3": {"model": "pooled_regression", "lags": 3, "intercept": True},
+        "pooled_regression": {"model": "pooled_regression", "lags": 15, "intercept": True},
         "local_ar_3": {"model": "ar", "order": 3},
         "ffnn": {"model": "multi_output_ffnn", "lags": 15},
         "lightgbm": {"model": "lightgbm_per_step", "lags": 15},

@@ -22,6 +22,9 @@ def calibrate(pool: Pool, combined: Array) -> Parameters:
     ratios = (pool.actual - combined) / _spread(pool, combined)
     kinds = [_calibrate(ratios[pool.intermittent == kind]) for kind in (False, True)]
     growth, quantiles = (np.array(part) for part in zip(*kinds, strict=True))
+    # Series share shocks, so much of one window's lean to a side is chance. Keep half of it,
+    # except for intermittent series, whose errors are one-sided by nature.
+    quantiles[0] = 0.75 * quantiles[0] - 0.25 * quantiles[0, ::-1]
     return {"shares": _SHARES, "growth": growth, "quantiles": quantiles}
 
 
@@ -44,7 +47,12 @@ def bounds(
 
 def _spread(pool: Pool, combined: Array) -> Array:
     disagreement = np.nan_to_num(mean_of_finite(np.abs(pool.forecasts - combined[:, None]), axis=1))
-    return pool.noise[:, None] + disagreement + 0.002 * pool.size[:, None]
+    # Noise grows with the level, as that of counts does. Around zero the level says nothing.
+    level = np.where(pool.lowest[:, None] == 0, combined / pool.size[:, None], 1)
+    noise = pool.noise[:, None] * np.sqrt(
+        np.where(pool.intermittent[:, None], 1, level.clip(0.1, 10))
+    )
+    return noise + disagreement + 0.002 * pool.size[:, None]
 
 
 def _calibrate(ratios: Array) -> tuple[Array, Array]:

@@ -50,6 +50,14 @@ def test_weights_follow_the_power_of_the_error_ratio():
     assert combiner.weights(learned, pool)[0] == pytest.approx([0.8, 0.2], abs=0.01)
 
 
+@pytest.mark.parametrize(("aim", "expected"), [("median", 3), ("mean", 26.75)])
+def test_trimming_drops_the_outer_weight_only_for_the_median(aim, expected):
+    combiner, pool = COMBINERS.parse({"method": "weighted", "trim": 0.25}), pool_with([0] * 5, 1)
+    learned = combiner.learn(pool, Task(4, aim=aim))
+    later = replace(pool, forecasts=np.array([100, 2, np.nan, 1, 4])[None, :, None] * np.ones(4))
+    assert combiner.combine(learned, later)[0] == pytest.approx([expected] * 4)
+
+
 @pytest.mark.parametrize("learner", ["lasso", "linear", "trees"])
 @pytest.mark.parametrize(("per_step", "log"), [(False, True), (True, False)])
 def test_stacking_corrects_a_bias_and_ignores_noise(learner, per_step, log):

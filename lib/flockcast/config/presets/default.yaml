@@ -2,7 +2,14 @@ members:
   mlp: {model: mlp, grouping: {method: kmeans++, clusters: [2, 4, 7]}}
   mlp_calendar: {model: mlp, calendar: true}
   lightgbm: lightgbm
-  random_trees: {model: lightgbm, randomised: true, rounds: 400, leaves: 64, learning_rate: 0.1}
+  random_trees:
+    model: lightgbm
+    randomised: true
+    calendar: false
+    rows: 250000
+    rounds: 500
+    leaves: 64
+    learning_rate: 0.09
   pooled_regression: {model: pooled_regression, grouping: kmeans++}
   smoothing: smoothing
   theta: batch_theta

@@ -1,7 +1,7 @@
-"""A weighted mean, with weights from the members' errors on held-out values."""
+"""A trimmed weighted mean, with weights from the members' errors on held-out values."""
 
 import numpy as np
-from pydantic import NonNegativeFloat
+from pydantic import Field, NonNegativeFloat
 
 from flockcast.kernels.arrays import Array, Parameters, mean_of_finite
 from flockcast.kernels.combiners.base import Pool, WeightedMean
@@ -11,11 +11,16 @@ from flockcast.kernels.task import Task
 class Weighted(WeightedMean):
     """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
 
-    sharpness: NonNegativeFloat = 10
+    sharpness: NonNegativeFloat = 5
+    trim: float = Field(0.35, ge=0, lt=0.5)
+    """The share of weight that each step drops at either end, where the aim is the median."""
 
     def learn(self, pool: Pool, task: Task) -> Parameters:
         kinds = [pool.take(pool.intermittent == kind) for kind in (False, True)]
-        return {"weights": np.array([self._learn(kind, task) for kind in kinds])}
+        return {
+            "weights": np.array([self._learn(kind, task) for kind in kinds]),
+            "trim": np.array(self.trim if task.aim == "median" else 0.0),
+        }
 
     def _learn(self, pool: Pool, task: Task) -> Array:
         if not len(pool):
@@ -27,3 +32,10 @@ class Weighted(WeightedMean):
 
     def preferences(self, parameters: Parameters, pool: Pool) -> Array:
         return parameters["weights"][pool.intermittent.astype(int)]
+
+    def combine(self, parameters: Parameters, pool: Pool) -> Array:
+        forecasts, trim = np.nan_to_num(pool.forecasts), parameters["trim"]
+        order = np.argsort(forecasts, axis=1)
+        weights = np.take_along_axis(self.weights(parameters, pool)[:, :, None], order, axis=1)
+        kept = np.diff(np.clip(weights.cumsum(axis=1), trim, 1 - trim), axis=1, prepend=trim)
+        return (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(axis=1)

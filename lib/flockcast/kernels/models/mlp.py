@@ -32,7 +32,7 @@ class MultilayerPerceptron(WindowModel):
         data = training_data(plan, history, steps * _BATCH_SIZE // 3, random)
         count, inputs = data[0].shape
         # Small data would be learned by heart long before the last step.
-        steps = min(steps, max(len(history.values) // 15, steps // 10, 1))
+        steps = min(steps, max(len(history.values) // 15, steps // 40, 1))
         weights = start or network.initial(inputs, self.width, history.task.horizon, random)
         rates = cosine_rates(self.learning_rate / (3 if start else 1), steps)
         batches = random.integers(count, size=(steps, _BATCH_SIZE))
