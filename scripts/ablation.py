@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flockcast.kernels.arrays import Array, mean_of_finite
+from flockcast.kernels.arrays import Array, has_values, mean_of_finite
 from flockcast.kernels.combiners.base import Pool
 from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
 from flockcast.kernels.ensemble.pooling import pool_of
@@ -18,7 +18,7 @@ def ablations(fitted: Fitted, held_out: Pool, outcome: Outcome) -> Iterator[tupl
     pool = pool_of(outcome.batch, outcome.members, combiner.describe(outcome.batch, task), task)
 
     def narrowed(whole: Pool, kept: Array) -> tuple[Pool, Array]:
-        rows = np.isfinite(whole.forecasts[:, kept]).any(axis=(1, 2))
+        rows = has_values(whole.forecasts[:, kept])
         return replace(whole, forecasts=whole.forecasts[:, kept]).take(rows), rows
 
     def combined(kept: Array) -> Array:

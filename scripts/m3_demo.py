@@ -29,7 +29,11 @@ def main(output: str, preset: str) -> None:
         for series in monthly
     )
     run = Forecaster(_HORIZON, preset=preset).forecast(history, output)
-    forecasts = run.forecasts.toPandas().pivot(index="unique_id", columns="step", values="forecast")
+    forecasts = (
+        run.forecasts.toArrow()
+        .to_pandas()
+        .pivot(index="unique_id", columns="step", values="forecast")
+    )
     errors = smape(forecasts.to_numpy(), np.array([series.xx for series in monthly], float))
     click.echo(f"{run.summary()}\n\nTest sMAPE of {len(errors):,} series: {errors.mean():.2f}")
 

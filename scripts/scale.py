@@ -42,8 +42,8 @@ def write_series(folder: Path, series: int) -> None:
     for first in range(0, series, _FILE_SERIES):
         count, random = min(_FILE_SERIES, series - first), np.random.default_rng(first)
         level, slope, strength, phase, spread = (
-            random.uniform(*bounds, (count, 1))
-            for bounds in ((2, 9), (-0.004, 0.01), (-0.1, 0.3), (0, 2 * np.pi), (0.01, 0.2))
+            random.uniform(low, high, (count, 1))
+            for low, high in ((2, 9), (-0.004, 0.01), (-0.1, 0.3), (0, 2 * np.pi), (0.01, 0.2))
         )
         season = np.maximum(strength, 0) * np.sin(2 * np.pi * months / 12 + phase)
         noise = spread * lfilter([1], [1, -0.6], random.normal(size=(count, _LENGTH)))

@@ -12,6 +12,16 @@ Array: TypeAlias = NDArray[Any]
 Parameters: TypeAlias = dict[str, Array]
 
 
+def has_values(values: Array) -> Array:
+    """Return [n] true where any of a row's values is finite."""
+    return np.asarray(np.isfinite(values).any(axis=tuple(range(1, values.ndim))))
+
+
+def plain_lists(values: Array) -> list[Any]:
+    """Return nested lists for JSON, which has no NaN."""
+    return np.where(np.isnan(values), np.array(None), values).tolist()
+
+
 def dump_parameters(parameters: Parameters) -> bytes:
     """Return a NumPy `.npz` archive without pickles. Equal parameters give equal bytes."""
     buffer = io.BytesIO()

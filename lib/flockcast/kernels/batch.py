@@ -89,7 +89,7 @@ class Batch:
         """[n] the period number of the first forecast."""
         return self.starts + self.lengths
 
-    def span(self, row: int) -> slice:
+    def span(self, row: int | np.integer) -> slice:
         return slice(self.offsets[row], self.offsets[row + 1])
 
     def series(self, row: int) -> Array:

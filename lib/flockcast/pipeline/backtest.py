@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError
-from flockcast.kernels.arrays import mean_of_finite
+from flockcast.kernels.arrays import mean_of_finite, plain_lists
 from flockcast.kernels.batch import HASH_RANGE, Batch
 from flockcast.kernels.batch_table import matrix
 from flockcast.kernels.ensemble import stored
@@ -136,9 +136,7 @@ def _findings(
         "windows": described,
         "leaderboard": leaderboard(errors, "member", job.settings.level),
         "comparison": compare(list(table.columns), table.to_numpy(), "ensemble"),
-        "by_step": [
-            [None if np.isnan(error) else error for error in row] for row in by_step.tolist()
-        ],
+        "by_step": plain_lists(by_step),
     }
 
 

@@ -46,7 +46,9 @@ def check_tables(store: Store, identity: Identity) -> None:
         if schema := schemas[table]:
             own = [*identity.ids, identity.time] if end == "step" else identity.ids
             stored = [
-                field for field in schema[: schema.names.index(end)] if field.name != "run_id"
+                field
+                for field in schema.fields[: schema.names.index(end)]
+                if field.name != "run_id"
             ]
             ours, theirs = (
                 ", ".join(f"{field.name} ({field.dataType.simpleString()})" for field in fields)

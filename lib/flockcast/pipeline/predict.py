@@ -41,8 +41,8 @@ def predict(request: Request, wishes: Wishes, model_run: str | None) -> Job:
     )
     with start_job("predict", request, _settings(wishes, record), inherited) as job:
         _check_frequency(job.intake, record)
-        tables = (store.read_small(table, name) for table in ("models", "artifacts"))
-        fitted = stored.restore(*tables, task=job.intake.task)
+        models, artifacts = (store.read_small(table, name) for table in ("models", "artifacts"))
+        fitted = stored.restore(models, artifacts, job.intake.task)
         with job.progress.stage("pack"):
             panel = job.intake.pack(job.workspace)
         apply_and_publish(job, panel, fitted, name)

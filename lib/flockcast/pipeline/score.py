@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from flockcast.config.loading import Wishes
@@ -118,7 +118,7 @@ def _paths(
         bound_names(levels),
     )
 
-    def keyed(table: str, *columns: object) -> DataFrame:
+    def keyed(table: str, *columns: Column | str) -> DataFrame:
         rows = job.store.read(table).where(F.col("run_id").isin([one["run_id"] for one in records]))
         key = identity.key([column(field.name) for field in identity.ids])
         return rows.select(F.col("run_id").alias("scored_run"), key.alias("key"), *columns)

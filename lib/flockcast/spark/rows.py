@@ -59,7 +59,7 @@ def internal_rows(frame: DataFrame, options: InputOptions, identity: Identity) -
 def survey(rows: DataFrame, options: InputOptions) -> Survey:
     ids = [F.col(name).isNull() for name in rows.columns if name.startswith("id_")]
     # A hash skips nulls, so a value could move between columns unseen without their flags.
-    content = [*rows.columns, *(F.col(name).isNull() for name in rows.columns)]
+    content = [*map(F.col, rows.columns), *(F.col(name).isNull() for name in rows.columns)]
     by_time = rows.groupBy("time").agg(
         F.count("*").alias("rows"),
         F.count_if(reduce(lambda left, right: left & right, ids)).alias("nameless"),

@@ -129,6 +129,12 @@ def test_what_cannot_be_read_for_sure_is_refused(rows, message):
         read(f"unique_id,ds,y\n{rows}\n")
 
 
+def test_a_stray_byte_in_utf8_is_refused_and_garbles_nothing():
+    data = "unique_id,ds,y\nKöln,1,1\nKöln,2,1\n".encode() + b"caf\xe9,1,1\n"
+    with pytest.raises(InputError, match=r"not utf-8 text.*caf"):
+        read(data)
+
+
 def test_options_settle_what_the_file_leaves_open():
     text = "unique_id;ds;y\na;01/02/2024;1.234\na;03/04/2024;2.000\n"
     with pytest.raises(InputError, match="--decimal"):

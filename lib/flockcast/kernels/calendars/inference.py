@@ -37,8 +37,8 @@ def infer_calendar(
 
 def _infer(stamps: Array, clock: Clock) -> Calendar:
     if clock.kind == "integer":
-        step = int(np.gcd.reduce(np.diff(stamps))) or 1
-        return Calendar(clock=clock, grid=EvenGrid(step=step, begin=int(stamps[0] % step)))
+        spacing = int(np.gcd.reduce(np.diff(stamps))) or 1
+        return Calendar(clock=clock, grid=EvenGrid(step=spacing, begin=int(stamps[0] % spacing)))
     if len(stamps) == 1:
         raise InputError(
             f"Every row is dated {clock.show(stamps[0])}, so there is no frequency to infer. "

@@ -43,12 +43,10 @@ class Stacking(Combiner):
         return nested(learners) | {"shifted": shifted}
 
     def combine(self, parameters: Parameters, pool: Pool) -> Array:
-        inputs, stacked = (
-            self._inputs(pool, parameters["shifted"]),
-            np.full(pool.actual.shape, np.nan),
-        )
+        inputs = self._inputs(pool, parameters["shifted"])
+        stacked = np.full(pool.actual.shape, np.nan)
         for steps, learner in zip(
-            self._steps(stacked.shape[1]), unnested(parameters), strict=False
+            self._steps(pool.actual.shape[1]), unnested(parameters), strict=False
         ):
             rows = inputs[:, steps].reshape(-1, inputs.shape[2])
             found = (

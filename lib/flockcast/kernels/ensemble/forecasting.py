@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flockcast.kernels import intervals
-from flockcast.kernels.arrays import Array
+from flockcast.kernels.arrays import Array, has_values
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.member import Ensemble
 from flockcast.kernels.ensemble.panel import Panel
@@ -83,7 +83,7 @@ class Fitted:
         batch = outcome.batch.take(rows)
         pooled = run_members(batch, self.ensemble, self.trained, self.task)
         pool = pooled.pool
-        answered = np.isfinite(pool.forecasts).any(axis=(1, 2))
+        answered = has_values(pool.forecasts)
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         if answered.any():
             forecasts[answered] = pooled.combine(self.ensemble, self.learned.combiner, answered)

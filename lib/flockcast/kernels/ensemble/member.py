@@ -99,7 +99,7 @@ class Member(Spec):
 
     def with_options(self, options: Mapping[str, Any]) -> "Member":
         """Return the member with options set, and with no tuning left to do."""
-        fields = self.model_dump() | {"tuning": None}
+        fields: dict[str, Any] = self.model_dump() | {"tuning": None}
         for name, value in options.items():
             own = fields["grouping"] if name.startswith("grouping.") and self.grouping else fields
             own[name.removeprefix("grouping.")] = value

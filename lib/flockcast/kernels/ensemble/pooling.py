@@ -81,7 +81,9 @@ def run_members(batch: Batch, ensemble: Ensemble, trained: Trained, task: Task) 
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = trained.clusters(ensemble, batch)
     low, high = _plausible_range(batch, task)
-    members, tried, held_back, resampled = {}, {}, {}, {}
+    tried: dict[str, Array] = {}
+    held_back: dict[str, Array] = {}
+    members, resampled = {}, {}
 
     def run(name: str, view: Batch) -> Forecasts:
         model = ensemble.members[name].model
@@ -99,7 +101,9 @@ def run_members(batch: Batch, ensemble: Ensemble, trained: Trained, task: Task) 
                 np.isfinite(result.values), bagging.merge(resampled[name]), np.nan
             )
         _mark_unusable(result, tried[name])
-        held_back[name] = ((result.values > high) | (result.values < low)).any(axis=1)
+        held_back[name] = (
+            np.count_nonzero((result.values > high) | (result.values < low), axis=1) > 0
+        )
         result.values = np.clip(result.values, low, high)
         members[name] = result
     forecasts = np.stack([result.values for result in members.values()], axis=1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flockcast.errors import RunError
+from flockcast.kernels.arrays import has_values
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.ensemble.member import Ensemble, Member
 from flockcast.kernels.ensemble.panel import Panel
@@ -49,7 +50,7 @@ def _sample_size(member: Member, series: int) -> int:
 def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> Batch:
     batch = batch.take(eligible(member, batch, task)).hold_out(task.horizon)
     batch = for_training(batch, ensemble, task).tail(member.model.history(task))
-    return batch.take(np.isfinite(batch.actual).any(axis=1))
+    return batch.take(has_values(batch.actual))
 
 
 def _choose(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
@@ -64,7 +65,7 @@ def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
     if not sample.size.series:
         return {}
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    kinds = {
+    kinds: dict[type, Any] = {
         int: optuna.distributions.IntDistribution,
         float: optuna.distributions.FloatDistribution,
     }

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flockcast.kernels import intervals
-from flockcast.kernels.arrays import Array, Parameters, mean_of_finite
+from flockcast.kernels.arrays import Array, Parameters, has_values, mean_of_finite, plain_lists
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.combiners.base import Combiner, Pool
 from flockcast.kernels.ensemble.member import Ensemble
@@ -39,9 +39,7 @@ class Learned:
             "series": len(self.scores["hashes"]),
             "ensemble": ensemble,
             "seasonal_naive": naive,
-            "by_step": np.where(
-                np.isnan(self.scores["by_step"]), None, self.scores["by_step"]
-            ).tolist(),
+            "by_step": plain_lists(self.scores["by_step"]),
         }
 
     def errors_of(self, hashes: Array) -> Array:
@@ -67,7 +65,7 @@ def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> tuple[Po
         return pool_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
     pool = Pool.join([pool for pool, _, _ in parts])
     order = np.argsort(pool.hashes, kind="stable")
-    order = order[np.isfinite(pool.forecasts[order]).any(axis=(1, 2))]
+    order = order[has_values(pool.forecasts[order])]
     return pool.take(order), np.concatenate([naive for _, naive, _ in parts])[order]
 
 
@@ -104,7 +102,7 @@ def _window(
 ) -> list[tuple[Pool, Array, Tally]]:
     def hold_out(batch: Batch) -> Batch:
         batch = for_training(batch.hold_out(task.horizon, window), ensemble, task)
-        return batch.take(np.isfinite(batch.actual).any(axis=1))
+        return batch.take(has_values(batch.actual))
 
     past = panel.derive(f"window_{window}", hold_out, share)
     trained = train(past, ensemble, task)

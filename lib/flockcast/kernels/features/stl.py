@@ -91,7 +91,7 @@ def stl(values: Array, period: int, window: int, degree: int, rounds: int) -> tu
             work[i] = cycles[i]
         _average_in_place(work, n + 2 * period, period)
         _average_in_place(work, n + period + 1, period)
-        _average_in_place(work, n + 2, np.int64(3))
+        _average_in_place(work, n + 2, np.int64(3))  # type: ignore[arg-type]
         smooth(work, n, by_low_pass, fit)
         for i in range(n):
             seasonal[i] = cycles[period + i] - fit[i + 1]

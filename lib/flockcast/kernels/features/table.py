@@ -60,6 +60,7 @@ def _quantile(ordered: Array, share: float) -> float:
 def _describe(
     values: Array, sorted_values: Array, offsets: Array, phases: Array, period: int, out: Array
 ) -> None:
+    # Numba would compile a callee anew for each literal argument, so those are np.int64.
     width = period if period > 1 else 10
     for row in range(len(offsets) - 1):
         series = values[offsets[row] : offsets[row + 1]]
@@ -77,14 +78,14 @@ def _describe(
         low, high = ordered[0], ordered[n - 1]
         spread = (_quantile(ordered, 0.75) - _quantile(ordered, 0.25)) / 1.34
         bandwidth = 0.9 * (min(spread, 1.0) if spread > 0 else 1.0) * float(n) ** -0.2  # Silverman
-        into[2] = statistics.autocorrelation(series, np.int64(1))
+        into[2] = statistics.autocorrelation(series, np.int64(1))  # type: ignore[arg-type]
         into[3] = statistics.spectral_entropy(series)
         into[4] = statistics.lumpiness(series, width)
         into[5], into[6] = statistics.largest_shifts(series, width)
         into[7], into[8] = statistics.largest_divergence(series, width, bandwidth, low, high)
         into[9], into[10] = statistics.runs(series, low, high, _quantile(ordered, 0.5))
         if period > 1 and n >= 2 * period:
-            trend, seasonal = stl(series, period, np.int64(13), np.int64(1), np.int64(5))
+            trend, seasonal = stl(series, period, np.int64(13), np.int64(1), np.int64(5))  # type: ignore[arg-type]
             peak = trough = 0
             for i in range(n):
                 peak = i if seasonal[i] > seasonal[peak] + 1e-9 else peak

@@ -52,6 +52,6 @@ def lloyd(points: Array, count: int, start: str | Array, seed: int, tries: int =
 def elbow(points: Array, most: int, seed: int) -> int:
     """Return the count at which the within-cluster sum of squares lies farthest below its chord."""
     counts = np.arange(1, min(most, _ELBOW_REACH) + 1)
-    sums = np.array([lloyd(points, count, "k-means++", seed, 3).inertia_ for count in counts])
+    sums = np.array([lloyd(points, int(k), "k-means++", seed, 3).inertia_ for k in counts])
     chord = np.linspace(sums[0], sums[-1], len(counts))
     return max(int(counts[np.argmax(chord - sums)]), 2)

@@ -8,7 +8,7 @@ from flockcast.kernels.task import Task
 
 
 def plan_covariates(batch: Batch) -> Parameters:
-    plan = {}
+    plan: Parameters = {}
     for name, values in {"known": batch.known, "static": batch.static}.items():
         values = np.nan_to_num(values)
         spread = values.std(axis=0)

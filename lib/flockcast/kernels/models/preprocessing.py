@@ -98,7 +98,7 @@ class Preprocessed:
             ]
         if batch.known.shape[1]:
             known = batch.known_at(
-                rows[:, None], origins[:, None] + np.arange(-1, self.plan["steps"])
+                rows[:, None], origins[:, None] + np.arange(-1, int(self.plan["steps"]))
             )
             scaled = (known - self.plan["known_mean"]) / self.plan["known_spread"]
             blocks.append(np.nan_to_num(scaled).reshape(len(rows), -1))
@@ -107,7 +107,7 @@ class Preprocessed:
     def examples(self, rows: Array, origins: Array) -> tuple[Array, Array]:
         """Return inputs, and [windows, steps] targets that are NaN where unknown."""
         inputs, level = self.inputs(rows, origins)
-        ahead = origins[:, None] + np.arange(self.plan["steps"])
+        ahead = origins[:, None] + np.arange(int(self.plan["steps"]))
         return inputs, targets_at(self.batch, self.values, rows, ahead) - level
 
     def latest(self) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def regressors(batch: Batch, row: int) -> tuple[Array | None, Array | None]:
     """Return a series' past and future covariates, without constant or redundant columns."""
     past = batch.known[batch.span(row)]
     kept: list[int] = []
-    for column in np.flatnonzero(np.isfinite(past).all(axis=0)):
+    for column in np.flatnonzero(np.isfinite(past).all(axis=0)).tolist():
         design = np.column_stack([np.ones(len(past)), past[:, [*kept, column]]])
         if 4 * design.shape[1] <= len(past) and np.linalg.matrix_rank(design) == design.shape[1]:
             kept.append(column)

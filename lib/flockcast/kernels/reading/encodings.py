@@ -34,16 +34,25 @@ def detect_encoding(data: bytes) -> str:
     head = data[:2000]
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if _is_utf8(data):
+        return "utf-8"
+    lines = [line for line in data.splitlines() if not line.isascii()][:2000]
+    # UTF-8 with stray bytes is refused when it is decoded. A code page would garble all of it.
+    if 2 * sum(_is_utf8(line + b"\n") for line in lines) > len(lines):
+        return "utf-8"
+    return _code_page(b"\n".join(lines))
+
+
+def _is_utf8(data: bytes) -> bool:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
-        return _code_page(data)
-    return "utf-8"
+        return False
+    return True
 
 
-def _code_page(data: bytes) -> str:
+def _code_page(lines: bytes) -> str:
     """Statistics often mistake Western text, so they are asked only when it is clearly not."""
-    lines = b"\n".join([line for line in data.splitlines() if not line.isascii()][:2000])
     if not _FOREIGN.search(lines):
         return "cp1252"
     from charset_normalizer import from_bytes
