@@ -24,6 +24,7 @@ def pool_with(noises, count=400, seed=0):
         actual,
         np.arange(count),
         np.zeros(count, bool),
+        np.zeros(count, bool),
         size,
         size / 10,
         np.zeros(count),
@@ -56,6 +57,15 @@ def test_trimming_drops_the_outer_weight_only_for_the_median(aim, expected):
     learned = combiner.learn(pool, Task(4, aim=aim))
     later = replace(pool, forecasts=np.array([100, 2, np.nan, 1, 4])[None, :, None] * np.ones(4))
     assert combiner.combine(learned, later)[0] == pytest.approx([expected] * 4)
+
+
+@pytest.mark.parametrize(("aim", "expected"), [("median", [1, 0.7, 0.7]), ("mean", [0.7] * 3)])
+def test_only_the_median_of_intermittent_counts_is_whole(aim, expected):
+    kinds = {"intermittent": np.array([1, 1, 0], bool), "whole": np.array([1, 0, 1], bool)}
+    pool = replace(pool_with([0], 3), forecasts=np.full((3, 1, 4), 0.7), **kinds)
+    combiner = COMBINERS.parse("weighted")
+    learned = combiner.learn(pool, Task(4, aim=aim))
+    assert combiner.combine(learned, pool)[:, 0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("learner", ["lasso", "linear", "trees"])

@@ -20,6 +20,8 @@ class Pool:
     """[n, horizon] held-out values, NaN where unknown."""
     hashes: Array
     intermittent: Array
+    whole: Array
+    """[n] true where every observed value is a whole number."""
     size: Array
     """[n] the recent mean absolute value, above 0."""
     noise: Array

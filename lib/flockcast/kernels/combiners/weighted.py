@@ -19,7 +19,7 @@ class Weighted(WeightedMean):
         kinds = [pool.take(pool.intermittent == kind) for kind in (False, True)]
         return {
             "weights": np.array([self._learn(kind, task) for kind in kinds]),
-            "trim": np.array(self.trim if task.aim == "median" else 0.0),
+            "median": np.array(task.aim == "median"),
         }
 
     def _learn(self, pool: Pool, task: Task) -> Array:
@@ -34,8 +34,13 @@ class Weighted(WeightedMean):
         return parameters["weights"][pool.intermittent.astype(int)]
 
     def combine(self, parameters: Parameters, pool: Pool) -> Array:
-        forecasts, trim = np.nan_to_num(pool.forecasts), parameters["trim"]
+        forecasts, trim = np.nan_to_num(pool.forecasts), self.trim * parameters["median"]
         order = np.argsort(forecasts, axis=1)
         weights = np.take_along_axis(self.weights(parameters, pool)[:, :, None], order, axis=1)
         kept = np.diff(np.clip(weights.cumsum(axis=1), trim, 1 - trim), axis=1, prepend=trim)
-        return (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(axis=1)
+        combined = (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(
+            axis=1
+        )
+        # The median of a count is whole. That matters only where counts are small.
+        counts = pool.intermittent & pool.whole & parameters["median"]
+        return np.where(counts[:, None], np.round(combined), combined)

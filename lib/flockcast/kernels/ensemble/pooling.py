@@ -121,6 +121,7 @@ def pool_of(batch: Batch, forecasts: Array, features: Array, task: Task) -> Pool
         actual=batch.actual if batch.actual.shape[1] else unknown,
         hashes=batch.hashes,
         intermittent=is_intermittent(batch),
+        whole=batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0,
         size=np.where(size > 0, size, np.finfo(float).tiny),
         noise=0.9 * _noise(recent, task) + 0.1 * _noise(batch.tail(1000), task),
         lowest=lowest,
