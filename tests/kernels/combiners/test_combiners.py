@@ -53,7 +53,7 @@ def test_weights_follow_the_power_of_the_error_ratio():
 
 @pytest.mark.parametrize(("aim", "expected"), [("median", 3), ("mean", 26.75)])
 def test_trimming_drops_the_outer_weight_only_for_the_median(aim, expected):
-    combiner, pool = COMBINERS.parse({"method": "weighted", "trim": 0.25}), pool_with([0] * 5, 1)
+    combiner, pool = COMBINERS.parse({"method": "weighted", "trim": 0.375}), pool_with([0] * 5, 1)
     learned = combiner.learn(pool, Task(4, aim=aim))
     later = replace(pool, forecasts=np.array([100, 2, np.nan, 1, 4])[None, :, None] * np.ones(4))
     assert combiner.combine(learned, later)[0] == pytest.approx([expected] * 4)

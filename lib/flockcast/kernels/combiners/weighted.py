@@ -34,7 +34,10 @@ class Weighted(WeightedMean):
         return parameters["weights"][pool.intermittent.astype(int)]
 
     def combine(self, parameters: Parameters, pool: Pool) -> Array:
-        forecasts, trim = np.nan_to_num(pool.forecasts), self.trim * parameters["median"]
+        # Trimming two members would only pick one of them, so it sets in from three to five.
+        present = np.isfinite(pool.forecasts).sum(axis=1, keepdims=True)
+        trim = self.trim * parameters["median"] * np.clip((present - 2) / 3, 0, 1)
+        forecasts = np.nan_to_num(pool.forecasts)
         order = np.argsort(forecasts, axis=1)
         weights = np.take_along_axis(self.weights(parameters, pool)[:, :, None], order, axis=1)
         kept = np.diff(np.clip(weights.cumsum(axis=1), trim, 1 - trim), axis=1, prepend=trim)
