@@ -51,10 +51,8 @@ class BenchmarkSet:
             batch = panel.batch.cut(panel.batch.lengths - task.horizon, task.horizon)
             return MemoryPanel(batch), task, batch.actual
         assert task.calendar
-        test, batch = (
-            from_pandas(self.read("test"), load_settings({"horizon": 1})).table,
-            panel.batch,
-        )
+        test = from_pandas(self.read("test"), load_settings({"horizon": 1})).table
+        batch = panel.batch
         rows = pd.Index(batch.keys).get_indexer(
             [key_of([one]) for one in test["unique_id"].to_pylist()]
         )

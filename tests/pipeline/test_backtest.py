@@ -47,10 +47,8 @@ def test_values_after_a_cutoff_change_no_forecast_made_at_it(ragged, backtested,
 
 
 def test_metrics_agree_with_the_stored_forecasts(backtested):
-    forecasts, metrics = (
-        read_table(backtested, "backtest_forecasts").dropna(),
-        read_table(backtested, "metrics"),
-    )
+    forecasts = read_table(backtested, "backtest_forecasts").dropna()
+    metrics = read_table(backtested, "metrics")
     assert set(metrics["member"]) == {"ensemble", "seasonal_naive", "regression", "theta", "trees"}
     errors = (
         200
@@ -58,10 +56,8 @@ def test_metrics_agree_with_the_stored_forecasts(backtested):
         / (forecasts["forecast"] + forecasts["actual"])
     )
     inside = 100.0 * forecasts["actual"].between(forecasts["lo_80"], forecasts["hi_80"])
-    ensemble, keys = (
-        metrics[metrics["member"] == "ensemble"],
-        [forecasts["unique_id"], forecasts["window"]],
-    )
+    ensemble = metrics[metrics["member"] == "ensemble"]
+    keys = [forecasts["unique_id"], forecasts["window"]]
     np.testing.assert_allclose(ensemble["smape"], errors.groupby(keys).mean())
     np.testing.assert_allclose(ensemble["coverage_80"], inside.groupby(keys).mean())
 

@@ -61,10 +61,8 @@ def test_a_run_writes_the_documented_tables_and_removes_its_working_data(trained
 def test_forecasts_depend_on_neither_row_order_nor_partitions_nor_spark(
     spark, tmp_path, monkeypatch
 ):
-    frame, options = (
-        long_table(seasonal(40, 40)),
-        {"horizon": 4, "validation": {"windows": 1, "series": 25}, "training_series": 30},
-    )
+    frame = long_table(seasonal(40, 40))
+    options = {"horizon": 4, "validation": {"windows": 1, "series": 25}, "training_series": 30}
     Forecaster(**options).forecast(frame, tmp_path / "plain")
     monkeypatch.setattr("flockcast.spark.panel._BUCKET_SERIES", 7)
     shuffled = spark.createDataFrame(frame.sample(frac=1, random_state=0)).repartition(5)

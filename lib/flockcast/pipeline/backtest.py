@@ -68,10 +68,8 @@ def _cutoffs(job: Job) -> list[int]:
 
 def _stacked(job: Job, frames: dict[int, DataFrame]) -> DataFrame:
     """Unite frames by cutoff, adding `window` and `cutoff`."""
-    stamps, kind = (
-        job.intake.packer.calendar.stamps(np.array(list(frames))),
-        job.intake.identity.time.dataType,
-    )
+    stamps = job.intake.packer.calendar.stamps(np.array(list(frames)))
+    kind = job.intake.identity.time.dataType
     labelled = [
         frame.withColumns(
             {
@@ -125,10 +123,8 @@ def _findings(
             for at, one in windows.items()
         },
     ).toArrow()
-    actual, forecasts = (
-        matrix(paths["actual"]),
-        np.array([matrix(paths[name]) for name in ("forecasts", "naive")]),
-    )
+    actual = matrix(paths["actual"])
+    forecasts = np.array([matrix(paths[name]) for name in ("forecasts", "naive")])
     by_step = mean_of_finite(
         200 * np.abs(forecasts - actual) / (np.abs(forecasts) + np.abs(actual) + 1e-300), axis=1
     )

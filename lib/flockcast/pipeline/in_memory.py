@@ -19,10 +19,8 @@ def pack_in_memory(
     table = from_pandas(data, settings).table
     ahead = None if future is None else from_pandas(future, settings.for_future()).table
     stamps, clock = stamps_of(table[settings.time_col], settings)
-    calendar, covariates = (
-        infer_calendar(stamps, clock, settings.freq),
-        covariates_of(table, settings),
-    )
+    calendar = infer_calendar(stamps, clock, settings.freq)
+    covariates = covariates_of(table, settings)
     packer = settings.packer(calendar, covariates, np.unique(stamps), ahead is not None)
     try:
         panel = MemoryPanel.of(packer.pack(rows_by_series(table, ahead, settings)))

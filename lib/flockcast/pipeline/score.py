@@ -108,15 +108,11 @@ def _paths(
     job: Job, panel: SparkPanel, records: list[Record], levels: tuple[float, ...]
 ) -> DataFrame:
     """Return one row per run and series, with arrays over the steps that have an actual value."""
-    identity, calendar, periods = (
-        job.intake.identity,
-        job.intake.packer.calendar,
-        job.intake.complete_periods,
-    )
-    horizon, bounds = (
-        max(record["configuration"]["horizon"] for record in records),
-        bound_names(levels),
-    )
+    identity = job.intake.identity
+    calendar = job.intake.packer.calendar
+    periods = job.intake.complete_periods
+    horizon = max(record["configuration"]["horizon"] for record in records)
+    bounds = bound_names(levels)
 
     def keyed(table: str, *columns: Column | str) -> DataFrame:
         rows = job.store.read(table).where(F.col("run_id").isin([one["run_id"] for one in records]))

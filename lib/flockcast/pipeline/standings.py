@@ -76,10 +76,8 @@ def scope(record: Record) -> list[str]:
             for level in (
                 name.removeprefix("coverage_") for name in entry if name.startswith("coverage_")
             ):
-                coverage, score = (
-                    entry[f"coverage_{level}"]["mean"],
-                    entry[f"interval_score_{level}"]["mean"],
-                )
+                coverage = entry[f"coverage_{level}"]["mean"]
+                score = entry[f"interval_score_{level}"]["mean"]
                 if coverage is not None:
                     lines.append(
                         f"{entry['name']}: the {level.replace('_', '.')}% interval covers "

@@ -120,11 +120,9 @@ def step_chart(errors: dict[str, Array]) -> Html:
 
 def scatter_chart(points: Array, colours: Sequence[str]) -> Html:
     axes = _Axes(points[:, 0], points[:, 1])
-    xs, ys, radius = (
-        axes.x(points[:, 0]) - _LEFT / 2,
-        axes.y(points[:, 1]),
-        2 if len(points) > 300 else 4,
-    )
+    xs = axes.x(points[:, 0]) - _LEFT / 2
+    ys = axes.y(points[:, 1])
+    radius = 2 if len(points) > 300 else 4
     dots = [
         tag("circle", cx=float(x), cy=float(y), r=radius, fill=colour, opacity="0.6")
         for x, y, colour in zip(xs, ys, colours, strict=True)

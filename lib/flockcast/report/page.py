@@ -22,7 +22,7 @@ _HEAD = Html("""<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1040px;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1120px;
   margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse; font-size: 14px }

@@ -63,10 +63,8 @@ class Stories:
                     f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. "
                     f"Give each series as its {names}."
                 )
-        time, bounds = (
-            self._identity.time,
-            bound_names(tuple(self.record["configuration"]["level"])),
-        )
+        time = self._identity.time
+        bounds = bound_names(tuple(self.record["configuration"]["level"]))
         numbers = ["forecast", *bounds, *(["actual"] if self._is_backtest else [])]
         rows = self._forecasts.where(self._key.isin(keys))
         steps = (

@@ -43,10 +43,8 @@ def error_rows(frame: DataFrame, labels: list[str], levels: tuple[float, ...]) -
                 matrix(table["forecasts"]), actual, scale, table["mean_size"].to_numpy()
             )
             columns: list[Array] = [np.isfinite(actual).sum(axis=1), *found.values()]
-            bounds, given = (
-                np.full((len(table), len(levels), 2, actual.shape[1]), np.nan),
-                table["bounds"].is_valid(),
-            )
+            bounds = np.full((len(table), len(levels), 2, actual.shape[1]), np.nan)
+            given = table["bounds"].is_valid()
             bounds[given.to_numpy()] = matrix(table["bounds"].filter(given)).reshape(
                 len(table) - table["bounds"].null_count, *bounds.shape[1:]
             )

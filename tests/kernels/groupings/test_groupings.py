@@ -62,10 +62,8 @@ def test_dtw_recovers_shapes_that_are_shifted_in_time():
 
 def test_dtw_equals_its_recursive_definition():
     random = np.random.default_rng(0)
-    query, others = (
-        random.normal(size=9),
-        Batch.of([random.normal(size=size) for size in (1, 4, 9, 15)]),
-    )
+    query = random.normal(size=9)
+    others = Batch.of([random.normal(size=size) for size in (1, 4, 9, 15)])
 
     @cache
     def cost(row, i, j):

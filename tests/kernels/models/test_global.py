@@ -51,10 +51,8 @@ def test_a_model_uses_a_known_promotion(options):
     whole = replace(
         Batch.of(list(series)), known=promoted.reshape(-1, 1), future=np.zeros((60, 3, 1))
     )
-    batch, model = (
-        whole.hold_out(3),
-        MODELS.parse(options | ({"epochs": 30} if "epochs" in options else {})),
-    )
+    batch = whole.hold_out(3)
+    model = MODELS.parse(options | ({"epochs": 30} if "epochs" in options else {}))
     forecasts = model.predict(model.train(batch, task, 1, None), batch, task)
     assert relative_error(forecasts, batch.actual) < 0.15  # A flat forecast is off by 0.25.
 
@@ -120,10 +118,8 @@ def test_the_lstm_carries_state_beyond_its_window(optimiser):
         "l2": 0,
         "initial_spread": 0.1,
     }
-    model, batch = (
-        MODELS.parse({"model": "lstm", "optimiser": optimiser, "cells": 12} | options),
-        Batch.of(series).hold_out(2),
-    )
+    model = MODELS.parse({"model": "lstm", "optimiser": optimiser, "cells": 12} | options)
+    batch = Batch.of(series).hold_out(2)
     assert (
         relative_error(
             model.predict(model.train(batch, Task(2), 0, None), batch, Task(2)), batch.actual

@@ -99,10 +99,8 @@ class Stacking(Combiner):
         from sklearn.linear_model import LassoCV, LinearRegression
         from sklearn.model_selection import KFold
 
-        spread, size = (
-            np.where(inputs.std(axis=0) > 1e-12, inputs.std(axis=0), np.inf),
-            targets.std() or 1.0,
-        )
+        spread = np.where(inputs.std(axis=0) > 1e-12, inputs.std(axis=0), np.inf)
+        size = targets.std() or 1.0
         model = LinearRegression()
         if self.learner == "lasso":
             model = LassoCV(

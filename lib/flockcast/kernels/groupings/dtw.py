@@ -40,10 +40,8 @@ class WarpedMedoids(Grouping):
         return partitions
 
     def assign(self, partition: Parameters, batch: Batch) -> Array:
-        recent, medoids = (
-            batch.tail(self.length),
-            np.split(partition["values"], partition["offsets"][1:-1]),
-        )
+        recent = batch.tail(self.length)
+        medoids = np.split(partition["values"], partition["offsets"][1:-1])
         return np.argmin(
             [warping_distances(one, recent.values, recent.offsets) for one in medoids], axis=0
         )

@@ -39,10 +39,8 @@ def _split(points: Array, centres: Array, most: int, seed: int) -> Array:
 def _bic(points: Array, centres: Array) -> float:
     """For spherical Gaussians of one variance; higher is better."""
     (count, dimensions), labels = points.shape, nearest(points, centres)
-    sizes, free = (
-        np.unique(labels, return_counts=True)[1],
-        dimensions * max(count - len(centres), 1),
-    )
+    sizes = np.unique(labels, return_counts=True)[1]
+    free = dimensions * max(count - len(centres), 1)
     variance = ((points - centres[labels]) ** 2).sum() / free + 1e-12
     likelihood = sizes @ np.log(sizes / count) - count * dimensions / 2 * np.log(
         2 * np.pi * variance

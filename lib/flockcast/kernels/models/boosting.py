@@ -7,7 +7,8 @@ from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.calendars.clock import DAY, month_of, month_start
 from flockcast.kernels.models.base import TooShort
 from flockcast.kernels.models.trees import apply_trees, grow
-from flockcast.kernels.models.windows import History, WindowModel, Windows
+from flockcast.kernels.models.window_model import WindowModel
+from flockcast.kernels.models.windows import History, Windows
 
 _PREDICTED_ROWS = 100_000
 _HUBER_WIDTH = 0.7  # In mean absolute steps of the window.

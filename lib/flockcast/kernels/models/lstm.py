@@ -68,10 +68,8 @@ class StackedLstm(PreprocessedModel):
         return plan | network.train(weights, inputs, targets, sequences, settings, seed)
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
-        data, network = (
-            self.preprocess(parameters, batch, task),
-            Recurrent(self.layers, self.optimiser),
-        )
+        data = self.preprocess(parameters, batch, task)
+        network = Recurrent(self.layers, self.optimiser)
         latest, level = data.latest()
         counts = np.clip(batch.lengths - parameters["lags"] + 1, 1, self.windows)
         outputs = []

@@ -7,7 +7,8 @@ from flockcast.kernels.arrays import Array, Parameters
 from flockcast.kernels.models.dense import Dense
 from flockcast.kernels.models.descent import cosine_rates
 from flockcast.kernels.models.window_inputs import plan_inputs, training_data, window_inputs
-from flockcast.kernels.models.windows import History, WindowModel, Windows
+from flockcast.kernels.models.window_model import WindowModel
+from flockcast.kernels.models.windows import History, Windows
 from flockcast.kernels.task import Task
 
 _BATCH_SIZE = 256

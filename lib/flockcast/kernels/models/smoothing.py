@@ -12,7 +12,7 @@ from flockcast.kernels.arrays import Array
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.compiled import compiled
 from flockcast.kernels.models.base import Forecasts, LocalModel
-from flockcast.kernels.models.windows import Stabilised
+from flockcast.kernels.models.stabilised import Stabilised
 from flockcast.kernels.task import Task
 
 _OUTLIER = 2.5  # In mean absolute errors.

@@ -4,42 +4,19 @@ Series are put on a log scale where that is possible. Each window is then shifte
 level and divided by its mean absolute step, so that windows of all series look alike.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from flockcast.kernels.arrays import Array, Parameters, offsets_of, ranges
+from flockcast.kernels.arrays import Array
 from flockcast.kernels.batch import Batch
 from flockcast.kernels.compiled import compiled
-from flockcast.kernels.models.base import GlobalModel, TooShort
+from flockcast.kernels.models.base import TooShort
 from flockcast.kernels.models.lagging import targets_at, values_at
+from flockcast.kernels.models.stabilised import Stabilised
 from flockcast.kernels.task import Task
 
-# Longer horizons are forecast in blocks of this many steps, each fed the ones before.
-_DIRECT_STEPS = 192
 _CLIP = 25.0
-
-
-class Stabilised:
-    """A batch's values on a scale where errors are relative, and the way back."""
-
-    def __init__(self, batch: Batch, task: Task) -> None:
-        size = batch.mean(np.abs(batch.values))
-        self.batch, self.size = batch, np.where(size > 0, size, 1.0)
-        lowest = batch.reduce(np.minimum)
-        # The median survives a logarithm; the mean does not.
-        self.logged = (lowest >= 0) & (task.aim == "median")
-        smallest = batch.reduce(np.minimum, np.where(batch.values > 0, batch.values, np.inf))
-        floor = np.maximum(np.where(np.isfinite(smallest), smallest, 1) / self.size, 0.02)
-        self.shift = np.where(lowest > 0.02 * self.size, 0.0, floor)
-        self.values = batch.values / self.size[batch.owners]
-        logged = self.logged[batch.owners]
-        self.values[logged] = np.log(self.values[logged] + self.shift[batch.owners[logged]])
-
-    def restore(self, values: Array) -> Array:
-        """Return [n, steps] values on the original scale."""
-        raised = np.exp(np.minimum(values, 30)) - self.shift[:, None]
-        return np.where(self.logged[:, None], raised, values) * self.size[:, None]
 
 
 class History:
@@ -175,57 +152,6 @@ class Windows:
 
     def periods(self, steps: Array | int = 0) -> Array:
         return self.history.batch.starts[self.rows] + self.origins + steps
-
-
-class WindowModel(GlobalModel):
-    """A model of normalised windows that forecasts all steps directly."""
-
-    calendar: bool = False
-    """Tell the model where in each season it is. That helps where series share their seasons."""
-
-    def learn(
-        self, history: History, random: np.random.Generator, start: Parameters | None
-    ) -> Parameters:
-        raise NotImplementedError
-
-    def apply(self, parameters: Parameters, windows: Windows) -> Array:
-        """Return [windows, horizon] normalised forecasts."""
-        raise NotImplementedError
-
-    def train(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
-        return self.learn(History(batch, _direct(task)), np.random.default_rng(seed), start)
-
-    def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
-        blocks = []
-        while True:
-            windows = History(batch, _direct(task)).latest()
-            blocks.append(windows.restore(self.apply(parameters, windows)))
-            if len(blocks) * _DIRECT_STEPS >= task.horizon:
-                return np.hstack(blocks)[:, : task.horizon]
-            floor = np.where(batch.reduce(np.minimum) >= 0, 0, -np.inf)
-            batch = _extended(batch, np.maximum(blocks[-1], floor[:, None]))
-
-
-def _direct(task: Task) -> Task:
-    return replace(task, horizon=min(task.horizon, _DIRECT_STEPS))
-
-
-def _extended(batch: Batch, forecasts: Array) -> Batch:
-    """Append forecasts to the history."""
-    steps = forecasts.shape[1]
-    at = np.repeat(batch.offsets[1:], steps)
-    known = np.empty((len(batch.values) + len(at), 0))
-    if batch.known.shape[1]:
-        rows = np.repeat(np.arange(len(batch)), batch.lengths + steps)
-        known = batch.known_at(rows, ranges(np.zeros(len(batch), int), batch.lengths + steps))
-    return replace(
-        batch,
-        offsets=offsets_of(batch.lengths + steps),
-        values=np.insert(batch.values, at, forecasts.ravel()),
-        observed=np.insert(batch.observed, at, True),
-        known=known,
-        future=batch.future[:, steps:],
-    )
 
 
 @compiled
