@@ -63,8 +63,8 @@ def run_ours(preset: str, data: Path, output: Path) -> dict[str, Any]:
     started, peaks = time.monotonic(), Counter[str]()
     driver = psutil.Popen([*command, *(f"--{key}={value}" for key, value in options.items())])
     while driver.poll() is None:
-        with suppress(psutil.Error, OSError, IndexError):  # A process may end at any moment.
-            for process in (driver, *driver.children(recursive=True)):
+        for process in (driver, *driver.children(recursive=True)):
+            with suppress(psutil.Error, OSError, IndexError):  # A process may end at any moment.
                 kind, megabytes = _memory(process, driver)
                 peaks[kind] = max(peaks[kind], megabytes)
         with suppress(psutil.TimeoutExpired):
