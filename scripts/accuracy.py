@@ -74,12 +74,12 @@ def ablation_table(results: pd.DataFrame) -> str:
             name,
             *(
                 f"{100 * (ratio - 1):+.1f}%"
-                for ratio in (np.exp(np.log(one).mean()), one.min(), one.max())
+                for ratio in (np.exp(np.log(one).mean()), one.median(), one.min(), one.max())
             ),
         ]
         for name, one in changes.items()
     ]
-    return markdown([["error", "geometric mean", "best set", "worst set"], *rows])
+    return markdown([["error", "geometric mean", "median", "best set", "worst set"], *rows])
 
 
 @click.command(help=__doc__)

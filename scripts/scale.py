@@ -2,8 +2,9 @@
 
     python scripts/scale.py /tmp/scale default:100000 spark-ets-arima:100
 
-A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. Cases that the folder's
-results.jsonl already holds are skipped. Nothing else should run on the machine.
+A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. With `:alike` after it, 99% of the
+series are equal, and so fall into one cluster. With `:long`, each has two million points. Cases that
+the folder's results.jsonl already holds are skipped. Nothing else should run on the machine.
 """
 
 import shutil
@@ -27,14 +28,16 @@ from benchmark_sets import append_result, markdown, saved_results
 from scale_peers import CASES, HORIZON
 
 _LENGTH, _FILE_SERIES = 72, 25_000
+_LONG = 2_000_000
 _DEFAULT_CASES = (
     "default:100000 spark-ets-arima:100 local-ets-arima:100 fast:100000 fast:300000 "
-    "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000"
+    "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
+    "fast:300000:alike fast:5:long"
 )
 _PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 
 
-def write_series(folder: Path, series: int) -> None:
+def write_series(folder: Path, series: int, alike: bool) -> None:
     """Each has its own level, trend, strength of season and autocorrelated noise."""
     folder.mkdir()
     months = np.arange(_LENGTH)
@@ -47,13 +50,30 @@ def write_series(folder: Path, series: int) -> None:
         )
         season = np.maximum(strength, 0) * np.sin(2 * np.pi * months / 12 + phase)
         noise = spread * lfilter([1], [1, -0.6], random.normal(size=(count, _LENGTH)))
+        values = np.exp(level + slope * months + season + noise).round(2)
+        if alike:
+            values[count // 100 :] = 100 + months + months % 12
         ids = pa.array([f"s{number}" for number in range(first, first + count)])
         table = {
             "unique_id": ids.take(np.repeat(np.arange(count), _LENGTH)),
             "ds": np.tile(dates, count),
-            "y": np.exp(level + slope * months + season + noise).round(2).ravel(),
+            "y": values.ravel(),
         }
         pq.write_table(pa.table(table), folder / f"{first}.parquet")
+
+
+def write_long_series(folder: Path, series: int) -> None:
+    """Each is a daily cycle with noise, by the minute."""
+    folder.mkdir()
+    minutes = np.arange(_LONG)
+    for number in range(series):
+        noise = np.random.default_rng(number).normal(size=_LONG)
+        table = {
+            "unique_id": np.full(_LONG, number),
+            "ds": (np.datetime64("2018-01-01T00:00") + minutes).astype("M8[us]"),
+            "y": 100 + 10 * np.sin(2 * np.pi * minutes / 1440) + noise,
+        }
+        pq.write_table(pa.table(table), folder / f"{number}.parquet")
 
 
 def run_ours(preset: str, data: Path, output: Path) -> dict[str, Any]:
@@ -97,7 +117,7 @@ def table(results: list[dict[str, Any]]) -> str:
     header = ["case", "series", "s", "ms per series", *(f"{kind}, MB" for kind in _PROCESSES)]
     rows = [
         [
-            one["name"],
+            f"{one['name']} {one['shape']}".strip(),
             f"{one['series']:,}",
             f"{one['seconds']:.0f}",
             f"{1000 * one['seconds'] / one['series']:.3g}",
@@ -116,11 +136,16 @@ def main(folder: Path, cases: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     results, output = folder / "results.jsonl", folder / "scale-output"
     for case in cases or _DEFAULT_CASES.split():
-        name, _, count = case.partition(":")
-        label, data = {"name": name, "series": int(count)}, folder / f"series-{count}"
+        name, count, shape = f"{case}:".split(":")[:3]
+        if shape not in ("", "alike", "long"):
+            raise click.UsageError(f"{case}: the third part is alike or long.")
+        label = {"name": name, "series": int(count), "shape": shape}
+        data = folder / f"series-{count}{shape}"
         if not any(label.items() <= saved.items() for saved in saved_results(results)):
-            if not data.exists():
-                write_series(data, int(count))
+            if not data.exists() and shape == "long":
+                write_long_series(data, int(count))
+            elif not data.exists():
+                write_series(data, int(count), shape == "alike")
             try:
                 found = (run_peer if name in CASES else run_ours)(name, data, output)
             finally:
