@@ -16,6 +16,18 @@ has_java() {
   [ "${version:-0}" -ge 17 ]
 }
 
+# Each candidate is run, since a version manager's shim may be on the PATH with nothing behind it.
+find_python() {
+  local name
+  for name in python3 python3.12 python3.11; do
+    if "$name" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+      echo "$name"
+      return
+    fi
+  done
+  return 1
+}
+
 if ! has_java; then
   if [ -n "${JAVA_HOME:-}" ]; then
     echo "JAVA_HOME ($JAVA_HOME) holds no Java 17 or later. Point it at one, or run: unset JAVA_HOME" >&2
@@ -34,8 +46,7 @@ fi
 
 wanted=$(cat requirements.lock setup.py | cksum)
 if [ "$(cat .venv/installed 2>/dev/null)" != "$wanted" ]; then
-  python=$(command -v python3.12 || command -v python3.11 || command -v python3 || true)
-  if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+  if ! python=$(find_python); then
     echo "flockcast needs Python 3.11 or later. Install it, and put it on the PATH." >&2
     exit 1
   fi
