@@ -32,7 +32,7 @@ _LONG = 2_000_000
 _DEFAULT_CASES = (
     "default:100000 spark-ets-arima:100 local-ets-arima:100 fast:100000 fast:300000 "
     "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
-    "fast:300000:alike fast:5:long"
+    "fast:300000:alike fast:5:long fast:10"
 )
 _PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 
