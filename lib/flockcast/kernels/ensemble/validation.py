@@ -58,8 +58,10 @@ def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> tuple[Po
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
     share = panel.size.share(series, series * _VALUES_PER_SERIES)
     calls = [partial(_window, panel, share, window, ensemble, task) for window in range(windows)]
-    parts = [part for window in panel.concurrently(calls) for part in window]
-    sum((tally for _, _, tally in parts), Tally()).refuse_broken_members()
+    parts = []
+    for window in panel.concurrently(calls):
+        sum((tally for _, _, tally in window), Tally()).refuse_broken_members()
+        parts += window
     nothing = np.empty((0, len(ensemble.members), task.horizon))
     if not parts:
         return pool_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
