@@ -20,7 +20,7 @@ GLOBAL = [
     {"model": "multi_output_ffnn"},
     {"model": "mlp"},
     {"model": "lightgbm", "rounds": 80},
-    {"model": "lightgbm", "rounds": 80, "randomised": True},
+    {"model": "lightgbm", "rounds": 150, "randomised": True},
     {"model": "lightgbm_per_step", "rounds": 80},
     {"model": "lstm", "epochs": 6},
 ]
