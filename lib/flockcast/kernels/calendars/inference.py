@@ -38,6 +38,7 @@ def infer_calendar(
 def _infer(stamps: Array, clock: Clock) -> Calendar:
     if clock.kind == "integer":
         spacing = int(np.gcd.reduce(np.diff(stamps))) or 1
+        _refuse_coded_dates(stamps, spacing)
         return Calendar(clock=clock, grid=EvenGrid(step=spacing, begin=int(stamps[0] % spacing)))
     if len(stamps) == 1:
         raise InputError(
@@ -59,6 +60,23 @@ def _infer(stamps: Array, clock: Clock) -> Calendar:
     raise InputError(
         f"The timestamps follow no regular frequency: see {clock.show(_odd_one(stamps))}. "
         f"{_AGGREGATE}, with --duplicates to say how, or correct the dates."
+    )
+
+
+def _refuse_coded_dates(stamps: Array, spacing: int) -> None:
+    """Months or quarters written as numbers would pass for steps that are mostly missing."""
+    if len(stamps) < 5:
+        return
+    if np.median(np.diff(stamps)) > 10 * spacing:
+        cause = "are unevenly spaced, as months are in a spreadsheet's day numbers or Unix time"
+    elif stamps[0] > 19000 and stamps[-1] < 22000 and np.isin(stamps % 10, range(1, 5)).all():
+        cause = "look like years with a quarter"
+    else:
+        return
+    raise InputError(
+        f"The time column's numbers, such as {stamps[0]}, {stamps[1]} and {stamps[2]}, {cause}. "
+        "Write them as dates, such as 2024-01-31. If they are plain steps, pass the size of one, "
+        "such as --freq 1."
     )
 
 
