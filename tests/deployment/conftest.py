@@ -21,5 +21,5 @@ def installed(tmp_path_factory):
 
 @pytest.fixture
 def history(past, tmp_path):
-    past.assign(ds=past["ds"].dt.date).to_parquet(tmp_path / "history.parquet")
+    past.assign(ds=past["ds"].dt.date).to_parquet(tmp_path / "history.parquet", index=False)
     return tmp_path / "history.parquet"

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from flockcast.errors import InputError
@@ -55,7 +56,9 @@ class Store(ABC):
         return self.read(table, run_id).toArrow()
 
     def replace_small(self, table: str, run_id: str, rows: pa.Table) -> None:
-        self.replace(table, run_id, self.spark.createDataFrame(rows).coalesce(1))
+        # Connect does not take the schema from an Arrow table that has no rows.
+        frame = self.spark.createDataFrame(rows, from_arrow_schema(rows.schema))
+        self.replace(table, run_id, frame.coalesce(1))
 
     def schema(self, table: str) -> StructType | None:
         """Return the schema of a table that this release can use, or None if there is none."""
