@@ -67,7 +67,7 @@ def _refuse_coded_dates(stamps: Array, spacing: int) -> None:
     """Months or quarters written as numbers would pass for steps that are mostly missing."""
     if len(stamps) < 5:
         return
-    if np.median(np.diff(stamps)) > 10 * spacing:
+    if _mostly_empty(np.diff(stamps), spacing):
         cause = "are unevenly spaced, as months are in a spreadsheet's day numbers or Unix time"
     elif stamps[0] > 19000 and stamps[-1] < 22000 and np.isin(stamps % 10, range(1, 5)).all():
         cause = "look like years with a quarter"
@@ -87,9 +87,14 @@ def _step(times: Array) -> int | None:
     if usual == finest:
         return usual
     on_usual = np.mean(times % usual == commonest(times % usual))
-    if on_usual >= 0.9 or finest < MINUTE or np.median(gaps) > 10 * finest:
+    if on_usual >= 0.9 or finest < MINUTE or _mostly_empty(gaps, finest):
         return None
     return finest
+
+
+def _mostly_empty(gaps: Array, spacing: int) -> bool:
+    """Tell whether a grid of this spacing is far finer than the data."""
+    return bool(np.median(gaps) > 10 * spacing)
 
 
 def _odd_one(stamps: Array) -> int:
