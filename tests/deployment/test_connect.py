@@ -83,10 +83,10 @@ main(["prune", "--output", "out", "--keep", "1"])
 @pytest.mark.slow
 def test_a_catalog_takes_column_names_with_spaces_and_a_run_without_global_models(client):
     printed = client("""
+from samples import LOCAL
 sales = spark.read.parquet(history).toDF("Article no.", "Order (date)", "y")
 columns = {"id_col": "Article no.", "time_col": "Order (date)"}
-local = {"members": {"theta": "batch_theta"}}
-run = Forecaster(2, config=local, **columns).forecast(sales, "spark_catalog.named")
+run = Forecaster(2, config=LOCAL, **columns).forecast(sales, "spark_catalog.named")
 print(run.forecasts.columns[1:3], run.forecasts.count())
 """)
     assert printed == "['Article no.', 'Order (date)'] 60\n"
