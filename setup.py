@@ -61,6 +61,7 @@ setup(
             "psutil",
             "pyspark[connect]",
             "pytest",
+            "pytest-xdist",
             "ruff",
             "setuptools>=70.1",
             "tsfeatures",

@@ -23,11 +23,27 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 
 
+# Spark's jobs here are tiny: optimising their code would take longer than running it.
+os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[name] = "1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process takes the tests that need Spark, and shares a session. Another takes the rest."""
+    for item in items:
+        on_spark = "spark" in item.fixturenames or "installed" in item.fixturenames
+        item.add_marker(pytest.mark.xdist_group("spark" if on_spark else "kernels"))
+
+
 @pytest.fixture(scope="session")
 def spark():
     from flockcast.spark.session import get_session
 
-    session = get_session({"master": "local[2]", "driver.memory": "2g"})
+    session = get_session(
+        {"master": "local[2]", "driver.memory": "2g", "sql.shuffle.partitions": "2"}
+    )
     yield session
     session.stop()
 

@@ -8,11 +8,11 @@ from deltalake import DeltaTable
 from pyarrow import fs
 
 from flockcast.config.loading import load_settings
-from flockcast.kernels.batch import Batch
-from flockcast.kernels.ensemble.forecasting import Fitted
-from flockcast.kernels.ensemble.member import Ensemble
-from flockcast.kernels.ensemble.panel import MemoryPanel
-from flockcast.pipeline.in_memory import pack_in_memory
+from flockcast.core.batch import Batch
+from flockcast.core.panel import MemoryPanel
+from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.job.in_memory import pack_in_memory
 
 CHEAP = {
     "members": {
@@ -30,14 +30,17 @@ LOCAL = {
 }
 
 
-def seasonal(count=30, length=60, season=12, noise=0.02, seed=0):
-    """Return [count, length] positive series with their own level, slope and phase."""
+def seasonal(count=30, length=60, season=12, noise=0.02, seed=0, growth=0):
+    """Return [count, length] positive series with their own level, slope and phase.
+
+    With a `growth` of 0.03, repeating the last season is off by 12% after five years.
+    """
     random, time = np.random.default_rng(seed), np.arange(length)
     level, slope, phase = (
         random.uniform(*bounds, (count, 1)) for bounds in ((50, 500), (0, 0.003), (0, 6))
     )
     cycle = 1 + 0.25 * np.sin(2 * np.pi * time / season + phase)
-    return level * (1 + slope * time) * cycle * random.normal(1, noise, (count, length))
+    return level * (1 + (slope + growth) * time) * cycle * random.normal(1, noise, (count, length))
 
 
 def long_table(series, start="2015-01-01", freq="MS"):
@@ -64,14 +67,16 @@ def forecast_in_memory(frame, future=None, **options):
     """Return the outcome, and each id's row in it."""
     settings = load_settings(options)
     panel, task = pack_in_memory(frame, settings, future)
-    outcome = Fitted.on(panel, settings.ensemble, task).forecast(panel.batch, settings.level)
+    outcome = FittedEnsemble.on(panel, settings.ensemble, task).forecast(
+        panel.batch, settings.level
+    )
     return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.batch.keys)}
 
 
 def fit(series, task, combiner="mean", **members):
     batch = Batch.of(list(series))
     ensemble = Ensemble.model_validate({"members": members, "combiner": combiner})
-    return Fitted.on(MemoryPanel(batch), ensemble, task), batch
+    return FittedEnsemble.on(MemoryPanel(batch), ensemble, task), batch
 
 
 def relative_error(forecasts, actual):

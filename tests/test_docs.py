@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
+from flockcast.clustering.registry import GROUPINGS
 from flockcast.config.loading import load_settings, parse_yaml, preset_names
 from flockcast.config.settings import Settings
-from flockcast.kernels.combiners.registry import COMBINERS
-from flockcast.kernels.ensemble.member import Member
-from flockcast.kernels.features.table import FEATURES
-from flockcast.kernels.groupings.registry import GROUPINGS
-from flockcast.kernels.models.registry import MODELS
+from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.definition import Member
+from flockcast.features.extraction import FEATURES
+from flockcast.models.registry import MODELS
 from samples import read_table
 
 PROJECT = Path(__file__).parents[1]
@@ -53,9 +53,9 @@ def test_the_configuration_page_has_every_key_with_its_default(kind, headings):
     ids=["models", "groupings", "combiners"],
 )
 def test_the_methods_page_names_every_method_and_option(registry, headings):
-    options = {key for name in registry.homes for key in registry.lookup(name).model_fields}
+    options = {key for name in registry.paths for key in registry.lookup(name).model_fields}
     named = quoted("".join(sections("methods.md")[one] for one in headings))
-    assert {*registry.homes, *options} - named == {registry.key}
+    assert {*registry.paths, *options} - named == {registry.key}
 
 
 def test_the_methods_page_names_the_presets_and_features_and_its_variants_are_valid():

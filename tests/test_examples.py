@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from samples import read_table
 
@@ -44,7 +45,8 @@ def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkey
     for code in (library, *blocks("docs/tables.md", "python"), adapter):
         exec(code, names)
     assert names["run"].forecasts.count() == 4 * 6
-    assert len(names["forecasts"]) == 3
+    # The airline series grows by a tenth a year, from 417, 391 and 419 in the same months of 1960.
+    assert names["forecasts"].to_numpy() == pytest.approx([450, 425, 475], rel=0.06)
 
 
 def test_the_nightly_commands_train_predict_score_and_prune(

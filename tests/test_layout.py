@@ -1,12 +1,17 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import flockcast
 
 PACKAGE = Path(flockcast.__file__).parent
-LAYERS = ["kernels", "config", "spark", "storage", "pipeline", "report", "cli"]
+# From the top down. A layer imports only itself and those after it.
+LAYERS = """
+    __main__ cli sktime forecaster run commands report job spark storage config ensemble clustering
+    evaluation models preparation features files task calendars core errors
+""".split()  # noqa: SIM905
 
 
 def imports_of(file):
@@ -17,23 +22,34 @@ def imports_of(file):
             yield node.module
 
 
-def test_no_kernel_imports_spark():
-    files = list((PACKAGE / "kernels").rglob("*.py"))
-    assert len(files) > 50
-    assert not [file for file in files for name in imports_of(file) if name.startswith("pyspark")]
+def imports_by_layer():
+    found = defaultdict(set)
+    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        found[file.relative_to(PACKAGE).parts[0].removesuffix(".py")].update(imports_of(file))
+    assert set(found) == set(LAYERS)
+    return found
+
+
+def test_nothing_below_storage_imports_spark():
+    found = imports_by_layer()
+    users = [one for one in LAYERS if any(name.startswith("pyspark") for name in found[one])]
+    assert "spark" in users
+    assert LAYERS.index(users[-1]) <= LAYERS.index("storage")
 
 
 def test_imports_point_one_way():
-    allowed = {("spark", "storage")}  # Spark's stages hand over through stored tables.
     upward = {
-        (layer, target)
-        for at, layer in enumerate(LAYERS)
-        for file in (PACKAGE / layer).rglob("*.py")
-        for name in imports_of(file)
-        for target in LAYERS[at + 1 :]
-        if name.startswith(f"flockcast.{target}")
+        (layer, name)
+        for layer, names in imports_by_layer().items()
+        for name in names
+        if name.startswith("flockcast.") and LAYERS.index(name.split(".")[1]) < LAYERS.index(layer)
     }
-    assert upward == allowed
+    assert upward == set()
+
+
+def test_the_tests_mirror_the_package():
+    folders = {file.parent.name for file in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders - set(LAYERS) == {"deployment"}
 
 
 def test_importing_and_configuring_load_no_tensorflow_and_start_no_spark():

@@ -1,6 +1,13 @@
+import pickle
+import re
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
+import pytest
 from sktime.utils.estimator_checks import check_estimator
 
+from flockcast import InputError
 from flockcast.sktime import FlockcastForecaster
 from samples import long_table, relative_error, seasonal
 
@@ -13,7 +20,7 @@ def test_it_passes_sktimes_estimator_checks():
 
 def test_a_panel_is_forecast_with_the_season_of_its_index():
     whole = (
-        long_table(seasonal(12, 66))
+        long_table(seasonal(12, 66, growth=0.03))
         .assign(ds=lambda frame: frame["ds"].dt.to_period("M"))
         .set_index(["unique_id", "ds"])
     )
@@ -22,3 +29,32 @@ def test_a_panel_is_forecast_with_the_season_of_its_index():
     forecasts, bounds = model.predict(), model.predict_interval(coverage=0.8)
     assert relative_error(forecasts.to_numpy(), whole.loc[forecasts.index].to_numpy()) < 0.04
     assert forecasts["y"].between(bounds["y", 0.8, "lower"], bounds["y", 0.8, "upper"]).all()
+
+
+SAVED = Path(__file__).parent / "stored/sktime-0.1.0"
+
+
+def assert_predicts_what_was_saved(model):
+    expected = pd.read_csv(SAVED / "forecasts.csv")
+    np.testing.assert_allclose(model.predict()["y"], expected["y"], rtol=1e-6)
+    np.testing.assert_allclose(
+        model.predict_interval(coverage=0.8), expected[["lo_80", "hi_80"]], rtol=1e-6
+    )
+
+
+def test_a_forecaster_of_the_first_release_loads_and_is_saved_without_internal_names():
+    from sktime.base import load
+
+    old = load(SAVED / "forecaster.zip")
+    assert_predicts_what_was_saved(old)
+    saved = old.save()
+    assert set(re.findall(rb"flockcast\.\w+", saved[1])) == {b"flockcast.sktime"}
+    assert_predicts_what_was_saved(load(saved))
+
+
+def test_a_forecaster_of_a_newer_format_is_refused(monkeypatch):
+    model = FlockcastForecaster(**FlockcastForecaster.get_test_params()[1])
+    model.fit(pd.Series(np.arange(9.0)), fh=1)
+    monkeypatch.setattr("flockcast.sktime.FORMAT_VERSION", 99)
+    with pytest.raises(InputError, match="format version 99"):
+        pickle.loads(pickle.dumps(model))

@@ -12,7 +12,7 @@ class RunError(RuntimeError):
     """The run could not finish for a known reason other than its input."""
 
 
-def choices(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that points from a mistyped `name` to the `known` ones."""
     names = list(known)
     close = get_close_matches(name, names, n=1)

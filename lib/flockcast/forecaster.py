@@ -5,15 +5,15 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from flockcast.config.loading import Wishes
-from flockcast.kernels.spec import listed
-from flockcast.pipeline.backtest import backtest
-from flockcast.pipeline.forecast import forecast
-from flockcast.pipeline.job import Job, Request
-from flockcast.pipeline.predict import predict
-from flockcast.pipeline.record import find_record
-from flockcast.pipeline.score import score
-from flockcast.pipeline.tracking import log_run
+from flockcast.commands.backtest import backtest
+from flockcast.commands.forecast import forecast
+from flockcast.commands.predict import predict
+from flockcast.commands.score import score
+from flockcast.config.loading import UserOptions
+from flockcast.core.spec import as_list
+from flockcast.job.lifecycle import Job, Request
+from flockcast.job.record import find_record
+from flockcast.report.mlflow import log_run
 from flockcast.run import Run
 from flockcast.spark.sources import Data
 
@@ -43,8 +43,8 @@ class Forecaster:
         run_id: str | None = None,
         **options: Any,
     ) -> None:
-        self._wishes = Wishes.of({"horizon": horizon, **options}, config, set)
-        self._wishes.settings({"horizon": 1})  # Mistakes show now, not at the first run.
+        self._user_options = UserOptions.of({"horizon": horizon, **options}, config, set)
+        self._user_options.settings({"horizon": 1})  # Mistakes show now, not at the first run.
         self._future, self._run_id = future, run_id
 
     def forecast(
@@ -62,7 +62,7 @@ class Forecaster:
             output: A folder, a URI or `catalog.schema`.
         """
         return _finish(
-            forecast(self._request(data, output, future, run_id), self._wishes.settings())
+            forecast(self._request(data, output, future, run_id), self._user_options.settings())
         )
 
     def backtest(
@@ -74,12 +74,12 @@ class Forecaster:
         run_id: str | None = None,
     ) -> Run:
         """Forecast from `windows` earlier cutoffs, and score the members and the ensemble."""
-        wishes = (
-            self._wishes
+        user_options = (
+            self._user_options
             if windows is None
-            else replace(self._wishes, given=self._wishes.given | {"windows": windows})
+            else replace(self._user_options, given=self._user_options.given | {"windows": windows})
         )
-        return _finish(backtest(self._request(data, output, None, run_id), wishes.settings()))
+        return _finish(backtest(self._request(data, output, None, run_id), user_options.settings()))
 
     def predict(
         self,
@@ -95,12 +95,12 @@ class Forecaster:
         That run's settings apply, except for the input options and levels given here.
         """
         return _finish(
-            predict(self._request(data, output, future, run_id), self._wishes, model_run)
+            predict(self._request(data, output, future, run_id), self._user_options, model_run)
         )
 
     def score(self, data: Data, output: str | PathLike[str], *, runs: Sequence[str] = ()) -> Run:
         """Score the forecasts of `runs`, by default all in `output`, against the values in `data`."""
-        return _finish(score(Request(data, output), self._wishes, listed(runs)))
+        return _finish(score(Request(data, output), self._user_options, as_list(runs)))
 
     def _request(
         self, data: Data, output: str | PathLike[str], future: Data | None, run_id: str | None

@@ -5,13 +5,13 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from flockcast.pipeline.export import export, run_table
-from flockcast.pipeline.record import find_record
-from flockcast.pipeline.stored_runs import open_store
-from flockcast.pipeline.summary import summarise
-from flockcast.report.page import gallery, render
-from flockcast.report.stories import Stories
-from flockcast.storage.location import destination
+from flockcast.commands.export import export
+from flockcast.commands.report import report
+from flockcast.job.record import find_record, run_table
+from flockcast.job.stored_runs import open_store
+from flockcast.report.page import gallery
+from flockcast.report.series_views import SeriesViews
+from flockcast.report.summary import summarise
 
 
 class Run:
@@ -63,22 +63,18 @@ class Run:
             *ids: One per series, as a tuple if there are several id columns. Without any, two
                 typical and the two worst series are drawn.
         """
-        stories = Stories(self._store, self._record)
+        views = SeriesViews(self._store, self._record)
         if len(ids) == 1 and isinstance(ids[0], list):
             ids = tuple(ids[0])
         return gallery(
-            stories.of_ids(ids)
+            views.of_ids(ids)
             if ids
-            else [one for kind in stories.typical_and_worst(2) for one in kind]
+            else [one for kind in views.typical_and_worst(2) for one in kind]
         )
 
     def report(self, to: str | PathLike[str] | None = None) -> str:
         """Return the HTML report, and write it to the file `to` if that is given."""
-        page = render(self._store, self._record)
-        if to is not None:
-            with destination(to) as file:
-                file.write(page.encode())
-        return page
+        return report(self._store, self._record, to)
 
     def export(self, table: str, to: str | PathLike[str]) -> str:
         """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written."""

@@ -8,18 +8,23 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster
 
+from flockcast.calendars.clock import Clock
+from flockcast.calendars.inference import infer_calendar
 from flockcast.config.loading import load_settings
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch, hash_keys
+from flockcast.core.format_version import FORMAT_VERSION, check_format
+from flockcast.core.keys import key_of
+from flockcast.core.panel import MemoryPanel
+from flockcast.ensemble import serialisation
+from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.old_pickles import accept_old_names, upgrade
 from flockcast.errors import InputError
-from flockcast.kernels.arrays import Array
-from flockcast.kernels.batch import Batch, hash_keys
-from flockcast.kernels.calendars.clock import Clock
-from flockcast.kernels.calendars.inference import infer_calendar
-from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
-from flockcast.kernels.ensemble.panel import MemoryPanel
-from flockcast.kernels.series.keys import key_of
-from flockcast.kernels.task import Task
+from flockcast.task import Task
 
 __all__ = ["FlockcastForecaster"]
+
+accept_old_names()
 
 
 class FlockcastForecaster(BaseForecaster):
@@ -77,6 +82,23 @@ class FlockcastForecaster(BaseForecaster):
         )
         super().__init__()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Save what was learned as the tables hold it, so that the file names no internal class."""
+        state = dict(vars(self))
+        if fitted := state.pop("_fitted", None):
+            task = {key: getattr(fitted.task, key) for key in ("horizon", "seasons", "aim", "seed")}
+            tables = serialisation.dump(fitted)
+            state["_stored"] = {"format": FORMAT_VERSION, "task": task, "tables": tables}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_fitted" in state:
+            self._fitted = upgrade(state["_fitted"])
+        elif stored := self.__dict__.pop("_stored", None):
+            check_format("The saved forecaster", str(stored["format"]), "Upgrade flockcast.")
+            self._fitted = serialisation.load(stored["tables"], Task(**stored["task"]))
+
     def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> "FlockcastForecaster":
         self._history = y
         options = {"preset": self.preset, "season": self.season, "aim": self.aim, "seed": self.seed}
@@ -85,7 +107,9 @@ class FlockcastForecaster(BaseForecaster):
         )
         seasons = tuple(one for one in settings.season or _seasons(_times(y)) if one >= 1.5)
         task = Task(settings.horizon, seasons, settings.aim, settings.seed)
-        self._fitted = Fitted.on(MemoryPanel.of([self._batch()[1]]), settings.ensemble, task)
+        self._fitted = FittedEnsemble.on(
+            MemoryPanel.of([self._batch()[1]]), settings.ensemble, task
+        )
         return self
 
     def _update(
@@ -126,7 +150,7 @@ class FlockcastForecaster(BaseForecaster):
         )
         return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
 
-    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
+    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, BatchForecast]:
         (wide, batch), times = self._batch(), fh.to_absolute_index(self.cutoff)
         outcome = self._fitted.forecast(batch, levels)
         if self._history.index.nlevels == 1:

@@ -108,7 +108,7 @@ def simulate(to: str, **options: Any) -> None:
     Example:
       flockcast simulate --process setar --series 1000 --length 240 --to simulated.parquet
     """
-    from flockcast.pipeline.simulate import simulate
+    from flockcast.commands.simulate import simulate
 
     made = simulate(to, keywords(options))
     click.echo(f"Wrote {made.series:,} series of {made.length:,} periods to {to}")

@@ -18,14 +18,10 @@ def export(output: str, table: str, to: str, run_id: str | None) -> None:
     Example:
       flockcast export --output out --table forecasts --to forecasts.csv
     """
-    from flockcast.pipeline.export import check_ending, check_table
-    from flockcast.pipeline.record import find_record
-    from flockcast.pipeline.stored_runs import open_store
+    from flockcast.commands.export import find_exported_run
 
-    check_table(table)
-    check_ending(to)
-    run_id = find_record(open_store(output), run_id, table)["run_id"]
-    click.echo(flockcast.Run(output, run_id).export(table, to))
+    run = flockcast.Run(output, find_exported_run(output, run_id, table, to))
+    click.echo(run.export(table, to))
 
 
 @click.command()
@@ -66,8 +62,8 @@ def prune(output: str, keep: int | None, older_than: float | None, dry_run: bool
     Example:
       flockcast prune --output out --keep 30
     """
-    from flockcast.pipeline.prune import old_runs, remove_runs
-    from flockcast.pipeline.stored_runs import open_store
+    from flockcast.commands.prune import old_runs, remove_runs
+    from flockcast.job.stored_runs import open_store
 
     if keep is None and older_than is None:
         raise click.UsageError("Say which runs to remove, with --keep or --older-than.")

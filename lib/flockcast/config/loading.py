@@ -13,12 +13,12 @@ import yaml
 from pydantic import ValidationError
 
 from flockcast.config.settings import Settings
-from flockcast.errors import InputError, choices
-from flockcast.kernels.spec import Spec
+from flockcast.core.spec import Spec
+from flockcast.errors import InputError, suggestion
 
 Options = TypeVar("Options", bound=Spec)
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | None
-_KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "spark")
+KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "spark")
 _PRESETS = files("flockcast.config") / "presets"
 
 
@@ -50,7 +50,7 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class UserOptions:
     """What the user asked for, before a preset or a stored run fills in the rest."""
 
     given: dict[str, Any]
@@ -62,7 +62,7 @@ class Wishes:
         options: Mapping[str, Any],
         config: Config = None,
         overrides: Mapping[str, Any] | None = None,
-    ) -> "Wishes":
+    ) -> "UserOptions":
         given = {key: value for key, value in options.items() if value is not None}
         return cls(_read_config(config) | given, dict(overrides or {}))
 
@@ -84,7 +84,7 @@ class Wishes:
 def load_settings(
     options: Mapping[str, Any], config: Config = None, overrides: Mapping[str, Any] | None = None
 ) -> Settings:
-    return Wishes.of(options, config, overrides).settings()
+    return UserOptions.of(options, config, overrides).settings()
 
 
 def validated(kind: type[Options], values: Mapping[str, Any]) -> Options:
@@ -96,7 +96,7 @@ def validated(kind: type[Options], values: Mapping[str, Any]) -> Options:
 
 def _preset(name: Any) -> dict[str, Any]:
     if name not in preset_names():
-        raise InputError(f"There is no preset {name!r}. {choices(str(name), preset_names())}")
+        raise InputError(f"There is no preset {name!r}. {suggestion(str(name), preset_names())}")
     return parse_yaml((_PRESETS / f"{name}.yaml").read_text("utf-8"), name)
 
 
@@ -128,7 +128,7 @@ def _override(values: dict[str, Any], path: str, value: Any) -> None:
     elif last in values:
         del values[last]
     elif parents == ["members"]:
-        raise InputError(f"There is no member {last!r} to leave out. {choices(last, values)}")
+        raise InputError(f"There is no member {last!r} to leave out. {suggestion(last, values)}")
     else:
         values[last] = None
 
@@ -138,11 +138,11 @@ def _explain(error: ValidationError) -> str:
     parts = [part for part in first["loc"] if isinstance(part, str)]
     # A member's own keys and its model's share one level in YAML.
     path = ".".join(part for at, part in enumerate(parts) if (at, part) != (2, "model"))
-    name = f"--{path.replace('_', '-')}" if len(parts) == 1 and path not in _KEYS_ONLY else path
+    name = f"--{path.replace('_', '-')}" if len(parts) == 1 and path not in KEYS_ONLY else path
     message = first["msg"].removeprefix("Value error, ").rstrip(".")
     if first["type"] == "extra_forbidden":
         hint = (
-            choices(path, Settings.model_fields)
+            suggestion(path, Settings.model_fields)
             if len(parts) == 1
             else "See docs/configuration.md."
         )

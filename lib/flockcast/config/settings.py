@@ -4,16 +4,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from flockcast.kernels import limits
-from flockcast.kernels.arrays import Array
-from flockcast.kernels.calendars.calendar import Calendar
-from flockcast.kernels.calendars.edges import partial_periods
-from flockcast.kernels.ensemble.member import Ensemble
-from flockcast.kernels.reading.options import InputOptions
-from flockcast.kernels.series.covariates import Covariates
-from flockcast.kernels.series.packing import Packer
-from flockcast.kernels.spec import listed
-from flockcast.kernels.task import Task
+from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.period_bounds import partial_periods
+from flockcast.core import limits
+from flockcast.core.arrays import Array
+from flockcast.core.spec import as_list
+from flockcast.ensemble.definition import Ensemble
+from flockcast.files.options import InputOptions
+from flockcast.preparation.covariates import Covariates
+from flockcast.preparation.packing import Packer
+from flockcast.task import Task
 
 
 def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -32,8 +32,8 @@ Level = Annotated[float, AfterValidator(_percent)]
 
 class Settings(InputOptions, Ensemble):
     horizon: int = Field(ge=1, le=limits.MAX_HORIZON)
-    season: Annotated[tuple[Season, ...], BeforeValidator(listed), AfterValidator(_ascending)] = ()
-    level: Annotated[tuple[Level, ...], BeforeValidator(listed), AfterValidator(_ascending)] = (
+    season: Annotated[tuple[Season, ...], BeforeValidator(as_list), AfterValidator(_ascending)] = ()
+    level: Annotated[tuple[Level, ...], BeforeValidator(as_list), AfterValidator(_ascending)] = (
         80,
         95,
     )

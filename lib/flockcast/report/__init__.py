@@ -1,1 +1,1 @@
-"""The HTML report, and the charts that notebooks show."""
+"""All that people read: the summary, the leaderboard, the page and MLflow."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flockcast.kernels.arrays import Array
+from flockcast.core.arrays import Array
 from flockcast.report.markup import Html, shortened, tag
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -16,7 +16,7 @@ _MOST_POINTS = 1500
 
 
 @dataclass(frozen=True)
-class Story:
+class SeriesView:
     """One series' recent history and forecast, on consecutive periods."""
 
     name: str
@@ -78,16 +78,16 @@ class _Axes:
         return parts
 
 
-def story_chart(story: Story) -> Html:
-    past, ahead = np.arange(len(story.history)), len(story.history) + np.arange(len(story.forecast))
-    actual = np.empty(0) if story.actual is None else story.actual
+def series_chart(view: SeriesView) -> Html:
+    past, ahead = np.arange(len(view.history)), len(view.history) + np.arange(len(view.forecast))
+    actual = np.empty(0) if view.actual is None else view.actual
     values = np.concatenate(
-        [story.history, story.forecast, actual, *(side for band in story.bands for side in band)]
+        [view.history, view.forecast, actual, *(side for band in view.bands for side in band)]
     )
     axes = _Axes(np.array([0, ahead[-1] + 0.5]), values)
-    parts = axes.grid({at: story.date(at) for at in {0, int(ahead[-1]) // 2, int(ahead[-1])}})
+    parts = axes.grid({at: view.date(at) for at in {0, int(ahead[-1]) // 2, int(ahead[-1])}})
     edges = np.concatenate([[ahead[0] - 0.5], ahead, [ahead[-1] + 0.5]])
-    for low, high in story.bands:
+    for low, high in view.bands:
         outline = np.append(np.pad(low, 1, "edge"), np.pad(high, 1, "edge")[::-1])
         parts.append(
             tag(
@@ -97,12 +97,12 @@ def story_chart(story: Story) -> Html:
                 opacity="0.15",
             )
         )
-    parts += [axes.line(past, story.history, _INK), axes.line(ahead, story.forecast, COLOURS[0])]
+    parts += [axes.line(past, view.history, _INK), axes.line(ahead, view.forecast, COLOURS[0])]
     if len(actual):
         parts.append(axes.line(ahead, actual, _INK, stroke_dasharray="2 3"))
-    caption = tag("figcaption", tag("b", shortened(story.name, 80)), " ", story.caption)
+    caption = tag("figcaption", tag("b", shortened(view.name, 80)), " ", view.caption)
     return tag(
-        "figure", caption, _svg(f"History and forecast of {shortened(story.name, 80)}", parts)
+        "figure", caption, _svg(f"History and forecast of {shortened(view.name, 80)}", parts)
     )
 
 

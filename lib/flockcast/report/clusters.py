@@ -5,7 +5,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flockcast.kernels.features.table import FEATURES
+from flockcast.features.extraction import FEATURES
 from flockcast.report.charts import COLOURS, scatter_chart
 from flockcast.report.markup import Html, joined, table, tag
 

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from flockcast.pipeline.export import run_table
-from flockcast.pipeline.record import Record
-from flockcast.pipeline.standings import (
+from flockcast.job.record import Record, run_table
+from flockcast.report.charts import SeriesView, critical_difference_chart, series_chart, step_chart
+from flockcast.report.clusters import cluster_section
+from flockcast.report.leaderboard import (
     comparison_rows,
     friedman_verdict,
     leaderboard_rows,
     member_rows,
-    scope,
+    scope_lines,
+    season_lengths,
+    status_counts,
 )
-from flockcast.report.charts import Story, critical_difference_chart, step_chart, story_chart
-from flockcast.report.clusters import cluster_section
 from flockcast.report.markup import Html, joined, table, tag
-from flockcast.report.stories import Stories
+from flockcast.report.series_views import SeriesViews
 from flockcast.storage.store import Store
 
 _EXAMPLES = 4
@@ -50,7 +51,7 @@ def render(store: Store, record: Record) -> Html:
             ),
         }
     if record["command"] != "score" and record["status"] == "finished":
-        typical, worst = Stories(store, record).typical_and_worst(_EXAMPLES)
+        typical, worst = SeriesViews(store, record).typical_and_worst(_EXAMPLES)
         levels = " and ".join(f"{level:g}%" for level in record["configuration"]["level"])
         legend = (
             f"History is grey and the forecast blue, within its {levels} intervals."
@@ -72,16 +73,14 @@ def render(store: Store, record: Record) -> Html:
     )
 
 
-def gallery(stories: list[Story]) -> Html:
-    return tag("div", *map(story_chart, stories), class_="pair")
+def gallery(views: list[SeriesView]) -> Html:
+    return tag("div", *map(series_chart, views), class_="pair")
 
 
 def _what_ran(record: Record) -> Html:
-    settings, details = record["configuration"], record["details"]
-    statuses = ", ".join(
-        f"{record[f'series_{status}']:,} {status}" for status in ("ok", "fallback", "skipped")
-    )
-    seasons = " and ".join(f"{season:g}" for season in details["seasons"]) or "none"
+    settings = record["configuration"]
+    statuses = status_counts(record)
+    seasons = season_lengths(record) or "none"
     facts = {
         "status": (
             f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast "
@@ -121,7 +120,7 @@ def _repairs(record: Record) -> Html:
 def _leaderboard(record: Record) -> Html:
     parts = [
         table(leaderboard_rows(record)),
-        tag("ul", *(tag("li", line) for line in scope(record))),
+        tag("ul", *(tag("li", line) for line in scope_lines(record))),
     ]
     if comparison := record["details"].get("comparison"):
         reading = (

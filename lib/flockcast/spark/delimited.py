@@ -12,9 +12,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from flockcast.errors import InputError
-from flockcast.kernels.reading.delimited import Dialect, decode, sniff
-from flockcast.kernels.reading.options import InputOptions
-from flockcast.spark.tidy import lengthen, parse_text
+from flockcast.files.delimited import Dialect, decode, sniff
+from flockcast.files.options import InputOptions
+from flockcast.spark.to_long import parse_text, to_long
 from flockcast.storage.location import Location
 
 _HEAD_BYTES = 256_000
@@ -44,7 +44,7 @@ def read_delimited_files(
     frames, remarks = [], []
     for dialect, group in alike.items():
         try:
-            frame, found = lengthen(_cells(spark, group, dialect), options)
+            frame, found = to_long(_cells(spark, group, dialect), options)
         except InputError as error:
             raise InputError(f"{group[0].name}: {error}") from None
         frames.append(frame)

@@ -8,12 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from flockcast.core.batch_table import SCHEMA, to_table
+from flockcast.core.keys import show_key
+from flockcast.core.panel import PanelSize
 from flockcast.errors import InputError
-from flockcast.kernels.batch_table import SCHEMA, to_table
-from flockcast.kernels.ensemble.panel import Size
-from flockcast.kernels.series.keys import show_key
-from flockcast.kernels.series.packing import Packer, Refusal
-from flockcast.spark.identity import Identity
+from flockcast.preparation.packing import Packer, PackingError
+from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.panel import SparkPanel
 from flockcast.spark.session import cores
 from flockcast.storage.workspace import Workspace
@@ -23,10 +23,10 @@ _SCHEMA = SCHEMA.append(pa.field("refusal", pa.string()))
 
 
 def pack(
-    rows: DataFrame, count: int, identity: Identity, packer: Packer, workspace: Workspace
+    rows: DataFrame, count: int, key_columns: KeyColumns, packer: Packer, workspace: Workspace
 ) -> SparkPanel:
     """`rows` has the internal columns, and about `count` rows."""
-    packed = workspace.table("packed", lambda: _packed(rows, count, identity, packer))
+    packed = workspace.table("packed", lambda: _packed(rows, count, key_columns, packer))
     # At least every other period of these is missing.
     thin = (F.col("length") >= 5) & (2 * F.size("missing") >= F.col("length") - 1)
     series, values, refusal, thin_series, example = packed.agg(
@@ -45,10 +45,10 @@ def pack(
             f"as {show_key(example)}, lack half or more of those periods. Pass --freq with the "
             "series' own frequency, or --fill zero if an absent period means no sales."
         )
-    return SparkPanel(packed.drop("refusal"), Size(series, values), workspace)
+    return SparkPanel(packed.drop("refusal"), PanelSize(series, values), workspace)
 
 
-def _packed(rows: DataFrame, count: int, identity: Identity, packer: Packer) -> DataFrame:
+def _packed(rows: DataFrame, count: int, key_columns: KeyColumns, packer: Packer) -> DataFrame:
     ids = [name for name in rows.columns if name.startswith("id_")]
     described = [name for name in rows.columns if name.startswith(("static_", "group"))]
     fields = [name for name in rows.columns if name not in ids + described]
@@ -61,7 +61,7 @@ def _packed(rows: DataFrame, count: int, identity: Identity, packer: Packer) -> 
             F.collect_list(F.struct(fields)).alias("rows"),
             *(F.collect_set(name).alias(name) for name in described),
         )
-        .select(identity.key([F.col(name) for name in ids]).alias("key"), "rows", *described)
+        .select(key_columns.key([F.col(name) for name in ids]).alias("key"), "rows", *described)
     )
 
     def pack_batches(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -72,7 +72,7 @@ def _packed(rows: DataFrame, count: int, identity: Identity, packer: Packer) -> 
                         "refusal", pa.nulls(len(packed), pa.string())
                     )
                     yield from table.to_batches()
-            except Refusal as refusal:
+            except PackingError as refusal:
                 yield pa.RecordBatch.from_pylist([{"refusal": str(refusal)}], _SCHEMA)
 
     return grouped.mapInArrow(pack_batches, from_arrow_schema(_SCHEMA))

@@ -15,10 +15,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from flockcast.kernels.arrays import chunks
-from flockcast.kernels.batch import HASH_RANGE, Batch
-from flockcast.kernels.batch_table import SCHEMA, from_table, to_table
-from flockcast.kernels.ensemble.panel import Key, Result, Size, in_hash_order
+from flockcast.core.arrays import chunks
+from flockcast.core.batch import HASH_RANGE, Batch
+from flockcast.core.batch_table import SCHEMA, from_table, to_table
+from flockcast.core.panel import Key, PanelSize, Result, in_hash_order
 from flockcast.spark.session import cores
 from flockcast.storage.workspace import Workspace
 
@@ -30,7 +30,7 @@ _MOST_TRAINING_TASKS = 1_000
 @dataclass(frozen=True)
 class SparkPanel:
     frame: DataFrame
-    size: Size
+    size: PanelSize
     workspace: Workspace
     share: float = 1.0
     name: str = ""
@@ -51,7 +51,7 @@ class SparkPanel:
         frame = self.workspace.table(name.rstrip("_"), make)
         series, values = frame.agg(F.count("*"), F.sum("length")).collect()[0]
         return SparkPanel(
-            frame, Size(series, values or 0), self.workspace, self.share * share, name
+            frame, PanelSize(series, values or 0), self.workspace, self.share * share, name
         )
 
     def apply(
@@ -66,7 +66,7 @@ class SparkPanel:
 
         buckets = self._tasks(1.0, horizon)
         tasks = min(buckets, max(ceil(buckets / 4), 4 * cores(self.frame.sparkSession)))
-        placed = _placed(self.frame.withColumn("job", F.col("hash") % buckets), tasks)
+        placed = _round_robin(self.frame.withColumn("job", F.col("hash") % buckets), tasks)
         return placed.groupBy("slot", "job").applyInPandas(over_bucket, from_arrow_schema(schema))
 
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
@@ -102,7 +102,7 @@ class SparkPanel:
         )
         tasks = min(len(keys), 4 * cores(self.frame.sparkSession), _MOST_TRAINING_TASKS)
         results = (
-            _placed(sent, tasks)
+            _round_robin(sent, tasks)
             .groupBy("slot", "job")
             .applyInPandas(receive, "job long, result binary")
         )
@@ -131,7 +131,7 @@ def _from_pandas(rows: pd.DataFrame) -> pa.Table:
     return pa.Table.from_pandas(rows, SCHEMA, preserve_index=False)
 
 
-def _placed(frame: DataFrame, tasks: int) -> DataFrame:
+def _round_robin(frame: DataFrame, tasks: int) -> DataFrame:
     """Deal the jobs out to tasks in turn.
 
     Hashing a few heavy jobs would put some together and leave cores idle. An explicit count also

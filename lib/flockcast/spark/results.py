@@ -8,15 +8,15 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from flockcast.kernels.batch import Batch
-from flockcast.kernels.batch_table import lists
-from flockcast.kernels.ensemble.forecasting import Fitted, Outcome
-from flockcast.kernels.ensemble.pooling import Tally
-from flockcast.kernels.features.table import FEATURES
-from flockcast.kernels.metrics import mean_size, naive_error
-from flockcast.kernels.models.baselines import repeat_season
-from flockcast.kernels.series.preparation import is_intermittent
-from flockcast.spark.identity import Identity
+from flockcast.core.batch import Batch
+from flockcast.core.batch_table import lists
+from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.members import FailureCounts
+from flockcast.evaluation.metrics import mean_size, naive_error
+from flockcast.features.extraction import FEATURES
+from flockcast.models.local.baselines import repeat_season
+from flockcast.preparation.series import is_intermittent
+from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.panel import SparkPanel
 
 _NUMBERS = pa.list_(pa.float64())
@@ -39,12 +39,12 @@ _SCHEMA = pa.schema(
 
 
 @dataclass(frozen=True)
-class Counts:
+class SeriesCounts:
     statuses: Counter[str]
     notes: Counter[str]
     """Series by kind of note."""
     intermittent: int
-    tally: Tally
+    failure_counts: FailureCounts
 
 
 def level_name(level: float) -> str:
@@ -58,13 +58,17 @@ def bound_names(levels: tuple[float, ...]) -> list[str]:
 @dataclass(frozen=True)
 class Results:
     frame: DataFrame
-    fitted: Fitted
+    fitted: FittedEnsemble
     levels: tuple[float, ...]
-    identity: Identity
+    key_columns: KeyColumns
 
     @classmethod
     def of(
-        cls, panel: SparkPanel, fitted: Fitted, levels: tuple[float, ...], identity: Identity
+        cls,
+        panel: SparkPanel,
+        fitted: FittedEnsemble,
+        levels: tuple[float, ...],
+        key_columns: KeyColumns,
     ) -> "Results":
         def forecast(batch: Batch) -> pa.Table:
             return _rows(fitted.forecast(batch, levels), fitted)
@@ -72,13 +76,13 @@ class Results:
         frame = panel.workspace.table(
             f"{panel.name}results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
         )
-        return cls(frame, fitted, levels, identity)
+        return cls(frame, fitted, levels, key_columns)
 
-    def counts(self) -> Counts:
+    def counts(self) -> SeriesCounts:
         grouped = self.frame.groupBy("status", "kinds", "answers", "intermittent")
         statuses: Counter[str] = Counter()
         notes: Counter[str] = Counter()
-        tally, intermittent = Tally(), 0
+        failure_counts, intermittent = FailureCounts(), 0
         for row in grouped.agg(
             F.count("*").alias("series"), F.min("notes").alias("notes")
         ).collect():
@@ -88,10 +92,12 @@ class Results:
             notes.update(dict.fromkeys(details, row["series"]))
             for at, name in enumerate(self.fitted.ensemble.members):
                 if reason := details.get(f"{name} failed"):
-                    tally.failed[name] += row["series"]
-                    tally.reasons[name] = reason
-                tally.tried[name] += row["series"] * bool(reason or row["answers"] >> at & 1)
-        return Counts(statuses, notes, intermittent, tally)
+                    failure_counts.failed[name] += row["series"]
+                    failure_counts.reasons[name] = reason
+                failure_counts.tried[name] += row["series"] * bool(
+                    reason or row["answers"] >> at & 1
+                )
+        return SeriesCounts(statuses, notes, intermittent, failure_counts)
 
     def forecasts(self, with_actual: bool = False) -> DataFrame:
         horizon, ids = self.fitted.task.horizon, self._numbered_ids()
@@ -105,11 +111,8 @@ class Results:
             F.posexplode("times").alias("position", "time"),
         )
         return steps.select(
-            *(
-                F.col(own).alias(field.name)
-                for own, field in zip(ids, self.identity.ids, strict=True)
-            ),
-            self.identity.time_column(F.col("time")),
+            *self._named_ids(),
+            self.key_columns.time_column(F.col("time")),
             (F.col("position") + 1).alias("step"),
             *actual,
             F.get("forecasts", "position").alias("forecast"),
@@ -129,7 +132,7 @@ class Results:
         names = F.lit(partition_names(self.fitted)).cast("array<string>")
         labels = F.map_from_arrays(names, F.col("clusters").cast("array<int>"))
         return self.frame.select(
-            *self.identity.id_columns(),
+            *self.key_columns.id_columns(),
             "status",
             F.replace("notes", F.lit("\n"), F.lit("; ")).alias("notes"),
             "length",
@@ -147,15 +150,12 @@ class Results:
         )
         rows = self.frame.select(*ids.values(), "answers", "members", members)
         return rows.where(F.bit_get("answers", "position") == 1).select(
-            *(
-                F.col(own).alias(field.name)
-                for own, field in zip(ids, self.identity.ids, strict=True)
-            ),
+            *self._named_ids(),
             "member",
             F.slice("members", F.col("position") * horizon + 1, horizon).alias("forecast"),
         )
 
-    def contestants(self) -> DataFrame:
+    def candidates(self) -> DataFrame:
         """One row per scorable series and member, the ensemble and seasonal naive among them."""
         horizon = self.fitted.task.horizon
         paths = {"ensemble": F.col("forecasts"), "seasonal_naive": F.col("naive")}
@@ -179,18 +179,21 @@ class Results:
             F.when(F.col("member") == "ensemble", F.col("bounds")).alias("bounds"),
         )
 
+    def _named_ids(self) -> list[Column]:
+        return [F.col(f"id_{at}").alias(one.name) for at, one in enumerate(self.key_columns.ids)]
+
     def _numbered_ids(self) -> dict[str, Column]:
         """The ids, parsed once per series, under names that cannot clash."""
-        columns = self.identity.id_columns()
+        columns = self.key_columns.id_columns()
         return {f"id_{at}": one.alias(f"id_{at}") for at, one in enumerate(columns)}
 
 
-def partition_names(fitted: Fitted) -> list[str]:
-    partitions = fitted.trained.partitions
+def partition_names(fitted: FittedEnsemble) -> list[str]:
+    partitions = fitted.global_models.partitions
     return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
 
 
-def _rows(outcome: Outcome, fitted: Fitted) -> pa.Table:
+def _rows(outcome: BatchForecast, fitted: FittedEnsemble) -> pa.Table:
     batch, task, calendar = outcome.batch, fitted.task, fitted.task.calendar
     assert calendar
     unlabelled = np.full(len(batch), -1)
@@ -219,7 +222,7 @@ def _rows(outcome: Outcome, fitted: Fitted) -> pa.Table:
         lists(np.where(recent.observed, recent.values, np.nan), recent.offsets),
         naive_error(batch, task.season_length),
         mean_size(batch),
-        fitted.learned.errors_of(batch.hashes),
+        fitted.validation.errors_of(batch.hashes),
         batch.hashes,
     ]
     return pa.table(columns, schema=_SCHEMA)

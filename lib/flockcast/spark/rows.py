@@ -9,31 +9,32 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import AtomicType, BooleanType, NumericType, StringType, StructType
 
+from flockcast.core import limits
+from flockcast.core.arrays import Array
 from flockcast.errors import InputError
-from flockcast.kernels import limits
-from flockcast.kernels.arrays import Array
-from flockcast.kernels.reading.options import InputOptions
-from flockcast.kernels.series.covariates import Covariates, choose_covariates
-from flockcast.spark.identity import Identity
-from flockcast.spark.names import column
+from flockcast.files.options import InputOptions
+from flockcast.preparation.covariates import Covariates, choose_covariates
+from flockcast.spark.columns import column
+from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.stamps import to_stamps
 
 _MOST_STAMPS = 2_000_000
 
 
 @dataclass(frozen=True)
-class Survey:
+class InputProfile:
     stamps: Array
     """Sorted and distinct. Beyond two million, a sample with the first and the last."""
     rows: int
     checksum: int
 
 
-def internal_rows(frame: DataFrame, options: InputOptions, identity: Identity) -> DataFrame:
+def internal_rows(frame: DataFrame, options: InputOptions, key_columns: KeyColumns) -> DataFrame:
     """Return `id_i`, `time`, `value`, `known_i`, `static_i`, `group` and, if needed, `order`."""
     types = {field.name: field.dataType for field in frame.schema}
     columns = {
-        f"id_{at}": column(one.name).try_cast(one.dataType) for at, one in enumerate(identity.ids)
+        f"id_{at}": column(one.name).try_cast(one.dataType)
+        for at, one in enumerate(key_columns.ids)
     }
     columns["time"] = to_stamps(column(options.time_col), types[options.time_col])
     numbers = {"value": options.target_col} if options.target_col else {}
@@ -48,15 +49,14 @@ def internal_rows(frame: DataFrame, options: InputOptions, identity: Identity) -
         columns[role] = column(name).cast(
             "string" if isinstance(types[name], StringType) else "double"
         )
-    described = {f"static_{at}": name for at, name in enumerate(options.static_col)}
-    described |= {"group": options.group_col} if options.group_col else {}
+    described = options.descriptive_roles
     columns |= {role: column(name).cast("string") for role, name in described.items()}
     if options.duplicates == "last":
         columns["order"] = F.monotonically_increasing_id()
     return frame.select([value.alias(role) for role, value in columns.items()])
 
 
-def survey(rows: DataFrame, options: InputOptions) -> Survey:
+def profile_input(rows: DataFrame, options: InputOptions) -> InputProfile:
     ids = [F.col(name).isNull() for name in rows.columns if name.startswith("id_")]
     # A hash skips nulls, so a value could move between columns unseen without their flags.
     content = [*map(F.col, rows.columns), *(F.col(name).isNull() for name in rows.columns)]
@@ -88,18 +88,18 @@ def survey(rows: DataFrame, options: InputOptions) -> Survey:
             "remove those rows."
         )
     checksum = int(found["checksum"].to_numpy().sum())
-    return Survey(np.sort(found["time"].to_numpy()), int(counts.sum()), checksum)
+    return InputProfile(np.sort(found["time"].to_numpy()), int(counts.sum()), checksum)
 
 
-def survey_covariates(frame: DataFrame, options: InputOptions) -> Covariates:
-    def commonest(name: str, limit: int) -> list[str]:
+def profile_covariates(frame: DataFrame, options: InputOptions) -> Covariates:
+    def most_frequent(name: str, limit: int) -> list[str]:
         values = frame.select(column(name).cast("string").alias("value")).dropna()
         ranked = values.groupBy("value").count().orderBy(F.desc("count"), "value")
         return [row["value"] for row in ranked.limit(limit).collect()]
 
     if (
         options.group_col
-        and len(commonest(options.group_col, limits.MAX_GROUPS + 1)) > limits.MAX_GROUPS
+        and len(most_frequent(options.group_col, limits.MAX_GROUPS + 1)) > limits.MAX_GROUPS
     ):
         raise InputError(
             f"Column {options.group_col!r} has more than {limits.MAX_GROUPS} groups, and each gets "
@@ -111,4 +111,4 @@ def survey_covariates(frame: DataFrame, options: InputOptions) -> Covariates:
     for field in fields:
         if not isinstance(field.dataType, AtomicType):
             raise InputError(f"Column {field.name!r} is nested. A covariate holds numbers or text.")
-    return choose_covariates(to_arrow_schema(StructType(fields)), options, commonest)
+    return choose_covariates(to_arrow_schema(StructType(fields)), options, most_frequent)

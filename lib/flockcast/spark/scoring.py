@@ -10,9 +10,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
-from flockcast.kernels.arrays import Array
-from flockcast.kernels.batch_table import matrix
-from flockcast.kernels.metrics import POINT_METRICS, interval_errors, point_errors
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import matrix
+from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors
 from flockcast.spark.results import level_name
 
 

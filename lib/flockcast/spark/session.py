@@ -52,7 +52,7 @@ def get_session(settings: Mapping[str, str] | None = None) -> SparkSession:
 
 
 @contextmanager
-def configured(spark: SparkSession) -> Iterator[None]:
+def run_settings(spark: SparkSession) -> Iterator[None]:
     """Apply the settings that a run needs where the platform allows it, and put them back."""
     before = {}
     for key, value in _DURING_RUN.items():

@@ -16,15 +16,15 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from flockcast.errors import InputError
-from flockcast.kernels.reading.columns import plain_header
-from flockcast.kernels.reading.files import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
-from flockcast.kernels.reading.options import InputOptions
-from flockcast.kernels.reading.tidy import Tidy, from_pandas
+from flockcast.files.columns import plain_header
+from flockcast.files.options import InputOptions
+from flockcast.files.readers import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
+from flockcast.files.to_long import LongTable, from_pandas
+from flockcast.spark.columns import column
 from flockcast.spark.delimited import read_delimited_files
-from flockcast.spark.names import column
 from flockcast.spark.session import has_delta
 from flockcast.spark.stamps import timestamp_of
-from flockcast.spark.tidy import lengthen, parse_text
+from flockcast.spark.to_long import parse_text, to_long
 from flockcast.storage.delta_files import read_delta
 from flockcast.storage.location import Location, table_name
 
@@ -92,13 +92,13 @@ def _open_place(place: Location, options: InputOptions) -> Callable[[SparkSessio
     return lambda spark: Source(*read_delimited_files(spark, list(files), options))
 
 
-def _from_driver(tidy: Tidy, options: InputOptions) -> Callable[[SparkSession], Source]:
-    schema = from_arrow_schema(tidy.table.schema, prefer_timestamp_ntz=True)
-    zone = getattr(tidy.table[options.time_col].type, "tz", None)
+def _from_driver(long_table: LongTable, options: InputOptions) -> Callable[[SparkSession], Source]:
+    schema = from_arrow_schema(long_table.table.schema, prefer_timestamp_ntz=True)
+    zone = getattr(long_table.table[options.time_col].type, "tz", None)
 
     def source(spark: SparkSession) -> Source:
-        frame = spark.createDataFrame(tidy.table, schema)
-        return Source(frame, tidy.remarks, zone=zone, seasons=tidy.seasons)
+        frame = spark.createDataFrame(long_table.table, schema)
+        return Source(frame, long_table.remarks, zone=zone, seasons=long_table.seasons)
 
     return source
 
@@ -106,7 +106,7 @@ def _from_driver(tidy: Tidy, options: InputOptions) -> Callable[[SparkSession], 
 def _from_frame(
     frame: DataFrame, options: InputOptions, version: str | None = None, zone: str | None = None
 ) -> Source:
-    frame, remarks = lengthen(frame, options)
+    frame, remarks = to_long(frame, options)
     frame, more = parse_text(frame, options)
     return Source(frame, remarks + more, version, zone)
 

@@ -4,7 +4,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType, TimestampType
 
-from flockcast.kernels.calendars.clock import DAY, ClockKind
+from flockcast.calendars.clock import DAY, ClockKind
 
 
 def clock_kind(kind: DataType) -> ClockKind | None:

@@ -16,11 +16,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StringType, StructField, StructType
 
+from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.errors import InputError
 from flockcast.storage.delta_files import read_delta, refuse_unless_plain, spark_schema
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import FORMAT_PROPERTY, FORMAT_VERSION, Store
+from flockcast.storage.store import FORMAT_PROPERTY, Store
 
 
 def create_table(folder: Location, schema: StructType) -> None:

@@ -7,10 +7,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.storage.file_store import create_table
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import FORMAT_PROPERTY, FORMAT_VERSION, Store
+from flockcast.storage.store import FORMAT_PROPERTY, Store
 
 
 def _text(value: str) -> str:

@@ -7,9 +7,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
+from flockcast.core.format_version import check_format
 from flockcast.errors import InputError
 
-FORMAT_VERSION = 1
 FORMAT_PROPERTY = "flockcast.formatVersion"
 TABLES = (
     "artifacts",
@@ -70,9 +70,5 @@ class Store(ABC):
             raise InputError(
                 f"{self.place(table)} is not a table of flockcast. Choose another --output."
             )
-        if not version.isdigit() or int(version) > FORMAT_VERSION:
-            raise InputError(
-                f"{self.place(table)} has format version {version}, but this release reads up to "
-                f"version {FORMAT_VERSION}. Upgrade flockcast, or choose another --output."
-            )
+        check_format(self.place(table), version, "Upgrade flockcast, or choose another --output.")
         return found[0]

@@ -1,0 +1,1 @@
+"""Groupings: the ways to divide series among global models."""

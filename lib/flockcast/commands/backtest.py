@@ -1,0 +1,75 @@
+"""Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame
+
+from flockcast.config.settings import Settings
+from flockcast.core.batch import Batch
+from flockcast.ensemble import serialisation
+from flockcast.errors import InputError
+from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
+from flockcast.job.lifecycle import Job, Request, start_job
+from flockcast.job.stages import fit
+from flockcast.job.stored_runs import with_stored_tuning
+from flockcast.spark.results import Results
+from flockcast.spark.scoring import metric_names
+
+
+def backtest(request: Request, settings: Settings) -> Job:
+    settings = with_stored_tuning(settings, request.output)
+    with start_job("backtest", request, settings) as job:
+        cutoffs = _cutoffs(job)
+        with job.progress.stage("pack"):
+            panel = job.input.pack(job.workspace)
+        windows = {}
+        for number, cutoff in enumerate(cutoffs, 1):
+            with job.progress.stage(f"window {number}"):
+                past = panel.derive(
+                    f"cutoff_{number}", partial(until, cutoff=cutoff, horizon=settings.horizon)
+                )
+                windows[cutoff] = Results.of(
+                    past, fit(job, past), settings.level, job.input.key_columns
+                )
+        with job.progress.stage("score"):
+            errors = job.workspace.table("errors", lambda: window_errors(job, windows))
+            details = backtest_details(job, windows, errors, panel.size.series)
+        _publish(job, windows, errors, details)
+    return job
+
+
+def until(batch: Batch, cutoff: int, horizon: int) -> Batch:
+    """Keep the periods up to and including `cutoff` as history."""
+    return batch.cut(np.clip(cutoff + 1 - batch.starts, 0, batch.lengths), horizon)
+
+
+def _cutoffs(job: Job) -> list[int]:
+    """Oldest first. The last window ends with the last complete period."""
+    settings, periods = job.settings, job.input.complete_periods
+    step, last = settings.window_step or settings.horizon, periods.stop - 1 - settings.horizon
+    cutoffs = [last - step * back for back in reversed(range(settings.windows))]
+    if cutoffs[0] < periods.start:
+        raise InputError(
+            f"The input spans {len(periods):,} periods, but {settings.windows} windows of "
+            f"{settings.horizon} need more than "
+            f"{periods.stop - 1 - cutoffs[0]:,}. Lower --windows, --window-step or --horizon."
+        )
+    return cutoffs
+
+
+def _publish(
+    job: Job, windows: dict[int, Results], errors: DataFrame, details: dict[str, Any]
+) -> None:
+    latest = windows[max(windows)]
+    columns = ["member", "window", "cutoff", "steps", *metric_names(job.settings.level)]
+    tables = {
+        "metrics": errors.select(*job.input.key_columns.id_columns(), *columns),
+        "backtest_forecasts": stack_windows(
+            job, {at: one.forecasts(with_actual=True) for at, one in windows.items()}
+        ),
+        "series": latest.series(),
+        "weights": serialisation.weight_rows(latest.fitted),
+    }
+    job.publish(tables, latest.counts(), validation=latest.fitted.validation.summary(), **details)

@@ -1,0 +1,90 @@
+"""Apply a stored run to newer data. Only the local members are fitted again."""
+
+from flockcast.config.loading import UserOptions
+from flockcast.config.settings import Settings
+from flockcast.ensemble import serialisation
+from flockcast.ensemble.definition import Ensemble
+from flockcast.errors import InputError
+from flockcast.job.input import FromStoredRun, Input
+from flockcast.job.lifecycle import Job, Request, start_job
+from flockcast.job.record import Record, calendar_of, find_record
+from flockcast.job.stages import apply_and_publish
+from flockcast.job.stored_runs import open_store
+from flockcast.preparation.covariates import Covariates
+from flockcast.storage.store import Store
+
+_FIXED = (
+    "horizon",
+    "aim",
+    "known_col",
+    "static_col",
+    "group_col",
+    "holidays",
+    "season",
+    "seed",
+    "preset",
+    *Ensemble.model_fields,
+)
+
+
+def predict(request: Request, user_options: UserOptions, model_run: str | None) -> Job:
+    store = open_store(request.output, user_options.settings({"horizon": 1}))
+    record = _training_run(store, model_run)
+    name, details = record["run_id"], record["details"]
+    if request.run_id == name:
+        raise InputError(
+            f"--run-id {name} would replace the run that holds the models. Choose another."
+        )
+    covariates = Covariates.model_validate(details["covariates"])
+    inherited = FromStoredRun(
+        f"{name} {record['finished_at']}", covariates, seasons=tuple(details["seasons"])
+    )
+    with start_job("predict", request, _settings(user_options, record), inherited) as job:
+        _check_frequency(job.input, record)
+        models, artifacts = (store.read_small(table, name) for table in ("models", "artifacts"))
+        fitted = serialisation.restore(models, artifacts, job.input.task)
+        with job.progress.stage("pack"):
+            panel = job.input.pack(job.workspace)
+        apply_and_publish(job, panel, fitted, name)
+    return job
+
+
+def _training_run(store: Store, run_id: str | None) -> Record:
+    record = find_record(store, run_id, "models")
+    record = find_record(store, record["model_run"]) if record["model_run"] else record
+    if "models" not in record["details"]["tables"]:
+        raise InputError(
+            f"Run {record['run_id']!r} stored no models. Pass a finished `forecast` run as --model-run."
+        )
+    return record
+
+
+def _settings(user_options: UserOptions, record: Record) -> Settings:
+    """The input is read as it was then, unless the user says otherwise."""
+    base = record["configuration"] | {"max_fallback": None, "mlflow": None}
+    settings, trained = user_options.settings(base), UserOptions({}, {}).settings(base)
+    for key in _FIXED:
+        if getattr(settings, key) != getattr(trained, key):
+            raise InputError(
+                f"`{key}` differs from that of run {record['run_id']!r}, whose models "
+                "depend on it. Leave it out, or train again with `flockcast forecast`."
+            )
+    return settings
+
+
+def _check_frequency(input: Input, record: Record) -> None:
+    calendar, trained = input.packer.calendar, record["frequency"]
+    found = calendar.frequency
+    # An inherited --freq would hide the difference, by filling gaps or by merging rows.
+    merged_both_times = calendar.aggregates and calendar_of(record).aggregates
+    if (
+        found == trained
+        and not merged_both_times
+        and input.spacing not in (None, record["details"]["spacing"])
+    ):
+        found = input.spacing or found
+    if found != trained:
+        raise InputError(
+            f"The input's frequency is {found}, but run {record['run_id']!r} was trained on data that is {trained}. "
+            "Train on this data with `flockcast forecast`, or choose another --model-run."
+        )

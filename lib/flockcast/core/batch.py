@@ -1,0 +1,172 @@
+"""Many series in one buffer: the type that all kernels work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import blake2b
+
+import numpy as np
+
+from flockcast.core.arrays import Array, offsets_of, ranges
+
+HASH_RANGE = 2**53
+
+
+def hash_keys(keys: Sequence[str] | Array, seed: int) -> Array:
+    """Return [n] integers below `HASH_RANGE`. All samples and per-series seeds come from these."""
+    salt = str(seed).encode()
+    digests = b"".join(blake2b(key.encode(), digest_size=8, key=salt).digest() for key in keys)
+    return (np.frombuffer(digests, "<u8") >> np.uint64(11)).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """`n` regular series with `N` values in all. Series `i` is `values[offsets[i]:offsets[i+1]]`."""
+
+    keys: Array
+    """[n] the ids, as a JSON array of text."""
+    hashes: Array
+    starts: Array
+    """[n] the period number of the first value."""
+    offsets: Array
+    values: Array
+    """[N] NaN where missing, until `prepare` fills them."""
+    observed: Array
+    """[N] false where the value was missing."""
+    known: Array
+    """[N, columns] known covariates over the history."""
+    future: Array
+    """[n, horizon, columns] the same covariates over the horizon."""
+    static: Array
+    """[n, columns] numbers or category codes."""
+    groups: Array
+    """[n] the domain group, or empty text."""
+    notes: Array
+    """[n] text: one line of `kind: detail` per repair."""
+    features: Array
+    """[n, features] once prepared."""
+    actual: Array
+    """[n, horizon] values held out after the history, when there are any."""
+
+    @classmethod
+    def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
+        """Build a batch from bare series that end in the same period."""
+        count = len(series)
+        lengths = np.array([len(one) for one in series], dtype=np.int64)
+        values = np.concatenate([np.empty(0), *series])
+        keys = np.array([f'["{row}"]' for row in range(count)], dtype=object)
+        text, nothing = np.full(count, "", dtype=object), np.empty((count, 0))
+        return cls(
+            keys=keys,
+            hashes=hash_keys(keys, seed),
+            starts=lengths.max(initial=0) - lengths,
+            offsets=offsets_of(lengths),
+            values=values,
+            observed=np.isfinite(values),
+            known=np.empty((len(values), 0)),
+            future=np.empty((count, 0, 0)),
+            static=nothing,
+            groups=text,
+            notes=text,
+            features=nothing,
+            actual=nothing,
+        )
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def owners(self) -> Array:
+        """[N] the series that each value belongs to."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @property
+    def ends(self) -> Array:
+        """[n] the period number of the first forecast."""
+        return self.starts + self.lengths
+
+    def span(self, row: int | np.integer) -> slice:
+        return slice(self.offsets[row], self.offsets[row + 1])
+
+    def series(self, row: int) -> Array:
+        return self.values[self.span(row)]
+
+    def reduce(self, operation: np.ufunc, values: Array | None = None) -> Array:
+        """Reduce [N] values within each series. An empty series gives 0."""
+        values = self.values if values is None else values
+        result = np.zeros(len(self))
+        filled = self.lengths > 0
+        result[filled] = operation.reduceat(values, self.offsets[:-1][filled], dtype=float)
+        return result
+
+    def mean(self, values: Array) -> Array:
+        return self.reduce(np.add, values) / np.maximum(self.lengths, 1)
+
+    def take(self, rows: Array) -> "Batch":
+        """Select series by index or by mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self._part(rows, np.zeros(len(rows), np.int64), self.lengths[rows])
+
+    def tail(self, length: int | Array) -> "Batch":
+        """Keep at most the last `length` values of each series."""
+        kept = np.minimum(self.lengths, length)
+        if (kept == self.lengths).all():
+            return self
+        return self._part(np.arange(len(self)), self.lengths - kept, kept)
+
+    def cut(self, kept: Array, horizon: int) -> "Batch":
+        """Keep the first `kept` values as history; the next ones become `actual` and `future`."""
+        ahead = kept[:, None] + np.arange(horizon)
+        inside = ahead < self.lengths[:, None]
+        positions = (self.offsets[:-1, None] + ahead)[inside]
+        actual = np.full(ahead.shape, np.nan)
+        actual[inside] = np.where(self.observed[positions], self.values[positions], np.nan)
+        future = self.future
+        if self.known.shape[1]:
+            future = self.known_at(np.arange(len(self))[:, None], ahead)
+        head = self._part(np.arange(len(self)), np.zeros_like(kept), kept)
+        return replace(head, actual=actual, future=future)
+
+    def hold_out(self, horizon: int, back: int = 0) -> "Batch":
+        """Cut off the last horizon, `back` half horizons early. A short series gives up half."""
+        held = np.minimum(horizon, self.lengths // 2)
+        return self.cut(
+            np.maximum(self.lengths - held - back * np.maximum(held // 2, 1), 0), horizon
+        )
+
+    def known_at(self, rows: Array, positions: Array) -> Array:
+        """Return [..., columns] covariates at positions counted from each series' start."""
+        rows, positions = np.broadcast_arrays(rows, np.maximum(positions, 0))
+        beyond = positions - self.lengths[rows]
+        result = self.future[rows, np.clip(beyond, 0, self.future.shape[1] - 1)]
+        past = beyond < 0
+        result[past] = self.known[self.offsets[rows[past]] + positions[past]]
+        return result
+
+    def noted(self, rows: Array, texts: Sequence[str]) -> "Batch":
+        notes = self.notes.copy()
+        for row, text in zip(rows, texts, strict=True):
+            notes[row] = f"{notes[row]}\n{text}" if notes[row] else text
+        return replace(self, notes=notes)
+
+    def _part(self, rows: Array, skipped: Array, lengths: Array) -> "Batch":
+        positions = ranges(self.offsets[rows] + skipped, lengths)
+        return Batch(
+            keys=self.keys[rows],
+            hashes=self.hashes[rows],
+            starts=self.starts[rows] + skipped,
+            offsets=offsets_of(lengths),
+            values=self.values[positions],
+            observed=self.observed[positions],
+            known=self.known[positions],
+            future=self.future[rows],
+            static=self.static[rows],
+            groups=self.groups[rows],
+            notes=self.notes[rows],
+            features=self.features[rows],
+            actual=self.actual[rows],
+        )

@@ -1,0 +1,99 @@
+"""A collection of series too large for one batch. Spark implements it, and so does a list."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import HASH_RANGE, Batch
+from flockcast.core.batch_table import from_table, to_table
+
+Result = TypeVar("Result")
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class PanelSize:
+    series: int
+    values: int
+
+    def share(self, series: int, values: int) -> float:
+        """Return the share of series that keeps a sample within both bounds, and not empty."""
+        share = min(series / max(self.series, 1), values / max(self.values, 1), 1.0)
+        return max(share, min(20 / max(self.series, 1), series / max(self.series, 1), 1.0))
+
+
+def in_sample(hashes: Array, share: float) -> Array:
+    return hashes < int(share * HASH_RANGE)
+
+
+class Panel(Protocol):
+    """Functions that are given to a panel run in parallel and must be picklable."""
+
+    @property
+    def size(self) -> PanelSize: ...
+
+    @property
+    def share(self) -> float:
+        """The share of the input's series that this panel was sampled from."""
+
+    def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> "Panel":
+        """Store `change` of a share of the series as a new panel."""
+
+    def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
+        """Return `function` of every batch. The caller keeps the total bounded."""
+
+    def gather(
+        self,
+        keys: Sequence[Key],
+        route: Callable[[Batch], Mapping[Key, Batch]],
+        work: Callable[[Key, Batch], Result],
+    ) -> dict[Key, Result]:
+        """Bring the series that `route` sends to each key together, in hash order, for `work`."""
+
+    def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
+        """Make independent calls, at the same time if that helps."""
+
+
+def in_hash_order(table: pa.Table) -> Batch:
+    return from_table(table.sort_by([("hash", "ascending"), ("key", "ascending")]))
+
+
+@dataclass(frozen=True)
+class MemoryPanel:
+    batch: Batch
+    share: float = 1.0
+
+    @classmethod
+    def of(cls, batches: Iterable[Batch]) -> "MemoryPanel":
+        return cls(in_hash_order(pa.concat_tables(map(to_table, batches))))
+
+    @property
+    def size(self) -> PanelSize:
+        return PanelSize(len(self.batch), len(self.batch.values))
+
+    def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> Panel:
+        share *= self.share
+        return MemoryPanel(change(self.batch.take(in_sample(self.batch.hashes, share))), share)
+
+    def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
+        return [function(self.batch)] if len(self.batch) else []
+
+    def gather(
+        self,
+        keys: Sequence[Key],
+        route: Callable[[Batch], Mapping[Key, Batch]],
+        work: Callable[[Key, Batch], Result],
+    ) -> dict[Key, Result]:
+        routed = route(self.batch) if keys else {}
+        return {
+            key: work(key, batch.take(np.argsort(batch.hashes)))
+            for key, batch in routed.items()
+            if len(batch)
+        }
+
+    def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
+        return [call() for call in calls]

@@ -1,0 +1,41 @@
+"""What a method has learned, as plain arrays by name, and its portable form."""
+
+import io
+import zipfile
+from typing import TypeAlias
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+
+Parameters: TypeAlias = dict[str, Array]
+
+
+def dump_parameters(parameters: Parameters) -> bytes:
+    """Return a NumPy `.npz` archive without pickles. Equal parameters give equal bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, value in parameters.items():
+            entry = io.BytesIO()
+            np.save(entry, value, allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), entry.getvalue(), zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def load_parameters(payload: bytes) -> Parameters:
+    with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
+def merge_parameters(parts: list[Parameters]) -> Parameters:
+    """Keep several models' parameters as one model's."""
+    return {f"{at}.{name}": value for at, part in enumerate(parts) for name, value in part.items()}
+
+
+def split_parameters(parameters: Parameters) -> list[Parameters]:
+    parts: dict[str, Parameters] = {}
+    for key, value in parameters.items():
+        at, dot, name = key.partition(".")
+        if dot:
+            parts.setdefault(at, {})[name] = value
+    return list(parts.values())

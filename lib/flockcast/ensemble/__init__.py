@@ -1,0 +1,1 @@
+"""Fitting, validating and applying a whole ensemble."""

@@ -1,0 +1,97 @@
+"""The interface that a combiner implements, and what it is given."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.core.spec import Spec
+from flockcast.task import Task
+
+
+@dataclass(frozen=True)
+class MemberForecasts:
+    """The members' forecasts for `n` series, and what is needed to judge and merge them."""
+
+    forecasts: Array
+    """[n, members, horizon], NaN where a member gave none."""
+    actual: Array
+    """[n, horizon] held-out values, NaN where unknown."""
+    hashes: Array
+    intermittent: Array
+    whole: Array
+    """[n] true where every observed value is a whole number."""
+    size: Array
+    """[n] the recent mean absolute value, above 0."""
+    noise: Array
+    """[n] the recent mean absolute change."""
+    lowest: Array
+    """[n] the least that a forecast may be: 0, or minus infinity."""
+    features: Array
+    """[n, any] what the combiner asked for in `features_of`."""
+
+    def __len__(self) -> int:
+        return len(self.forecasts)
+
+    def take(self, rows: Array) -> "MemberForecasts":
+        return MemberForecasts(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def join(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
+        names = [field.name for field in fields(cls)]
+        return cls(
+            *(np.concatenate([getattr(members, name) for members in parts]) for name in names)
+        )
+
+    def completed(self) -> Array:
+        """Return the forecasts with each absent member replaced by the mean of the others."""
+        others = mean_of_finite(self.forecasts, axis=1)[:, None, :]
+        return np.where(np.isnan(self.forecasts), others, self.forecasts)
+
+    def scale(self) -> Array:
+        """Return [n, 1] what errors are divided by: the mean size of history and held-out values."""
+        return (self.size + mean_of_finite(np.abs(self.actual), axis=1))[:, None] / 2
+
+    def error(self, forecasts: Array) -> float:
+        """Return the mean over series of the mean absolute error, in percent of the series' size."""
+        errors = mean_of_finite(np.abs(forecasts - self.actual) / self.scale(), axis=1)
+        return 100 * float(mean_of_finite(errors))
+
+
+class Combiner(Spec):
+    method: str
+
+    def features_of(self, batch: Batch, task: Task) -> Array:
+        """Return [n, any] features, if the combiner uses some."""
+        return np.empty((len(batch), 0))
+
+    def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        """Learn from forecasts of held-out values. There may be none."""
+        return {}
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        """Return [n, horizon]. Every series has a forecast of at least one member."""
+        raise NotImplementedError
+
+    def weights(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        """Return [n, members] how much each member counts, for reporting."""
+        present = np.isfinite(members.forecasts[:, :, 0])
+        return present / present.sum(axis=1, keepdims=True)
+
+
+class WeightedMean(Combiner):
+    """Weights that sum to one over the members that gave a forecast."""
+
+    def preferences(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        """Return [n, members] positive numbers in proportion to the weights."""
+        raise NotImplementedError
+
+    def weights(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        weights = self.preferences(parameters, members) * np.isfinite(members.forecasts[:, :, 0])
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        weights = self.weights(parameters, members)
+        return (weights[:, :, None] * np.nan_to_num(members.forecasts)).sum(axis=1)

@@ -1,0 +1,132 @@
+"""Stacking (Godahewa et al. 2023, section 3.2.2): regress held-out values on the forecasts."""
+
+import warnings
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters, merge_parameters, split_parameters
+from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.features.fforma import fforma_features
+from flockcast.models.backends.trees import fit_trees, gains, predict_trees
+from flockcast.task import Task
+
+_FOLDS = 10
+_FEWEST_ROWS = 20
+
+
+class Stacking(Combiner):
+    """With too few rows to learn from, and where a logarithm is undefined, it takes the mean."""
+
+    learner: Literal["lasso", "linear", "trees"] = "lasso"
+    per_step: bool = False
+    log: bool = True
+    features: bool = False
+
+    def features_of(self, batch: Batch, task: Task) -> Array:
+        return fforma_features(batch, task) if self.features else super().features_of(batch, task)
+
+    def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        shifted = np.array((members.actual <= 0).any() or (members.forecasts <= 0).any())
+        inputs, targets = self._inputs(members, shifted), self._forward(members.actual, shifted)
+        learners = []
+        for steps in self._steps(task.horizon):
+            known = np.isfinite(targets[:, steps])
+            if known.sum() < _FEWEST_ROWS:
+                break
+            learner = _fit_trees if self.learner == "trees" else self._regress
+            learners.append(
+                learner(inputs[:, steps][known], targets[:, steps][known], task.seed % 2**31)
+            )
+        return merge_parameters(learners) | {"shifted": shifted}
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        inputs = self._inputs(members, parameters["shifted"])
+        stacked = np.full(members.actual.shape, np.nan)
+        for steps, learner in zip(
+            self._steps(members.actual.shape[1]), split_parameters(parameters), strict=False
+        ):
+            rows = inputs[:, steps].reshape(-1, inputs.shape[2])
+            found = (
+                predict_trees(learner["trees"], rows)
+                if "trees" in learner
+                else rows @ learner["weights"] + learner["intercept"]
+            )
+            stacked[:, steps] = np.where(np.isfinite(rows).all(axis=1), found, np.nan).reshape(
+                len(members), -1
+            )
+        if self.log:
+            stacked = np.clip(stacked, -700, 700)
+            stacked = (
+                np.sign(stacked) * np.expm1(np.abs(stacked))
+                if parameters["shifted"]
+                else np.exp(stacked)
+            )
+        return np.where(np.isfinite(stacked), stacked, mean_of_finite(members.forecasts, axis=1))
+
+    def weights(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        """The regression's coefficients, or each member's share of the trees' gain."""
+        learners, count = split_parameters(parameters), members.forecasts.shape[1]
+        if not learners:
+            return super().weights(parameters, members)
+        return np.tile(
+            np.mean([one["weights"][:count] for one in learners], axis=0), (len(members), 1)
+        )
+
+    def _steps(self, horizon: int) -> list[slice]:
+        return (
+            [slice(step, step + 1) for step in range(horizon)] if self.per_step else [slice(None)]
+        )
+
+    def _forward(self, values: Array, shifted: Array) -> Array:
+        if not self.log:
+            return values
+        return (
+            np.sign(values) * np.log1p(np.abs(values))
+            if shifted
+            else np.log(np.where(values > 0, values, np.nan))
+        )
+
+    def _inputs(self, members: MemberForecasts, shifted: Array) -> Array:
+        """Return [n, horizon, members + features]."""
+        forecasts = np.moveaxis(self._forward(members.completed(), shifted), 1, 2)
+        features = np.repeat(members.features[:, None, :], forecasts.shape[1], axis=1)
+        return np.concatenate([forecasts, features], axis=2)
+
+    def _regress(self, inputs: Array, targets: Array, seed: int) -> Parameters:
+        from sklearn.linear_model import LassoCV, LinearRegression
+        from sklearn.model_selection import KFold
+
+        spread = np.where(inputs.std(axis=0) > 1e-12, inputs.std(axis=0), np.inf)
+        size = targets.std() or 1.0
+        model = LinearRegression()
+        if self.learner == "lasso":
+            model = LassoCV(
+                eps=1e-4, cv=KFold(_FOLDS, shuffle=True, random_state=seed), max_iter=5000
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Members are nearly collinear, so the descent is slow.
+            model.fit(inputs / spread, targets / size)
+        return {
+            "weights": size * model.coef_ / spread,
+            "intercept": np.array(size * model.intercept_),
+        }
+
+
+def _fit_trees(inputs: Array, targets: Array, seed: int) -> Parameters:
+    """Choose the learning rate and the depth on a fifth of the rows."""
+    checked = np.random.default_rng(seed).permutation(len(targets)) % 5 == 0
+    parts = [{"data": inputs[rows], "label": targets[rows]} for rows in (~checked, checked)]
+    fixed = {"objective": "l2", "min_data_in_leaf": 5, "early_stopping_round": 10}
+    grid = [
+        {"learning_rate": rate, "max_depth": depth} for rate, depth in product((0.05, 0.2), (3, 6))
+    ]
+    models = [fit_trees(fixed | options, 300, *parts) for options in grid]
+    best = min(
+        models,
+        key=lambda one: np.mean((predict_trees(one, inputs[checked]) - targets[checked]) ** 2),
+    )
+    return {"trees": best, "weights": gains(best)}

@@ -1,0 +1,50 @@
+"""A trimmed weighted mean, with weights from the members' errors on held-out values."""
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat
+
+from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.parameters import Parameters
+from flockcast.ensemble.combiners.base import MemberForecasts, WeightedMean
+from flockcast.task import Task
+
+
+class Weighted(WeightedMean):
+    """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
+
+    sharpness: NonNegativeFloat = 5
+    trim: float = Field(0.35, ge=0, lt=0.5)
+    """The share of weight that each step drops at either end, where the aim is the median."""
+
+    def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        kinds = [members.take(members.intermittent == kind) for kind in (False, True)]
+        return {
+            "weights": np.array([self._fit(kind, task) for kind in kinds]),
+            "median": np.array(task.aim == "median"),
+        }
+
+    def _fit(self, members: MemberForecasts, task: Task) -> Array:
+        if not len(members):
+            return np.ones(members.forecasts.shape[1])
+        misses = (members.completed() - members.actual[:, None, :]) / members.scale()[:, None]
+        power = 1 if task.aim == "median" else 2
+        errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
+        return np.maximum((errors.min() / errors) ** self.sharpness, 1e-12)
+
+    def preferences(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        return parameters["weights"][members.intermittent.astype(int)]
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        # Trimming two members would only pick one of them, so it sets in from three to five.
+        present = np.isfinite(members.forecasts).sum(axis=1, keepdims=True)
+        trim = self.trim * parameters["median"] * np.clip((present - 2) / 3, 0, 1)
+        forecasts = np.nan_to_num(members.forecasts)
+        order = np.argsort(forecasts, axis=1)
+        weights = np.take_along_axis(self.weights(parameters, members)[:, :, None], order, axis=1)
+        kept = np.diff(np.clip(weights.cumsum(axis=1), trim, 1 - trim), axis=1, prepend=trim)
+        combined = (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(
+            axis=1
+        )
+        # The median of a count is whole. That matters only where counts are small.
+        counts = members.intermittent & members.whole & parameters["median"]
+        return np.where(counts[:, None], np.round(combined), combined)

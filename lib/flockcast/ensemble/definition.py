@@ -1,0 +1,134 @@
+"""An ensemble as YAML describes it: members, each a model with a grouping, and a combiner."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    SerializeAsAny,
+    model_serializer,
+    model_validator,
+)
+
+from flockcast.clustering.base import Grouping
+from flockcast.clustering.registry import GROUPINGS
+from flockcast.core.spec import Spec
+from flockcast.ensemble.bagging import Bagging
+from flockcast.ensemble.combiners.base import Combiner
+from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.models.base import GlobalModel, Model, Range
+from flockcast.models.registry import MODELS
+
+AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
+AnyGrouping = Annotated[SerializeAsAny[Grouping], BeforeValidator(GROUPINGS.parse)]
+AnyCombiner = Annotated[SerializeAsAny[Combiner], BeforeValidator(COMBINERS.parse)]
+
+
+class Tuning(Spec):
+    """Bayesian search on a subset of series, until the trials or the seconds are used up."""
+
+    trials: PositiveInt = 32
+    seconds: PositiveFloat | None = None
+    ranges: dict[str, Range] = {}
+    """By default those of the papers. Whole bounds search whole numbers."""
+
+    @model_validator(mode="after")
+    def _check_order(self) -> "Tuning":
+        for name, (low, high) in self.ranges.items():
+            if low > high:
+                raise ValueError(f"the range of {name} runs backwards. Put the lower bound first")
+        return self
+
+
+class Member(Spec):
+    """In YAML the model's options stand beside the member's own keys."""
+
+    model: AnyModel
+    grouping: AnyGrouping | None = None
+    series: Literal["all", "regular", "intermittent", "one-season", "several-seasons"] = "all"
+    """The series that the member is for. `one-season` includes those with none."""
+    tuning: Tuning | None = None
+    bagging: Bagging | None = None
+
+    @property
+    def global_model(self) -> GlobalModel:
+        """What is trained for a global member."""
+        assert isinstance(self.model, GlobalModel)
+        return self.grouping.wrap(self.model) if self.grouping else self.model
+
+    @property
+    def clusters_as_input(self) -> bool:
+        return bool(
+            self.grouping and self.grouping.as_input and self.global_model.takes_cluster_input
+        )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nest_model(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"model": value}
+        if not isinstance(value, Mapping) or isinstance(value.get("model"), Model):
+            return value
+        own = {key: value[key] for key in cls.model_fields if key in value and key != "model"}
+        return own | {"model": {key: value[key] for key in value if key not in own}}
+
+    @model_serializer(mode="wrap")
+    def _flatten_model(self, dump: Any) -> dict[str, Any]:
+        fields = dump(self)
+        return fields.pop("model") | fields
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> "Member":
+        if self.grouping and not isinstance(self.model, GlobalModel):
+            raise ValueError(f"{self.model.model} is fitted per series. Remove its grouping")
+        if self.tuning:
+            if not self.search_ranges:
+                raise ValueError(f"{self.model.model} has nothing to tune. Give tuning.ranges")
+            for bound in (0, 1):
+                self.with_options({name: pair[bound] for name, pair in self.search_ranges.items()})
+        return self
+
+    @property
+    def search_ranges(self) -> dict[str, Range]:
+        """By option of the model, or by `grouping.` and an option of the grouping."""
+        ranges = dict(self.model.ranges)
+        if self.grouping and self.grouping.method == "specialists":
+            ranges["grouping.specialists"] = (2, 7)
+        return (self.tuning and self.tuning.ranges) or ranges
+
+    def with_options(self, options: Mapping[str, Any]) -> "Member":
+        """Return the member with options set, and with no tuning left to do."""
+        fields: dict[str, Any] = self.model_dump() | {"tuning": None}
+        for name, value in options.items():
+            own = fields["grouping"] if name.startswith("grouping.") and self.grouping else fields
+            own[name.removeprefix("grouping.")] = value
+        return Member.model_validate(fields)
+
+
+class Validation(Spec):
+    windows: int | None = Field(None, ge=1, le=20)
+    """By default one, or two for a panel so small that one window says little."""
+    series: PositiveInt = 5000
+
+
+class Ensemble(Spec):
+    members: dict[Annotated[str, Field(pattern=r"^[\w+-]{1,60}$")], Member] = Field(
+        min_length=1, max_length=60
+    )
+    combiner: AnyCombiner
+    validation: Validation = Validation()
+    training_series: PositiveInt = 5000
+    """The most series that one global model is trained on."""
+    bagging: Bagging | None = None
+
+    @model_validator(mode="after")
+    def _check_members(self) -> "Ensemble":
+        for name, member in self.members.items():
+            if name == "ensemble" or name == "seasonal_naive" != member.model.model:
+                raise ValueError(f"backtests use the name {name!r} themselves. Rename that member")
+            if member.bagging and self.bagging:
+                raise ValueError(f"both {name!r} and the ensemble have bagging. Remove one")
+        return self

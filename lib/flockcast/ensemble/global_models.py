@@ -1,0 +1,133 @@
+"""The clusterings and global models of an ensemble, and which of them each series uses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.ensemble.definition import Ensemble, Member
+from flockcast.preparation.series import is_intermittent
+from flockcast.task import Task
+
+EVERY_CLUSTER = -1
+
+
+class ModelKey(NamedTuple):
+    """Names a global model. Empty text stands for all groups, or for no partition."""
+
+    member: str
+    group: str = ""
+    partition: str = ""
+    cluster: int = 0
+
+    @property
+    def parent(self) -> "ModelKey":
+        """The next wider model, used where this one was not trained."""
+        return ModelKey(self.member, self.group if self.partition else "")
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    series: int
+    parameters: Parameters
+
+
+@dataclass
+class GlobalModels:
+    partitions: dict[tuple[str, str], dict[str, Parameters]] = field(default_factory=dict)
+    """By the first member with that grouping, and by domain group."""
+    models: dict[ModelKey, FittedModel] = field(default_factory=dict)
+
+    def clusters(
+        self, ensemble: Ensemble, batch: Batch
+    ) -> dict[tuple[str, str, str], tuple[Array, Array]]:
+        """Return rows and their labels, by owning member, group and partition."""
+        found = {}
+        for (owner, group), partitions in self.partitions.items():
+            grouping, rows = ensemble.members[owner].grouping, np.flatnonzero(batch.groups == group)
+            if grouping and len(rows):
+                part = batch if len(rows) == len(batch) else batch.take(rows)
+                for name, partition in partitions.items():
+                    found[owner, group, name] = rows, grouping.assign(partition, part)
+        return found
+
+    def nearest(self, key: ModelKey) -> FittedModel | None:
+        for candidate in (key, key.parent, key.parent.parent):
+            if candidate in self.models:
+                return self.models[candidate]
+        return None
+
+
+Clusters = dict[tuple[str, str, str], tuple[Array, Array]]
+
+
+def grouping_owner(ensemble: Ensemble, name: str) -> str:
+    """Members with equal groupings share the clusters of the first of them."""
+    grouping = ensemble.members[name].grouping
+    return next(other for other, member in ensemble.members.items() if member.grouping == grouping)
+
+
+def eligible(member: Member, batch: Batch, task: Task) -> Array:
+    if member.series == "all":
+        return np.ones(len(batch), bool)
+    if "season" in member.series:
+        several = batch.lengths >= (2 * round(task.seasons[1]) if task.seasons[1:] else np.inf)
+        return several == (member.series == "several-seasons")
+    return is_intermittent(batch) == (member.series == "intermittent")
+
+
+def cluster_keys(
+    ensemble: Ensemble, name: str, clusters: Clusters
+) -> Iterator[tuple[ModelKey, Array]]:
+    """Yield each cluster of a member's partitions with its rows."""
+    own = grouping_owner(ensemble, name)
+    for (owner, group, partition), (rows, labels) in clusters.items():
+        if owner == own and ensemble.members[name].clusters_as_input:
+            yield ModelKey(name, group, partition, EVERY_CLUSTER), rows
+        elif owner == own:
+            for label in np.unique(labels):
+                yield ModelKey(name, group, partition, int(label)), rows[labels == label]
+
+
+def with_cluster_input(
+    ensemble: Ensemble, global_models: GlobalModels, key: ModelKey, batch: Batch, task: Task
+) -> tuple[Batch, Task]:
+    """Add the cluster as a static category, if the slot's model takes it as an input."""
+    grouping = ensemble.members[key.member].grouping
+    if key.cluster != EVERY_CLUSTER or not grouping:
+        return batch, task
+    partition = global_models.partitions[grouping_owner(ensemble, key.member), key.group][
+        key.partition
+    ]
+    static = np.column_stack([batch.static, grouping.assign(partition, batch)])
+    levels = (*task.static_levels, int(partition["count"]))
+    return replace(batch, static=static), replace(task, static_levels=levels)
+
+
+def predict_member(
+    ensemble: Ensemble,
+    name: str,
+    global_models: GlobalModels,
+    clusters: Clusters,
+    batch: Batch,
+    task: Task,
+) -> Array:
+    """Return [n, horizon]: the mean over partitions of each series' cluster model, or NaN."""
+    model = ensemble.members[name].global_model
+    batch = batch.tail(model.history(task))
+    keys = list(cluster_keys(ensemble, name, clusters))
+    for group in set(batch.groups) - {key.group for key, _ in keys}:
+        keys.append((ModelKey(name, group), np.flatnonzero(batch.groups == group)))
+    totals, counts = np.zeros((len(batch), task.horizon)), np.zeros((len(batch), 1))
+    for key, rows in keys:
+        if found := global_models.nearest(key):
+            view = batch.take(rows), task
+            if key in global_models.models:
+                view = with_cluster_input(ensemble, global_models, key, *view)
+            totals[rows] += model.predict(found.parameters, *view)
+            counts[rows] += 1
+    return totals / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,100 @@
+"""A fitted ensemble as rows of the `models`, `artifacts` and `weights` tables, and back."""
+
+import numpy as np
+import pyarrow as pa
+
+from flockcast.core.parameters import dump_parameters, load_parameters
+from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.global_models import FittedModel, GlobalModels, ModelKey
+from flockcast.ensemble.validation import ValidationResult
+from flockcast.task import Task
+
+_TEXT = pa.string()
+_MODELS = pa.schema(
+    {
+        "member": _TEXT,
+        "model": _TEXT,
+        "group": _TEXT,
+        "partition": _TEXT,
+        "cluster": pa.int32(),
+        "series": pa.int64(),
+        "parameters": pa.binary(),
+    }
+)
+_ARTIFACTS = pa.schema(
+    {"kind": _TEXT, "member": _TEXT, "group": _TEXT, "partition": _TEXT, "parameters": pa.binary()}
+)
+_WEIGHTS = pa.schema(
+    {"member": _TEXT, "model": _TEXT, "weight": pa.float64(), "validation_error": pa.float64()}
+)
+
+
+def model_rows(fitted: FittedEnsemble) -> pa.Table:
+    global_models, ensemble = fitted.global_models, fitted.ensemble
+    rows = [
+        key._asdict()
+        | {
+            "model": ensemble.members[key.member].model.model,
+            "series": model.series,
+            "parameters": dump_parameters(model.parameters),
+        }
+        for key, model in global_models.models.items()
+    ]
+    return pa.Table.from_pylist(rows, _MODELS)
+
+
+def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
+    global_models = fitted.global_models
+    whole = vars(fitted.validation) | {
+        "ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}
+    }
+    rows = [{"kind": kind, "parameters": dump_parameters(one)} for kind, one in whole.items()]
+    rows += [
+        {"kind": "partition", "member": member, "group": group, "partition": name}
+        | {"parameters": dump_parameters(parameters)}
+        for (member, group), partitions in global_models.partitions.items()
+        for name, parameters in partitions.items()
+    ]
+    return pa.Table.from_pylist(rows, _ARTIFACTS)
+
+
+def weight_rows(fitted: FittedEnsemble) -> pa.Table:
+    ensemble, scores = fitted.ensemble, fitted.validation.scores
+    names = list(ensemble.members)
+    models = [member.model.model for member in ensemble.members.values()]
+    errors = pa.array(scores["errors"][: len(names)], from_pandas=True)
+    return pa.table([names, models, scores["weights"], errors], schema=_WEIGHTS)
+
+
+def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble:
+    global_models, validation = GlobalModels(), {}
+    for row in models.to_pylist():
+        key = ModelKey(*(row[name] for name in ModelKey._fields))
+        global_models.models[key] = FittedModel(row["series"], load_parameters(row["parameters"]))
+    for row in artifacts.to_pylist():
+        parameters = load_parameters(row["parameters"])
+        if row["kind"] == "partition":
+            global_models.partitions.setdefault((row["member"], row["group"]), {})[
+                row["partition"]
+            ] = parameters
+        else:
+            validation[row["kind"]] = parameters
+    ensemble = Ensemble.model_validate_json(str(validation.pop("ensemble")["json"]))
+    return FittedEnsemble(ensemble, task, global_models, ValidationResult(**validation))
+
+
+def dump(fitted: FittedEnsemble) -> bytes:
+    """Return both tables as one Arrow stream, for the workspace."""
+    table = pa.concat_tables([model_rows(fitted), artifact_rows(fitted)], promote_options="default")
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def load(data: bytes, task: Task) -> FittedEnsemble:
+    table = pa.ipc.open_stream(data).read_all()
+    return restore(
+        table.filter(table["kind"].is_null()), table.filter(table["kind"].is_valid()), task
+    )

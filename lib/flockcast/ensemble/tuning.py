@@ -1,0 +1,118 @@
+"""Choose members' options on the last horizon of a sample (Godahewa et al. 2021, section 4.3)."""
+
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from flockcast.core.arrays import has_values
+from flockcast.core.batch import Batch
+from flockcast.core.panel import Panel
+from flockcast.ensemble.definition import Ensemble, Member
+from flockcast.ensemble.global_models import eligible
+from flockcast.ensemble.training import for_training
+from flockcast.errors import RunError
+from flockcast.evaluation.metrics import smape
+from flockcast.models.base import LocalModel, TooShort, reason_of
+from flockcast.task import Task
+
+# Fixed, so that the result does not depend on the size of the cluster.
+_TRIALS_AT_ONCE = 4
+_FEWEST_SERIES, _MOST_SERIES, _LOCAL_SERIES = 20, 1000, 10
+_WORST = 200.0
+
+
+def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
+    """Return the ensemble with every open option settled."""
+    members = dict(ensemble.members)
+    for at, (name, member) in enumerate(ensemble.members.items()):
+        if member.tuning or member.model.option_grid(task):
+            series = _sample_size(member, panel.size.series)
+            change = partial(_held_out, member=member, ensemble=ensemble, task=task)
+            sample = panel.derive(f"tuning_{at}", change, panel.size.share(series, 1000 * series))
+            search = _search if member.tuning else _choose
+            try:
+                members[name] = member.with_options(search(sample, member, task))
+            except RunError as error:
+                raise RunError(f"Member {name!r} could not be tuned: {error}.") from None
+    return ensemble.model_copy(update={"members": members})
+
+
+def _sample_size(member: Member, series: int) -> int:
+    """As many series as one of the member's models will be trained on."""
+    if isinstance(member.model, LocalModel):
+        return _LOCAL_SERIES
+    models = member.grouping.most_clusters if member.grouping else 1
+    return min(max(series // models, _FEWEST_SERIES), _MOST_SERIES)
+
+
+def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> Batch:
+    batch = batch.take(eligible(member, batch, task)).hold_out(task.horizon)
+    batch = for_training(batch, ensemble, task).tail(member.model.history(task))
+    return batch.take(has_values(batch.actual))
+
+
+def _choose(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
+    option_grid = member.model.option_grid(task)
+    return option_grid[int(np.argmin(_errors(sample, member, option_grid, task)))]
+
+
+def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
+    import optuna
+
+    assert member.tuning
+    if not sample.size.series:
+        return {}
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    kinds: dict[type, Any] = {
+        int: optuna.distributions.IntDistribution,
+        float: optuna.distributions.FloatDistribution,
+    }
+    space = {
+        name: kinds[type(low)](low, high) for name, (low, high) in member.search_ranges.items()
+    }
+    sampler = optuna.samplers.TPESampler(
+        seed=task.seed % 2**32, n_startup_trials=2 * _TRIALS_AT_ONCE
+    )
+    study = optuna.create_study(sampler=sampler)
+    deadline = time.monotonic() + (member.tuning.seconds or np.inf)
+    for done in range(0, member.tuning.trials, _TRIALS_AT_ONCE):
+        trials = [
+            study.ask(space) for _ in range(min(_TRIALS_AT_ONCE, member.tuning.trials - done))
+        ]
+        errors = _errors(sample, member, [trial.params for trial in trials], task)
+        for trial, error in zip(trials, errors, strict=True):
+            study.tell(trial, error)
+        if time.monotonic() > deadline:
+            break
+    return study.best_params
+
+
+def _errors(sample: Panel, member: Member, trials: list[dict[str, Any]], task: Task) -> list[float]:
+    """Run each trial as a task of its own, and return their mean sMAPE."""
+    members, keys = [member.with_options(options) for options in trials], range(len(trials))
+    found = sample.gather(
+        keys,
+        lambda batch: dict.fromkeys(keys, batch),
+        lambda at, batch: _error(members[at], batch, task),
+    )
+    for reason in found.values():
+        if isinstance(reason, str):
+            raise RunError(reason)
+    return [float(found.get(at, _WORST)) for at in keys]
+
+
+def _error(member: Member, batch: Batch, task: Task) -> float | str:
+    try:
+        with np.errstate(all="ignore"):
+            if isinstance(member.model, LocalModel):
+                forecasts = member.model.forecast(batch, task).values
+            else:
+                parameters = member.global_model.fit(batch, task, task.seed % 2**31, None)
+                forecasts = member.global_model.predict(parameters, batch, task)
+            return float(np.nan_to_num(smape(forecasts, batch.actual), nan=_WORST).mean())
+    except TooShort:
+        return _WORST
+    except Exception as error:
+        return reason_of(error)

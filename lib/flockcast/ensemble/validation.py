@@ -1,0 +1,127 @@
+"""Hold out the end of a sample of series, and learn weights and intervals from it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
+from flockcast.core.batch import Batch
+from flockcast.core.panel import Panel
+from flockcast.core.parameters import Parameters
+from flockcast.ensemble import intervals
+from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
+from flockcast.ensemble.training import fit_global_models, for_training
+from flockcast.models.local.baselines import repeat_season
+from flockcast.task import Task
+
+_VALUES_PER_SERIES = 500
+_FORECAST_CELLS = 10_000_000
+_FEW_SERIES = 500
+
+
+@dataclass(frozen=True)
+class ValidationResult:
+    combiner: Parameters
+    intervals: Parameters
+    scores: Parameters
+    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; `by_step`
+    [2, horizon] of the last two; and the ensemble's `by_series`, in the order of `hashes`."""
+
+    def summary(self) -> dict[str, Any] | None:
+        if not len(self.scores["hashes"]):
+            return None
+        ensemble, naive = self.scores["errors"][-2:].tolist()
+        return {
+            "series": len(self.scores["hashes"]),
+            "ensemble": ensemble,
+            "seasonal_naive": naive,
+            "by_step": plain_lists(self.scores["by_step"]),
+        }
+
+    def errors_of(self, hashes: Array) -> Array:
+        """Return [n] validation errors, NaN for series outside the sample."""
+        return pd.Series(self.scores["by_series"], self.scores["hashes"]).reindex(hashes).to_numpy()
+
+
+def validate(panel: Panel, ensemble: Ensemble, task: Task) -> ValidationResult:
+    return fit_combination(*held_out_forecasts(panel, ensemble, task), ensemble.combiner, task)
+
+
+def held_out_forecasts(
+    panel: Panel, ensemble: Ensemble, task: Task
+) -> tuple[MemberForecasts, Array]:
+    """Refit everything before each window; return the members' and seasonal naive's forecasts."""
+    windows = ensemble.validation.windows or 1 + (panel.size.series < _FEW_SERIES)
+    cells = windows * len(ensemble.members) * task.horizon
+    series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
+    share = panel.size.share(series, series * _VALUES_PER_SERIES)
+    calls = [partial(_window, panel, share, window, ensemble, task) for window in range(windows)]
+    parts = []
+    for window in panel.concurrently(calls):
+        sum(
+            (failure_counts for _, _, failure_counts in window), FailureCounts()
+        ).refuse_broken_members()
+        parts += window
+    nothing = np.empty((0, len(ensemble.members), task.horizon))
+    if not parts:
+        return member_forecasts_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
+    members = MemberForecasts.join([members for members, _, _ in parts])
+    order = np.argsort(members.hashes, kind="stable")
+    order = order[has_values(members.forecasts[order])]
+    return members.take(order), np.concatenate([naive for _, naive, _ in parts])[order]
+
+
+def fit_combination(
+    members: MemberForecasts, seasonal_naive: Array, combiner: Combiner, task: Task
+) -> ValidationResult:
+    parameters = combiner.fit(members, task)
+    combined = _cross_fitted(members, combiner, task)
+    everyone = [*np.moveaxis(members.forecasts, 1, 0), combined, seasonal_naive]
+    weights = np.full(members.forecasts.shape[1], 1 / members.forecasts.shape[1])
+    if len(members):
+        weights = mean_of_finite(combiner.weights(parameters, members), axis=0)
+    misses = 100 * np.abs(np.array([combined, seasonal_naive]) - members.actual) / members.scale()
+    by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(members.hashes).mean()
+    scores = {
+        "weights": weights,
+        "errors": np.array([members.error(forecasts) for forecasts in everyone]),
+        "by_step": mean_of_finite(misses, axis=1),
+        "by_series": by_series.to_numpy(),
+        "hashes": by_series.index.to_numpy(),
+    }
+    return ValidationResult(parameters, intervals.calibrate(members, combined), scores)
+
+
+def _cross_fitted(members: MemberForecasts, combiner: Combiner, task: Task) -> Array:
+    """Combine each third of the series with what the other two taught, so errors are honest."""
+    combined = np.empty(members.actual.shape)
+    for fold in np.unique(members.hashes % 3):
+        own = members.hashes % 3 == fold
+        combined[own] = combiner.combine(combiner.fit(members.take(~own), task), members.take(own))
+    return np.maximum(combined, members.lowest[:, None])
+
+
+def _window(
+    panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task
+) -> list[tuple[MemberForecasts, Array, FailureCounts]]:
+    def hold_out(batch: Batch) -> Batch:
+        batch = for_training(batch.hold_out(task.horizon, window), ensemble, task)
+        return batch.take(has_values(batch.actual))
+
+    past = panel.derive(f"window_{window}", hold_out, share)
+    global_models = fit_global_models(past, ensemble, task)
+
+    def forecast(batch: Batch) -> tuple[MemberForecasts, Array, FailureCounts]:
+        results = run_members(batch, ensemble, global_models, task)
+        return (
+            results.members,
+            repeat_season(batch, task.season_length, task.horizon),
+            results.failure_counts(),
+        )
+
+    return past.collect(forecast)

@@ -1,0 +1,93 @@
+"""Match the options to a table's headers, in any of the three layouts."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from flockcast.errors import InputError, suggestion
+from flockcast.files.formats.dates import date_evidence, infer_date_format, is_period
+from flockcast.files.options import InputOptions
+
+_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
+
+
+def plain_header(header: str) -> str:
+    """Ignore letter case, stray spaces and the way accents are composed."""
+    return " ".join(unicodedata.normalize("NFKC", header).replace("\ufeff", "").casefold().split())
+
+
+@dataclass(frozen=True)
+class Columns:
+    named: dict[str, int]
+    """The position of each column that the options name."""
+    value_columns: list[int]
+    """In a wide layout, the positions of the columns of values."""
+    labels: pa.Array
+    """The period or the series that each of those stands for."""
+    remarks: list[str]
+
+
+def find_columns(headers: Sequence[str], options: InputOptions) -> Columns:
+    named = {name: _position(headers, name, option) for name, option in options.required.items()}
+    others = {at: header.strip() for at, header in enumerate(headers) if at not in named.values()}
+    if options.layout == "long":
+        return Columns(named, [], pa.array([]), [])
+    if options.layout == "time-columns":
+        return _period_columns(named, others, options)
+    names = list(others.values())
+    if not names:
+        raise InputError("The input has no column beside the time. Check --layout.")
+    for at, name in others.items():
+        if not name or names.count(name) > 1:
+            problem = f"repeats the header {name!r}" if name else "has no header"
+            raise InputError(f"Column {at + 1} {problem}. Give every series a header of its own.")
+    return Columns(named, list(others), pa.array(names), [])
+
+
+def _position(headers: Sequence[str], name: str, option: str) -> int:
+    found = [at for at, header in enumerate(headers) if header == name]
+    found = found or [at for at, h in enumerate(headers) if plain_header(h) == plain_header(name)]
+    if len(found) > 1:
+        raise InputError(f"The input has {len(found)} columns named {name!r}. Rename all but one.")
+    if not found:
+        known = [header.strip() for header in headers if header.strip()]
+        wide = sum(map(is_period, known)) > 2
+        raise InputError(
+            f"The input has no column {name!r}. Name the right one with {option}. "
+            f"{suggestion(name, known)} For a column per {'period' if wide else 'series'}, pass "
+            f"--layout {'time' if wide else 'series'}-columns."
+        )
+    return found[0]
+
+
+def _period_columns(
+    named: dict[str, int], others: dict[int, str], options: InputOptions
+) -> Columns:
+    periods = {at: header for at, header in others.items() if is_period(header)}
+    if not periods:  # Headers such as d_1, d_2, ...
+        numbered = {at: m for at, header in others.items() if (m := _NUMBERED.fullmatch(header))}
+        prefixes = [match[1] for match in numbered.values()]
+        prefix = max(sorted(set(prefixes)), key=prefixes.count, default=None)
+        periods = {at: match[2] for at, match in numbered.items() if match[1] == prefix}
+    if not periods:
+        raise InputError(
+            "No header is a date, but --layout time-columns needs a column per period. Write the "
+            "headers like 2024-01-31, or check --layout."
+        )
+    ignored = {at: header for at, header in others.items() if at not in periods}
+    for at, header in ignored.items():
+        beside = min(periods) - 1 <= at <= max(periods) + 1 and re.match(r"\d", header)
+        if min(periods) < at < max(periods) or beside:
+            raise InputError(
+                f"The header {header!r} stands among the periods but is not a date. Correct it, "
+                f"or remove column {at + 1}."
+            )
+    texts = pa.array(list(periods.values()))
+    dates = infer_date_format("The header row", date_evidence(texts), options.date_order)
+    remarks = [f"ignored the columns {', '.join(map(repr, ignored.values()))}"] if ignored else []
+    return Columns(
+        named, list(periods), dates.parse(texts), [*remarks, *filter(None, [dates.remark])]
+    )

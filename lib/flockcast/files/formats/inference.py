@@ -1,0 +1,50 @@
+"""Decide which text columns of a long table hold dates or numbers, and in what format."""
+
+from collections.abc import Iterable
+
+import pyarrow as pa
+
+from flockcast.files.formats.dates import DateFormat, date_evidence, infer_date_format
+from flockcast.files.formats.evidence import Evidence
+from flockcast.files.formats.numbers import (
+    NumberFormat,
+    infer_number_format,
+    mostly_numbers,
+    number_evidence,
+)
+from flockcast.files.options import InputOptions
+
+Format = DateFormat | NumberFormat
+
+
+def columns_to_parse(text_columns: Iterable[str], options: InputOptions) -> list[str]:
+    """Ids and groups always stay text."""
+    kept = {*options.id_col, options.group_col}
+    return [name for name in text_columns if name not in kept]
+
+
+def gather_evidence(name: str, texts: pa.Array, options: InputOptions) -> list[Evidence]:
+    return date_evidence(texts) if name == options.time_col else number_evidence(texts)
+
+
+def infer_formats(
+    found: dict[str, list[Evidence]], options: InputOptions, delimiter: str | None
+) -> dict[str, Format]:
+    """Return a format for every column but the covariates that hold categories."""
+    formats: dict[str, Format] = {}
+    for name, seen in found.items():
+        label = f"Column {name!r}"
+        if name == options.target_col and options.layout != "long":
+            label = "The table of values"
+        if name == options.time_col:
+            formats[name] = infer_date_format(label, seen, options.date_order)
+        elif name == options.target_col or _is_quantity(name, seen, options):
+            formats[name] = infer_number_format(label, seen, options.decimal, delimiter)
+    return formats
+
+
+def _is_quantity(name: str, seen: list[Evidence], options: InputOptions) -> bool:
+    if name in options.known_col:
+        return mostly_numbers(seen)
+    # A static column of digits is usually a code; one with decimals is a measure.
+    return mostly_numbers(seen) and any(set(one.example) & set(".,") for one in seen)

@@ -1,0 +1,100 @@
+"""Numbers as people write them: either decimal mark, thousands, currencies and brackets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.errors import InputError
+from flockcast.files.formats.evidence import Evidence, evidence_of, quoted, trimmed
+
+_CURRENCY = r"(?:R\$|US\$|[$€£¥₹₽₩]|EUR|USD|GBP|CHF|kr\.?|zł|Kč)"
+_REWRITES = [
+    (r"[\x{a0}\x{202f}\x{2009}'’]", " "),
+    (r"[−–]", "-"),
+    (rf"^([-+(]?) *{_CURRENCY} *", r"\1"),
+    (rf" *{_CURRENCY}(\)?)$", r"\1"),
+    (r"^\((.+)\)$", r"-\1"),
+    (r"^([\d.,][\d., ]*)-$", r"-\1"),
+    (r" ?%$", "e-2"),
+]
+# Bits of the kind of a piece of evidence.
+_READS_POINT, _READS_COMMA, _HAS_POINT, _HAS_COMMA = 1, 2, 4, 8
+
+
+def _pattern(mark: str, group: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}(({group}\d{{3}})+|( \d{{3}})+|({group}\d\d)+{group}\d{{3}}))"
+    return rf"(?i)^[-+]?(({whole}({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?|inf|infinity)$"
+
+
+def _plain(texts: pa.Array) -> pa.Array:
+    if pc.any(pc.match_substring_regex(texts, r"[^-\d.,]|-$")).as_py():
+        for pattern, replacement in _REWRITES:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    comma: bool = False
+    remark: str | None = None
+
+    @property
+    def type(self) -> pa.DataType:
+        return pa.float64()
+
+    def parse(self, texts: pa.Array) -> pa.Array:
+        plain = pc.replace_substring(_plain(trimmed(texts)), "." if self.comma else ",", "")
+        return pc.replace_substring(pc.replace_substring(plain, " ", ""), ",", ".").cast(self.type)
+
+
+def number_evidence(texts: pa.Array) -> list[Evidence]:
+    texts = trimmed(texts).drop_null()
+    plain = _plain(texts)
+    patterns = (_pattern(r"\.", ","), _pattern(",", r"\."), r"\.", ",")
+    kinds = np.zeros(len(texts), np.int64)
+    for bit, pattern in enumerate(patterns):
+        kinds += pc.match_substring_regex(plain, pattern).to_numpy(zero_copy_only=False) << bit
+    return evidence_of(pa.array(kinds), texts, pa.array(np.ones(len(texts), np.int64)))
+
+
+def mostly_numbers(evidence: list[Evidence]) -> bool:
+    readable = sum(one.rows for one in evidence if int(one.kind) & (_READS_POINT | _READS_COMMA))
+    return 2 * readable >= sum(one.rows for one in evidence)
+
+
+def infer_number_format(
+    column: str, evidence: list[Evidence], decimal: str | None, delimiter: str | None = None
+) -> NumberFormat:
+    """Return the one format that reads every value, or raise `InputError` with an example."""
+    against = {
+        mark: [one for one in evidence if not int(one.kind) & bit]
+        for mark, bit in (("point", _READS_POINT), ("comma", _READS_COMMA))
+        if decimal in (None, mark)
+    }
+    marks = [mark for mark, unread in against.items() if not unread]
+    if not marks:
+        mark = min(against, key=lambda mark: sum(one.rows for one in against[mark]))
+        raise InputError(
+            f"{column} has {sum(one.rows for one in against[mark]):,} values that are not numbers "
+            f"with a decimal {mark}, such as {quoted(against[mark][0].example)}. Correct or empty "
+            "those cells, or check the column options and --decimal."
+        )
+    points, commas = (
+        [w for w in evidence if int(w.kind) & bit] for bit in (_HAS_POINT, _HAS_COMMA)
+    )
+    if len(marks) == 2 and (points or commas):
+        # Only values like 1.234 are left. Spreadsheets use ; exactly where the mark is a comma.
+        if delimiter == "," or (delimiter != ";" and not commas):
+            marks = ["point"]
+        elif delimiter == ";" and not points:
+            marks = ["comma"]
+        else:
+            raise InputError(
+                f"{column} has values such as {quoted((points or commas)[0].example)}, where the "
+                "separator may mark thousands or decimals. Pass --decimal point or --decimal comma."
+            )
+    comma = marks[0] == "comma"
+    unusual = commas or (comma and points)
+    return NumberFormat(comma, f"{column} has a decimal {marks[0]}" if unusual else None)

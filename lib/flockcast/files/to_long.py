@@ -1,0 +1,101 @@
+"""Turn a table in memory, in any layout, into a long one with typed columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.errors import InputError
+from flockcast.files.columns import find_columns
+from flockcast.files.formats import inference
+from flockcast.files.options import InputOptions
+
+
+@dataclass(frozen=True)
+class LongTable:
+    table: pa.Table
+    """Only the columns that the options name, under those names."""
+    remarks: list[str]
+    """How the input was read, where that took a decision."""
+    seasons: tuple[float, ...] = ()
+    """Seasons that the file states, where its times do not imply them."""
+
+
+def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None) -> LongTable:
+    found = find_columns(table.column_names, options)
+    if not len(table):
+        raise InputError("The input has no rows. Check the file or the query that made it.")
+    columns = {name: _plain(table.column(at)) for name, at in found.named.items()}
+    if found.value_columns:
+        cells = [_plain(table.column(at)) for at in found.value_columns]
+        kind = pa.string() if any(_is_text(cell) for cell in cells) else pa.float64()
+        rows = np.tile(np.arange(len(table)), len(cells))
+        columns = {name: column.take(rows) for name, column in columns.items()}
+        label = options.time_col if options.layout == "time-columns" else options.id_col[0]
+        columns[label] = found.labels.take(np.repeat(np.arange(len(cells)), len(table)))
+        try:
+            columns[options.target_col] = pa.concat_arrays(
+                [c.cast(kind, safe=False) for c in cells]
+            )
+        except pa.ArrowNotImplementedError:
+            raise InputError("Not all columns of values hold numbers. Check --layout.") from None
+    names = inference.columns_to_parse(filter(lambda n: _is_text(columns[n]), columns), options)
+    seen = {name: inference.gather_evidence(name, columns[name], options) for name in names}
+    formats = inference.infer_formats(seen, options, delimiter)
+    columns |= {name: one.parse(columns[name]) for name, one in formats.items()}
+    remarks = [one.remark for one in formats.values() if one.remark]
+    return LongTable(pa.table(columns), found.remarks + remarks)
+
+
+def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:
+    """Named index levels count as columns, and so does the index of a column per series."""
+    if options.layout == "series-columns" and isinstance(
+        frame.index, pd.DatetimeIndex | pd.PeriodIndex
+    ):
+        frame = frame.rename_axis(frame.index.name or options.time_col)
+    if levels := [name for name in frame.index.names if name and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    headers = [str(header) for header in frame.columns]
+    found = find_columns(headers, options)
+    used = {*found.named.values(), *found.value_columns}
+    columns = [
+        _from_series(frame.iloc[:, at]) if at in used else pa.nulls(len(frame))
+        for at in range(len(headers))
+    ]
+    return to_long(pa.table(columns, names=headers), options)
+
+
+def _from_series(series: pd.Series) -> pa.Array:
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    try:
+        return pa.array(series)
+    except (pa.ArrowException, OverflowError):  # Mixed types: let the text readers judge.
+        return pa.array(series.map(str, na_action="ignore"), pa.string())
+
+
+def _plain(column: pa.ChunkedArray) -> pa.Array:
+    """Return the column in a type that Spark has too."""
+    array = column.combine_chunks()
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    kind = array.type
+    if pa.types.is_timestamp(kind):
+        return array.cast(pa.timestamp("us", kind.tz), safe=False)
+    if pa.types.is_unsigned_integer(kind):
+        large = (pc.max(array).as_py() or 0) >= 2**63
+        return array.cast(pa.decimal128(20, 0) if large else pa.int64())
+    plainer = {
+        pa.large_string(): pa.string(),
+        pa.string_view(): pa.string(),
+        pa.null(): pa.string(),
+    }
+    return array.cast(
+        (plainer | {pa.date64(): pa.date32(), pa.float16(): pa.float32()}).get(kind, kind)
+    )
+
+
+def _is_text(array: pa.Array) -> bool:
+    return array.type == pa.string()

@@ -1,0 +1,1 @@
+"""One run: its input, stages, record, progress and failures."""

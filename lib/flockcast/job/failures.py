@@ -1,0 +1,41 @@
+"""Turn known causes, buried in Spark's exceptions, into one clear message."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from flockcast.errors import InputError, RunError
+
+_FULL = r"No space left on device|Disk quota exceeded|File too large"
+_DENIED = r"Permission denied|Read-only file system|Mkdirs failed|AccessDenied"
+_DAMAGED = r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_COLUMN_DATA_TYPE_MISMATCH)[.\w]*\] ([^\n]*)"
+_AGAIN = "Earlier runs are whole. Start again with the same --run-id to continue."
+
+
+@contextmanager
+def explain_failures(output: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        text = str(error)
+        if raised := re.search(r"flockcast\.errors\.(Input|Run)Error: ([^\n]*)", text):
+            raise (InputError if raised[1] == "Input" else RunError)(raised[2]) from None
+        if cause := re.search(_FULL, text):
+            raise RunError(
+                f"A disk is full ({cause[0]}): free space in {output} or in Spark's local folder. {_AGAIN}"
+            ) from error
+        if cause := re.search(_DENIED, text):
+            raise RunError(
+                f"{output} cannot be written ({cause[0]}): grant access to the driver and the executors. {_AGAIN}"
+            ) from error
+        if (damaged := re.search(_DAMAGED, text)) and "/_work/" not in damaged[2]:
+            raise InputError(
+                f"{damaged[2].split(' SQLSTATE')[0]} Check that all input files are whole and have the same columns."
+            ) from None
+        if cause := re.search(r"No module named '(flockcast|numba|pydantic)'", text):
+            raise RunError(
+                f"The executors' Python lacks {cause[1]}. Ship the environment: see docs/deployment.md."
+            ) from error
+        raise

@@ -1,0 +1,97 @@
+"""A run's row in the `runs` table."""
+
+import json
+from datetime import datetime
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from flockcast.calendars.calendar import Calendar
+from flockcast.errors import InputError, suggestion
+from flockcast.storage.store import TABLES, Store
+
+_MOMENT = pa.timestamp("us", "UTC")
+_SCHEMA = pa.schema(
+    {
+        "command": pa.string(),
+        "status": pa.string(),
+        "started_at": _MOMENT,
+        "finished_at": _MOMENT,
+        "format_version": pa.int32(),
+        "flockcast_version": pa.string(),
+        "configuration": pa.string(),
+        "input": pa.string(),
+        "input_version": pa.string(),
+        "model_run": pa.string(),
+        "frequency": pa.string(),
+        "series": pa.int64(),
+        "series_ok": pa.int64(),
+        "series_fallback": pa.int64(),
+        "series_skipped": pa.int64(),
+        "note_counts": pa.map_(pa.string(), pa.int64()),
+        "stage_seconds": pa.map_(pa.string(), pa.float64()),
+        "details": pa.string(),
+    }
+)
+_JSON = ("configuration", "details")
+Record = dict[str, Any]
+STATUSES = ("ok", "fallback", "skipped")
+
+
+def write_record(store: Store, run_id: str, record: Record) -> None:
+    row = record | {name: json.dumps(record[name], ensure_ascii=False) for name in _JSON}
+    store.replace_small("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
+
+
+def read_records(store: Store) -> list[Record]:
+    """Return all runs, oldest first."""
+    rows = store.read_small("runs").to_pylist() if store.schema("runs") else []
+    for row in rows:
+        row |= {name: json.loads(row[name]) for name in _JSON}
+        row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
+    return sorted(rows, key=_moment)
+
+
+def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
+    """Return the named run, or the latest finished one that wrote to `table`."""
+    records = {record["run_id"]: record for record in read_records(store)}
+    finished = [
+        name
+        for name, record in records.items()
+        if record["status"] == "finished" and (run_id or table in record["details"]["tables"])
+    ]
+    if run_id in records and records[run_id]["status"] == "writing":
+        raise InputError(
+            f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
+        )
+    if run_id in records:
+        return records[run_id]
+    if not finished:
+        raise InputError(f"No finished run has written {store.place(table)}. Check --output.")
+    if run_id is not None:
+        raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, finished[::-1])}")
+    return records[finished[-1]]
+
+
+def calendar_of(record: Record) -> Calendar:
+    return Calendar.model_validate(record["details"]["calendar"])
+
+
+def _moment(record: Record) -> datetime:
+    return record["finished_at"] or record["started_at"]
+
+
+def check_table(name: str) -> None:
+    if name not in TABLES:
+        raise InputError(f"There is no table {name!r}. Choose from {', '.join(sorted(TABLES))}.")
+
+
+def run_table(store: Store, record: Record, name: str) -> DataFrame:
+    check_table(name)
+    if name not in (written := record["details"]["tables"]):
+        raise InputError(
+            f"Run {record['run_id']!r} has no table {name!r}. Choose from {', '.join(sorted(written))}."
+        )
+    store.schema(name)  # Refuses a newer format.
+    return store.read(name, record["run_id"])

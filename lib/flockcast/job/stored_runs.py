@@ -1,0 +1,56 @@
+"""What later runs take from earlier ones."""
+
+from os import PathLike
+from typing import Any
+
+from flockcast.config.settings import Settings
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.errors import InputError
+from flockcast.job.output import Output
+from flockcast.job.record import find_record
+from flockcast.spark.session import get_session
+from flockcast.storage.store import Store
+
+
+def open_store(output: str | PathLike[str], settings: Settings | None = None) -> Store:
+    return Output.of(get_session(settings.spark if settings else None), output).store
+
+
+def tuned_members(settings: Settings, fitted: FittedEnsemble) -> dict[str, dict[str, Any]]:
+    """Return the options that were searched for, by member, as `Member.with_options` takes them."""
+    found = {}
+    for name, asked in settings.members.items():
+        chosen = fitted.ensemble.members[name]
+        keys = (
+            asked.search_ranges
+            if asked.tuning
+            else next(iter(asked.model.option_grid(fitted.task)), {})
+        )
+        values = {
+            key: getattr(chosen.grouping if "." in key else chosen.model, key.rpartition(".")[2])
+            for key in keys
+        }
+        if values := {key: value for key, value in values.items() if value is not None}:
+            found[name] = values
+    return found
+
+
+def with_stored_tuning(settings: Settings, output: str | PathLike[str]) -> Settings:
+    if settings.tuned_from is None:
+        return settings
+    tuned = find_record(open_store(output, settings), settings.tuned_from)["details"].get(
+        "tuned", {}
+    )
+    try:
+        members = {
+            name: one.with_options(tuned[name])
+            for name, one in settings.members.items()
+            if name in tuned
+        }
+    except ValueError:
+        members = {}
+    if not members:
+        raise InputError(
+            f"Run {settings.tuned_from!r} tuned no member like those of this run. Check --tuned-from."
+        )
+    return settings.model_copy(update={"members": settings.members | members})

@@ -1,1 +1,0 @@
-"""Everything that computes. Nothing below this package imports Spark."""

@@ -1,1 +1,0 @@
-"""Training, validating and applying a whole ensemble."""

@@ -1,1 +1,0 @@
-"""Ways to divide series among global models."""

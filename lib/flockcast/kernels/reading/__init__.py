@@ -1,1 +1,0 @@
-"""Files and text as people save them, to typed tables."""

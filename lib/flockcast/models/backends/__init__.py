@@ -1,0 +1,1 @@
+"""Networks and trees, without any notion of a series."""

@@ -1,0 +1,107 @@
+"""The interfaces that a model implements."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.core.spec import Spec
+from flockcast.models.time_budget import OutOfTime, time_budget
+from flockcast.task import Task
+
+TOO_SHORT = "too few values"
+
+
+class TooShort(Exception):
+    """There is too little history for the model. That is no fault of the model's."""
+
+
+@dataclass
+class Forecasts:
+    values: Array
+    """[n, horizon], NaN where there is none."""
+    failures: dict[int, str] = field(default_factory=dict)
+    """The reason, by series."""
+    left_out: dict[int, str] = field(default_factory=dict)
+    """The same for series that were too short or too slow, which does not count against the model."""
+
+
+Range = tuple[int, int] | tuple[float, float]
+
+
+class Model(Spec):
+    model: str
+
+    ranges: ClassVar[dict[str, Range]] = {}
+    """The options that tuning searches, and between which bounds."""
+
+    def option_grid(self, task: Task) -> list[dict[str, Any]]:
+        """Return options to choose among on a sample, for a method that always does so."""
+        return []
+
+    def history(self, task: Task) -> int:
+        """How many of a series' last values the model reads."""
+        longest = round(max(task.seasons, default=1))
+        return max(1000, min(5 * longest, 50_000), 4 * task.horizon)
+
+
+class LocalModel(Model):
+    """Fitted to each series alone."""
+
+    def forecast(self, batch: Batch, task: Task) -> Forecasts:
+        raise NotImplementedError
+
+
+class SeriesModel(LocalModel):
+    """A local model that is called once per series."""
+
+    seconds: PositiveFloat | None = None
+    """The time budget for one series."""
+
+    def load(self) -> None:
+        """Import what the model needs, so that it is not charged to the first series."""
+
+    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
+        """Return [horizon] forecasts of series `row`."""
+        raise NotImplementedError
+
+    def forecast(self, batch: Batch, task: Task) -> Forecasts:
+        result = Forecasts(np.full((len(batch), task.horizon), np.nan))
+        self.load()
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            for row in range(len(batch)):
+                try:
+                    with time_budget(self.seconds):
+                        values = self.forecast_series(batch, row, task)
+                    result.values[row] = values
+                except TooShort:
+                    result.left_out[row] = TOO_SHORT
+                except OutOfTime:
+                    result.left_out[row] = f"it passed its budget of {self.seconds:g} s"
+                except Exception as error:  # One series must never fail the run.
+                    result.failures[row] = reason_of(error)
+        return result
+
+
+class GlobalModel(Model):
+    """Trained across series. What it learns is plain arrays."""
+
+    takes_cluster_input: ClassVar[bool] = True
+
+    def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
+        """Train on a batch. `start` is the model of the wider group, for a warm start."""
+        raise NotImplementedError
+
+    def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
+        """Return [n, horizon] forecasts. A series' result must not depend on the others."""
+        raise NotImplementedError
+
+
+def reason_of(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200]

@@ -1,0 +1,109 @@
+"""The gradient-boosted trees of the default ensemble."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from flockcast.calendars.clock import DAY, month_of, month_start
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.models.backends.trees import fit_trees, predict_trees
+from flockcast.models.base import TooShort
+from flockcast.models.global_.window_model import WindowModel
+from flockcast.models.inputs.windows import History, Windows
+
+_PREDICTED_ROWS = 100_000
+_HUBER_WIDTH = 0.7  # In mean absolute steps of the window.
+
+
+class BoostedTrees(WindowModel):
+    """One LightGBM model for all steps. A row is a window and a step, with that step's lags."""
+
+    calendar: bool = True
+    rounds: PositiveInt = 250
+    leaves: int = Field(48, ge=2, le=4096)
+    learning_rate: PositiveFloat = 0.07
+    rows: PositiveInt = 150_000
+    randomised: bool = False
+    """Draw split points at random, under Huber's loss: smoother, and with other errors."""
+
+    def fit_windows(
+        self, history: History, random: np.random.Generator, start: Parameters | None
+    ) -> Parameters:
+        task = history.task
+        count = min(self.rows, len(history.values) * task.horizon)
+        windows = history.draw(count, random)
+        steps = random.integers(task.horizon, size=(count, 1))
+        targets = windows.targets(steps)[:, 0]
+        known = np.isfinite(targets)
+        if known.sum() < 2:
+            raise TooShort
+        windows, steps, targets = windows.take(known), steps[known], targets[known]
+        seasons = np.array([s for s in task.seasons if s < history.batch.lengths.max()], float)
+        inputs = _inputs(windows, steps, seasons, self.calendar)
+        options = {
+            "objective": "l1" if task.aim == "median" else "l2",
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.leaves,
+            "min_data_in_leaf": 100,
+            "feature_fraction": 0.6,
+            "max_bin": 127,
+            "seed": int(random.integers(2**31)),
+        }
+        if self.randomised:
+            options |= {"extra_trees": True, "alpha": _HUBER_WIDTH}
+            options |= {"objective": "huber"} if task.aim == "median" else {}
+        data = {
+            "data": inputs,
+            "label": targets,
+            "weight": windows.sample_weight(),
+            "categorical_feature": [at for at, levels in enumerate(task.static_levels) if levels],
+        }
+        return {"seasons": seasons, "trees": fit_trees(options, self.rounds, data)}
+
+    def apply(self, parameters: Parameters, windows: Windows) -> Array:
+        steps = np.arange(windows.history.task.horizon)[None, :]
+        size, outputs = max(_PREDICTED_ROWS // steps.size, 1), []
+        for first in range(0, len(windows.rows), size):
+            inputs = _inputs(
+                windows.take(slice(first, first + size)),
+                steps,
+                parameters["seasons"],
+                self.calendar,
+            )
+            outputs.append(predict_trees(parameters["trees"], inputs))
+        return np.concatenate(outputs).reshape(-1, steps.size)
+
+
+def _inputs(windows: Windows, steps: Array, seasons: Array, dated: bool) -> Array:
+    """Return [windows * steps, inputs], static columns first. `steps` is [windows or 1, steps]."""
+    batch, calendar = windows.history.batch, windows.history.task.calendar
+    shape = (len(windows.rows), steps.shape[1])
+    by_window = [batch.static[windows.rows], windows.lagged(np.arange(1, 7)), windows.summary()]
+    by_step = [steps]
+    periods = windows.periods()[:, None] + steps
+    for season in seasons:
+        width, cycles = round(season), steps // round(season) + 1
+        earlier = windows.means([3], width)
+        last_cycle = windows.lagged(cycles * width - steps)
+        now = windows.profile(season, 8, np.arange(-3, 0) % width).mean(axis=1, keepdims=True)
+        usual = windows.profile(season, 8, steps)
+        by_window += [earlier, now, windows.means([width]) - windows.means([width], width)]
+        by_step += [last_cycle, last_cycle - earlier, usual, usual - now]
+        by_step += [periods % season] * dated
+        by_step += [windows.medians(season, 5, steps), windows.medians(season, 13, steps)]
+        by_step += [usual + windows.means([width]), windows.profile(season, 3, steps) - now]
+    if dated and calendar and max(calendar.seasons, default=0) > 200 and min(calendar.seasons) <= 7:
+        wall = calendar.wall(periods)
+        by_step.append((wall - month_start(month_of(wall))) // DAY)
+    if batch.known.shape[1]:
+        ahead = windows.covariates(steps)
+        before = windows.covariates(np.arange(-3, 0))
+        by_window += [before[:, -1], before.mean(axis=1)]
+        raw = batch.known_at(windows.rows[:, None], windows.origins[:, None] + steps)
+        for block in (ahead, raw, ahead - windows.covariates(steps - 1)):
+            by_step += list(np.moveaxis(block, 2, 0))
+    columns = [column[:, None] for block in by_window for column in block.T] + by_step
+    inputs = np.empty((len(columns), *shape), np.float32)
+    for index, column in enumerate(columns):
+        inputs[index] = column
+    return np.ascontiguousarray(inputs.reshape(len(columns), -1).T)

@@ -1,0 +1,1 @@
+"""Windows, lags and scaling: what global models read."""

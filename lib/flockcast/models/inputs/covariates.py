@@ -1,0 +1,30 @@
+"""Covariates on the scales that networks and regressions need."""
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.task import Task
+
+
+def plan_covariates(batch: Batch) -> Parameters:
+    plan: Parameters = {}
+    for name, values in {"known": batch.known, "static": batch.static}.items():
+        values = np.nan_to_num(values)
+        spread = values.std(axis=0)
+        plan |= {
+            f"{name}_mean": values.mean(axis=0),
+            f"{name}_spread": np.where(spread > 0, spread, 1),
+        }
+    return plan
+
+
+def static_inputs(plan: Parameters, batch: Batch, task: Task, rows: Array) -> Array:
+    """Return standardised numbers, and an indicator per category."""
+    blocks = [np.empty((len(rows), 0))]
+    for index, levels in enumerate(task.static_levels):
+        column = batch.static[rows, index, None]
+        scaled = (column - plan["static_mean"][index]) / plan["static_spread"][index]
+        blocks.append((column == np.arange(levels)) * 1.0 if levels else np.clip(scaled, -5, 5))
+    return np.nan_to_num(np.hstack(blocks))

@@ -1,0 +1,63 @@
+"""One input vector per window, for models that forecast all steps at once."""
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.models.inputs.covariates import plan_covariates, static_inputs
+from flockcast.models.inputs.preprocessing import fourier
+from flockcast.models.inputs.windows import History, Windows
+
+_HARMONICS = 6
+
+
+def plan_inputs(history: History, calendar: bool) -> Parameters:
+    """Choose the lags and seasons that this data can support."""
+    task, lengths = history.task, history.batch.lengths
+    longest = np.quantile(lengths, 0.75)
+    seasons = [season for season in task.seasons if season + 2 < longest]
+    short = max((season for season in seasons if season <= 24), default=1)
+    recent = int(min(max(3 * short + 1, 1.5 * task.horizon, 12), 100, longest))
+    around = np.arange(-3, task.horizon + 2)
+    lags = np.concatenate([np.arange(1, recent + 1), *(round(s) - around for s in seasons)])
+    plan = {
+        "lags": np.unique(lags[lags >= 1]),
+        "seasons": np.array(seasons, float),
+        "longest": np.array(longest),
+        "calendar": np.array(calendar),
+    }
+    return plan | plan_covariates(history.batch)
+
+
+def window_inputs(plan: Parameters, windows: Windows) -> Array:
+    """Return [windows, inputs], with 0 for whatever lies before a series' start."""
+    batch, task = windows.history.batch, windows.history.task
+    blocks = [windows.lagged(plan["lags"]) / 2, windows.summary()]
+    for season in plan["seasons"]:
+        steps = np.arange(-3, min(task.horizon, round(season)))
+        blocks.append(windows.profile(season, 8, steps % round(season)) / 2)
+        if 5 * season < plan["longest"]:
+            blocks.append(windows.medians(season, 10, steps[3:]) / 2)
+        blocks.append(np.minimum(windows.origins / season, 4)[:, None] / 2 - 1)
+        blocks.append((windows.origins >= season)[:, None] * 1.0)
+        if plan["calendar"] and 1.5 * season < plan["longest"]:
+            blocks.append(fourier(windows.periods(), season, _HARMONICS))
+    if batch.known.shape[1]:
+        known = windows.covariates(np.arange(-6, task.horizon)) / plan["known_spread"]
+        blocks.append(np.clip(known, -10, 10).reshape(len(known), -1))
+    blocks.append(static_inputs(plan, batch, task, windows.rows))
+    return np.nan_to_num(np.hstack(blocks), copy=False)
+
+
+def training_data(
+    plan: Parameters, history: History, limit: int, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return inputs, targets and loss weights for up to `limit` windows, in bounded memory."""
+    width = window_inputs(plan, history.latest().take(slice(1))).shape[1]
+    count = min(limit, 2 * len(history.values), 20_000_000 // (width + 2 * history.task.horizon))
+    windows = history.draw(count, random)
+    parts = [windows.take(slice(first, first + 5000)) for first in range(0, count, 5000)]
+    inputs = np.vstack([window_inputs(plan, part).astype(np.float32) for part in parts])
+    targets = windows.targets(np.arange(history.task.horizon))
+    weights = np.isfinite(targets) * windows.sample_weight()[:, None]
+    return inputs, np.nan_to_num(targets), weights

@@ -1,0 +1,219 @@
+"""The view of a batch that `mlp` and `lightgbm` learn from.
+
+Series are put on a log scale where that is possible. Each window is then shifted by its recent
+level and divided by its mean absolute step, so that windows of all series look alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.compiled import compiled
+from flockcast.models.base import TooShort
+from flockcast.models.inputs.lags import targets_at, values_at
+from flockcast.models.inputs.variance_transform import VarianceTransform
+from flockcast.task import Task
+
+_CLIP = 25.0
+
+
+class History:
+    """Running totals, for means over any stretch before an origin in constant time."""
+
+    def __init__(self, batch: Batch, task: Task) -> None:
+        self.batch, self.task = batch, task
+        self.transform = VarianceTransform(batch, task)
+        self.values = self.transform.values
+        steps = np.abs(np.diff(self.values, prepend=0))
+        steps[batch.offsets[:-1]] = 0
+        self.sums, self.steps = self.totals(self.values), self.totals(steps)
+        self.zeros = self.totals((batch.values == 0) * 1.0)
+
+    def totals(self, values: Array) -> Array:
+        return _running_totals(np.array(values), self.batch.offsets)
+
+    def mean(self, totals: Array, rows: Array, origins: Array, width: int) -> Array:
+        """Return the mean of up to `width` values before each origin; NaN if there is none."""
+        first = self.batch.offsets[rows] + rows
+        end, begin = np.maximum(origins, 0), np.maximum(origins - width, 0)
+        with np.errstate(invalid="ignore"):
+            return (totals[first + end] - totals[first + begin]) / (end - begin)
+
+    def windows(self, rows: Array, origins: Array) -> "Windows":
+        width = max(3 * min(self.task.season_length, 48), 24)
+        scale = self.mean(self.steps, rows, origins, width)
+        scale = 0.9 * scale + 0.1 * self.mean(self.steps, rows, origins, 10 * width) + 0.002
+        level = self.mean(self.sums, rows, origins, 3)
+        return Windows(self, rows, origins, level, scale)
+
+    def draw(self, count: int, random: np.random.Generator) -> "Windows":
+        """Draw about `count` training windows: evenly over series, and more of the recent ones."""
+        spans = self.batch.lengths - 2
+        if spans.max(initial=0) < 1:
+            raise TooShort
+        rows = random.choice(np.flatnonzero(spans > 0), count)
+        back = (random.random(count) ** 1.5 * spans[rows]).astype(np.int64)
+        return self.windows(rows, self.batch.lengths[rows] - 1 - back)
+
+    def latest(self) -> "Windows":
+        return self.windows(np.arange(len(self.batch)), self.batch.lengths)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Origins in a history. Every input here reads only what precedes its origin."""
+
+    history: History
+    rows: Array
+    origins: Array
+    level: Array
+    scale: Array
+
+    def take(self, chosen: Array | slice) -> "Windows":
+        parts = (self.rows, self.origins, self.level, self.scale)
+        return Windows(self.history, *(part[chosen] for part in parts))
+
+    def normalise(self, values: Array) -> Array:
+        return np.clip((values - self.level[:, None]) / self.scale[:, None], -_CLIP, _CLIP)
+
+    def restore(self, outputs: Array) -> Array:
+        return self.history.transform.restore(self.level[:, None] + self.scale[:, None] * outputs)
+
+    def lagged(self, lags: Array) -> Array:
+        positions = self.origins[:, None] - lags
+        history = self.history
+        return self.normalise(values_at(history.batch, history.values, self.rows, positions))
+
+    def targets(self, steps: Array) -> Array:
+        """Return normalised values `steps` (from 0) after the origins; NaN where unknown."""
+        history = self.history
+        found = targets_at(history.batch, history.values, self.rows, self.origins[:, None] + steps)
+        return (found - self.level[:, None]) / self.scale[:, None]
+
+    def sample_weight(self) -> Array:
+        """Return loss weights that partly undo the scaling: noisy series matter more."""
+        weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
+        return weights / weights.mean()
+
+    def means(self, widths: list[int], lag: int = 0) -> Array:
+        history, origins = self.history, self.origins - lag
+        columns = [history.mean(history.sums, self.rows, origins, width) for width in widths]
+        return self.normalise(np.column_stack(columns))
+
+    def profile(self, season: float, cycles: int, steps: Array) -> Array:
+        """Return each step's mean deviation from its cycle's level, over the last `cycles`."""
+        history = self.history
+        steps = np.ascontiguousarray(np.broadcast_to(steps, (len(self.rows), steps.shape[-1])))
+        first = history.batch.offsets[self.rows]
+        found = _profile(
+            history.values,
+            history.sums,
+            first,
+            self.rows,
+            self.origins,
+            steps,
+            float(season),
+            cycles,
+        )
+        return np.clip(found / self.scale[:, None], -_CLIP, _CLIP)
+
+    def medians(self, season: float, cycles: int, steps: Array) -> Array:
+        """Return each step's median over the last `cycles`. A season of 1 gives a recent median."""
+        history = self.history
+        steps = np.ascontiguousarray(np.broadcast_to(steps, (len(self.rows), steps.shape[-1])))
+        first = history.batch.offsets[self.rows]
+        return self.normalise(
+            _medians(history.values, first, self.origins, steps, float(season), cycles)
+        )
+
+    def summary(self) -> Array:
+        """Return what normalising hides: noise, length, zeros and the longer-run level."""
+        history, rows, origins = self.history, self.rows, self.origins
+        season = history.task.season_length
+        recent = history.mean(history.steps, rows, origins, 6) / self.scale
+        zeros = [history.mean(history.zeros, rows, origins, width) for width in (4, 12, 60)]
+        widths = [6, max(season, 12), max(2 * season, 24), max(4 * season, 72), 1000]
+        columns = [np.log(self.scale) / 2 + 1, np.log(np.minimum(origins, 60)) - 3, recent, *zeros]
+        medians = [self.medians(1, width, np.zeros(1, np.int64)) for width in (7, 21)]
+        return np.column_stack([*columns, self.means(widths), *medians])
+
+    def covariates(self, steps: Array) -> Array:
+        """Return [windows, steps, columns] known covariates less their recent means."""
+        history, rows = self.history, self.rows
+        width = max(min(history.task.season_length, 26), 12)
+        means = [
+            history.mean(history.totals(column), rows, self.origins, width)
+            for column in history.batch.known.T
+        ]
+        known = history.batch.known_at(rows[:, None], self.origins[:, None] + steps)
+        return known - np.column_stack(means)[:, None, :]
+
+    def periods(self, steps: Array | int = 0) -> Array:
+        return self.history.batch.starts[self.rows] + self.origins + steps
+
+
+@compiled
+def _running_totals(values: Array, offsets: Array) -> Array:
+    """Each series restarts from 0, so its rounding does not depend on its neighbours."""
+    totals = np.zeros(len(values) + len(offsets) - 1)
+    for row in range(len(offsets) - 1):
+        for i in range(offsets[row], offsets[row + 1]):
+            totals[i + row + 1] = totals[i + row] + values[i]
+    return totals
+
+
+@compiled
+def _profile(
+    values: Array,
+    sums: Array,
+    first: Array,
+    rows: Array,
+    origins: Array,
+    steps: Array,
+    season: float,
+    cycles: int,
+) -> Array:
+    out = np.zeros((len(rows), steps.shape[1]))
+    width = int(season + 0.5)
+    for window in range(len(rows)):
+        origin, base = origins[window], first[window] + rows[window]
+        for column in range(steps.shape[1]):
+            step = steps[window, column]
+            total = count = 0.0
+            for cycle in range(int(step / season) + 1, int(step / season) + 1 + cycles):
+                at = min(origin + step - int(cycle * season + 0.5), origin - 1)
+                if at < 0:
+                    break
+                begin = max(min(at - width // 2, origin - width), 0)
+                end = min(begin + width, origin)
+                level = (sums[base + end] - sums[base + begin]) / (end - begin)
+                total += values[first[window] + at] - level
+                count += 1
+            out[window, column] = total / count if count else np.nan
+    return out
+
+
+@compiled
+def _medians(
+    values: Array, first: Array, origins: Array, steps: Array, season: float, cycles: int
+) -> Array:
+    out, ordered = np.zeros((len(first), steps.shape[1])), np.zeros(cycles)
+    for window in range(len(first)):
+        origin = origins[window]
+        for column in range(steps.shape[1]):
+            step, count = steps[window, column], 0
+            for cycle in range(int(step / season) + 1, int(step / season) + 1 + cycles):
+                at = min(origin + step - int(cycle * season + 0.5), origin - 1)
+                if at < 0:
+                    break
+                value, place = values[first[window] + at], count
+                while place and ordered[place - 1] > value:
+                    ordered[place] = ordered[place - 1]
+                    place -= 1
+                ordered[place] = value
+                count += 1
+            middle = ordered[max(count - 1, 0) // 2] + ordered[count // 2]
+            out[window, column] = middle / 2 if count else np.nan
+    return out

@@ -1,0 +1,42 @@
+"""The models that YAML can name."""
+
+from flockcast.core.registry import Registry
+
+MODELS = Registry(
+    "flockcast.models",
+    "model",
+    {
+        "pooled_regression": "global_.recursive:PooledRegression",
+        "ffnn": "global_.recursive:FeedForward",
+        "multi_output_ffnn": "global_.direct:MultiOutputFeedForward",
+        "lightgbm_per_step": "global_.direct:TreesPerStep",
+        "lstm": "global_.lstm:StackedLstm",
+        "mlp": "global_.mlp:MultilayerPerceptron",
+        "lightgbm": "global_.boosted_trees:BoostedTrees",
+        "naive": "local.baselines:Naive",
+        "seasonal_naive": "local.baselines:SeasonalNaive",
+        "drift": "local.baselines:Drift",
+        "theta": "local.statistical:Theta",
+        "dynamic_optimized_theta": "local.statistical:DynamicOptimizedTheta",
+        "batch_theta": "local.batch_theta:BatchTheta",
+        "smoothing": "local.smoothing:Smoothing",
+        "seasonal_median": "local.seasonal_median:SeasonalMedian",
+        "ces": "local.statistical:ComplexSmoothing",
+        "ets": "local.statistical:ExponentialSmoothing",
+        "arima": "local.statistical:Arima",
+        "ar": "local.statistical:Autoregression",
+        "tbats": "local.seasonal:Tbats",
+        "dhr_arima": "local.seasonal:HarmonicRegression",
+        "stlm_ar": "local.seasonal:DecomposedAutoregression",
+        "mstl": "local.seasonal:MultipleDecomposition",
+        "croston": "local.intermittent:Croston",
+        "tsb": "local.intermittent:Tsb",
+        "adida": "local.intermittent:Adida",
+        "imapa": "local.intermittent:Imapa",
+        "nnetar": "local.nonlinear:NeuralAutoregression",
+        "setar": "local.nonlinear:ThresholdAutoregression",
+        "bsts": "local.bsts:BayesianStructural",
+        "sktime": "local.external:SktimeForecaster",
+        "custom": "local.external:CustomFunction",
+    },
+)

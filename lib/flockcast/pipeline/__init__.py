@@ -1,1 +1,0 @@
-"""The jobs, each a short sequence of Spark stages."""

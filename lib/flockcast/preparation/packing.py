@@ -1,0 +1,244 @@
+"""Turn each series' rows into consecutive periods.
+
+The input has one row per series: `key`, `group` and `static_i` (each a list of the distinct
+values), and `rows`, a list of structs with `time`, `value`, `known_i`, and optionally `order`
+(position in the input) and `future` (the row came from the future table).
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.holidays import holiday_columns
+from flockcast.core import limits
+from flockcast.core.arrays import Array, chunks, offsets_of, ranges
+from flockcast.core.batch import Batch, hash_keys
+from flockcast.core.keys import show_key
+from flockcast.files.options import InputOptions
+from flockcast.preparation.covariates import Covariates
+
+_CHUNK_PERIODS = 1_000_000
+
+
+class PackingError(Exception):
+    """A series cannot be packed. It travels to the driver as data, not as a failed task."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Long rows of several series, sorted by series and period."""
+
+    owners: Array
+    stamps: Array
+    periods: Array
+    values: Array
+    known: Array
+    future: Array
+
+    def where(self, chosen: Array | slice) -> "Rows":
+        return Rows(*(column[chosen] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Packer:
+    calendar: Calendar
+    horizon: int
+    last_period: int
+    partial_periods: tuple[int, ...]
+    covariates: Covariates
+    options: InputOptions
+    seed: int
+    has_future: bool
+
+    def pack(self, table: pa.Table) -> Iterator[Batch]:
+        """Yield batches of bounded size, however many periods the gaps add."""
+        rows = self._sorted_rows(table)
+        past = rows.where(~rows.future) if rows.future.any() else rows
+        edges = np.searchsorted(past.owners, np.arange(len(table) + 1))
+        present = np.flatnonzero(np.diff(edges))
+        starts = past.periods[edges[present]]
+        ends = past.periods[edges[present + 1] - 1] + 1
+        if self.options.fill == "zero" or self.options.origin == "panel":
+            ends = np.maximum(ends, self.last_period + 1)
+        lengths = ends - starts
+        self._refuse_long(table, present, starts, lengths, np.diff(edges)[present])
+        for part in chunks(lengths + self.horizon, _CHUNK_PERIODS):
+            chosen = present[part]
+            own = rows.where(slice(*np.searchsorted(rows.owners, [chosen[0], chosen[-1] + 1])))
+            if len(present) < len(table):  # Series that only the future table has.
+                own = own.where(np.isin(own.owners, chosen))
+            own = replace(own, owners=np.searchsorted(chosen, own.owners))
+            yield self._batch(table.take(chosen), own, starts[part], lengths[part])
+
+    def _sorted_rows(self, table: pa.Table) -> Rows:
+        structs = pc.list_flatten(table["rows"]).combine_chunks()
+        fields = dict(zip(structs.type.names, structs.flatten(), strict=True))
+        column = {name: field.to_numpy(zero_copy_only=False) for name, field in fields.items()}
+        owners = np.repeat(np.arange(len(table)), pc.list_value_length(table["rows"]).to_numpy())
+        stamps, known = column["time"], self.covariates.known
+        future = column.get("future", np.zeros(len(stamps), bool))
+        for row in np.flatnonzero(self.calendar.misplaced(stamps))[:1]:
+            raise PackingError(
+                f"Series {_name(table, owners[row])} has a row at "
+                f"{self.calendar.clock.show(stamps[row])}{' in --future' if future[row] else ''}, "
+                f"which is not a period of the calendar ({self.calendar.frequency}). Correct the "
+                "date, or pass a --freq that covers it."
+            )
+        matrices = [one.columns(fields[f"known_{index}"]) for index, one in enumerate(known)]
+        matrix = np.hstack([np.empty((len(stamps), 0)), *matrices])
+        periods = self.calendar.periods(stamps)
+        rows = Rows(owners, stamps, periods, column["value"], matrix, future)
+        if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
+            return rows
+        # Ties are ordered by content, so that sums do not depend on the order of the input.
+        ties = (*matrix.T, rows.values, *([column["order"]] if "order" in column else []))
+        return rows.where(np.lexsort((*ties, stamps, owners)))
+
+    def _refuse_long(
+        self, table: pa.Table, present: Array, starts: Array, lengths: Array, rows: Array
+    ) -> None:
+        sparse = (lengths > limits.SPARSE_LENGTH) & (lengths > limits.MAX_PERIODS_PER_ROW * rows)
+        for at in np.flatnonzero(sparse | (lengths > limits.MAX_SERIES_LENGTH))[:1]:
+            first, last = map(self.calendar.show, (starts[at], starts[at] + lengths[at] - 1))
+            raise PackingError(
+                f"Series {_name(table, present[at])} has {rows[at]:,} rows but spans "
+                f"{lengths[at]:,} periods, from {first} to {last}, which is past the limit. Look "
+                "for a mistyped date, drop old history, or pass a coarser --freq."
+            )
+
+    def _batch(self, table: pa.Table, rows: Rows, starts: Array, lengths: Array) -> Batch:
+        keys, offsets = table["key"].to_numpy(), offsets_of(lengths)
+        past = rows.where(~rows.future) if rows.future.any() else rows
+        cells = offsets[past.owners] + past.periods - starts[past.owners]
+        values, counts = self._merge(table, past, cells, offsets[-1])
+        nothing = np.empty((len(keys), 0))
+        batch = Batch(
+            keys=keys,
+            hashes=hash_keys(keys, self.seed),
+            starts=starts,
+            offsets=offsets,
+            values=values,
+            observed=np.isfinite(values),
+            known=np.empty((len(values), 0)),
+            future=np.empty((len(keys), 0, 0)),
+            static=self._static(table),
+            groups=_constant(table, "group", "--group-col").fill_null("").to_numpy(),
+            notes=np.full(len(keys), "", dtype=object),
+            features=nothing,
+            actual=nothing,
+        )
+        batch = self._note_repairs(batch, past, cells, counts)
+        return (
+            self._with_known(batch, rows) if rows.known.shape[1] or self.options.holidays else batch
+        )
+
+    def _merge(self, table: pa.Table, rows: Rows, cells: Array, size: int) -> tuple[Array, Array]:
+        """Return each period's value and its number of rows."""
+        counts = np.bincount(cells, minlength=size)
+        if self.options.duplicates == "error" and counts.max() > 1:
+            row = np.flatnonzero(counts[cells] > 1)[0]
+            raise PackingError(
+                f"Series {_name(table, rows.owners[row])} has {counts[cells[row]]} rows for "
+                f"{self.calendar.show(rows.periods[row])}. Merge them with --duplicates sum, mean "
+                "or last, or add the column that tells them apart with --id-col."
+            )
+        if self.options.layout != "long":  # An empty cell is how a wide table omits a period.
+            counts = np.bincount(cells[~np.isnan(rows.values)], minlength=size)
+        finite = np.isfinite(rows.values)
+        cells, given = cells[finite], rows.values[finite]
+        used = np.bincount(cells, minlength=size)
+        values = np.bincount(cells, given, size).astype(float)
+        if self.options.duplicates == "mean":
+            values /= np.maximum(used, 1)
+        elif self.options.duplicates == "last":
+            last = np.diff(cells, append=-1) != 0
+            values[cells[last]] = given[last]
+        values[(used == 0) & ((counts > 0) | (self.options.fill == "missing"))] = np.nan
+        return values, counts
+
+    def _note_repairs(self, batch: Batch, rows: Rows, cells: Array, counts: Array) -> Batch:
+        def per_series(marked: Array) -> Array:
+            return np.bincount(rows.owners[marked], minlength=len(batch))
+
+        shared = counts[cells] > 1
+        absent = batch.reduce(np.add, counts == 0) * (self.options.fill == "zero")
+        for text, numbers in {
+            f"duplicates: {{}} rows merged by {self.options.duplicates}": per_series(shared),
+            "empty values: {} left out of a merge": per_series(shared & np.isnan(rows.values)),
+            "infinite values: {} treated as missing": per_series(np.isinf(rows.values)),
+            "absent periods: {} set to zero": absent,
+        }.items():
+            noted = np.flatnonzero(numbers)
+            batch = batch.noted(noted, [text.format(int(number)) for number in numbers[noted]])
+        for period in self.partial_periods:
+            which = "last" if period == self.last_period else "first"
+            noted = np.flatnonzero((batch.starts <= period) & (period < batch.ends))
+            text = (
+                f"incomplete {which} period: the input covers part of {self.calendar.show(period)}"
+            )
+            batch = batch.noted(noted, [text] * len(noted))
+        empty = [
+            row for row, key in enumerate(batch.keys) if "null" in key and None in json.loads(key)
+        ]
+        return batch.noted(np.array(empty), ["empty id: a part of the id is empty"] * len(empty))
+
+    def _static(self, table: pa.Table) -> Array:
+        columns = [
+            one.codes(_constant(table, f"static_{index}", f"--static-col {one.name!r}"))
+            for index, one in enumerate(self.covariates.static)
+        ]
+        return np.column_stack([np.empty((len(table), 0)), *columns])
+
+    def _with_known(self, batch: Batch, rows: Rows) -> Batch:
+        """Average covariates per period, and carry the last value into periods that have none."""
+        spans = batch.lengths + self.horizon
+        offsets, owners = offsets_of(spans), np.repeat(np.arange(len(batch)), spans)
+        positions = rows.periods - batch.starts[rows.owners]
+        ahead = positions >= batch.lengths[rows.owners]
+        used = (ahead == rows.future) & (positions < spans[rows.owners])
+        cells = (offsets[rows.owners] + positions)[used]
+        given = pd.DataFrame(rows.known[used]).groupby(cells).mean().reindex(range(offsets[-1]))
+        known = given.groupby(owners).ffill().groupby(owners).bfill().to_numpy(float)
+        future = np.arange(offsets[-1]) - offsets[owners] >= batch.lengths[owners]
+        has_row = np.bincount(cells, minlength=offsets[-1]) > 0
+        lacking = given.isna().any(axis=1).to_numpy()
+        for text, marked in {
+            "covariates missing: {} periods took the last known value": lacking & has_row & ~future,
+            "future covariates missing: {} periods took the last known value": (
+                lacking & future & self.has_future
+            ),
+        }.items():
+            numbers = np.bincount(owners[marked], minlength=len(batch))
+            noted = np.flatnonzero(numbers)
+            batch = batch.noted(noted, [text.format(number) for number in numbers[noted]])
+        if self.options.holidays:
+            periods = ranges(batch.starts, spans)
+            known = np.hstack(
+                [known, holiday_columns(self.options.holidays, self.calendar, periods)]
+            )
+        ahead_shape = (len(batch), self.horizon, known.shape[1])
+        return replace(batch, known=known[~future], future=known[future].reshape(ahead_shape))
+
+
+def _name(table: pa.Table, row: int) -> str:
+    return show_key(table["key"][int(row)].as_py())
+
+
+def _constant(table: pa.Table, column: str, option: str) -> pa.ChunkedArray:
+    """Return the one value that each series has in a column of distinct values."""
+    if column not in table.column_names:
+        return pa.chunked_array([pa.nulls(len(table), pa.string())])
+    found = [sorted(set(values) - {None}) for values in table[column].to_pylist()]
+    for row, values in enumerate(found):
+        if len(values) > 1:
+            raise PackingError(
+                f"{option} changes within series {_name(table, row)}: it has {values[0]!r} and "
+                f"{values[1]!r}. Make it constant, or pass it as --id-col or --known-col instead."
+            )
+    return pa.chunked_array([[values[0] if values else None for values in found]], pa.string())

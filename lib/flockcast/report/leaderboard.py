@@ -1,0 +1,122 @@
+"""A run's results as tables of text, for the summary and the report alike."""
+
+from typing import Any
+
+from flockcast.evaluation.significance import ALPHA
+from flockcast.job.record import STATUSES, Record
+from flockcast.storage.store import Store
+
+Rows = list[list[str]]
+_TITLES = {
+    "smape": "sMAPE",
+    "smape_zero_safe": "zero-safe",
+    "mase": "MASE",
+    "mape": "MAPE",
+    "nrmse": "nRMSE",
+    "nmae": "nMAE",
+    "wape": "WAPE",
+    "bias": "bias",
+}
+
+
+def _number(value: float | None, form: str = ".2f", unit: str = "") -> str:
+    return "-" if value is None else f"{value:{form}}{unit}"
+
+
+def status_counts(record: Record) -> str:
+    return ", ".join(f"{record[f'series_{status}']:,} {status}" for status in STATUSES)
+
+
+def season_lengths(record: Record) -> str:
+    return " and ".join(f"{season:g}" for season in record["details"]["seasons"])
+
+
+def member_rows(store: Store, record: Record) -> Rows:
+    weights = store.read_small("weights", record["run_id"]).to_pylist()
+    rows = [(row["validation_error"], row["member"], f"{row['weight']:.3f}") for row in weights]
+    if validation := record["details"]["validation"]:
+        rows += [
+            (validation["ensemble"], "(ensemble)", ""),
+            (validation["seasonal_naive"], "(seasonal naive)", ""),
+        ]
+    rows.sort(key=lambda row: (row[0] is None, row[0]))
+    return [
+        ["member", "weight", "validation error"],
+        *([name, weight, _number(error, unit="%")] for error, name, weight in rows),
+    ]
+
+
+def leaderboard_rows(record: Record) -> Rows:
+    """Each cell is the mean and the median over series and windows."""
+    rows = [["run" if record["command"] == "score" else "member", "series", *_TITLES.values()]]
+    for entry in record["details"]["leaderboard"]:
+        cells = [
+            " / ".join(
+                _number(
+                    entry[metric][kind], ".3f" if metric in ("mase", "nrmse", "nmae") else ".2f"
+                )
+                for kind in ("mean", "median")
+            )
+            for metric in _TITLES
+        ]
+        rows.append([entry["name"], f"{entry['series']:,}", *cells])
+    return rows
+
+
+def scope_lines(record: Record) -> list[str]:
+    """Say what a leaderboard covers, what it leaves out, and how the intervals did."""
+    details, lines = record["details"], []
+    for window in details.get("windows", []):
+        lines.append(
+            f"Cutoff {window['cutoff']}: {window['scored']:,} series scored, {window['no_history']:,} "
+            f"without history and {window['no_actual']:,} without later values left out."
+        )
+    for entry in details["leaderboard"]:
+        if record["command"] == "score" or entry["name"] == "ensemble":
+            undefined = [
+                f"{title} {entry[metric]['undefined']:,}"
+                for metric, title in _TITLES.items()
+                if entry[metric]["undefined"]
+            ]
+            lines += [f"{entry['name']}: undefined and left out: {', '.join(undefined)}."] * bool(
+                undefined
+            )
+            for level in (
+                name.removeprefix("coverage_") for name in entry if name.startswith("coverage_")
+            ):
+                coverage = entry[f"coverage_{level}"]["mean"]
+                score = entry[f"interval_score_{level}"]["mean"]
+                if coverage is not None:
+                    lines.append(
+                        f"{entry['name']}: the {level.replace('_', '.')}% interval covers "
+                        f"{coverage:.1f}%, with a scaled interval score of {_number(score)}."
+                    )
+    return [*lines, "Errors are mean / median over series."]
+
+
+def friedman_verdict(comparison: dict[str, Any]) -> str:
+    verdict = "differ" if comparison["friedman"] < ALPHA else "do not differ beyond chance"
+    return (
+        f"On {comparison['series']:,} series the methods' sMAPE ranks {verdict} (Friedman, p "
+        f"= {comparison['friedman']:.2g})."
+    )
+
+
+def comparison_rows(comparison: dict[str, Any]) -> Rows:
+    header = [
+        "member",
+        "mean rank",
+        "win/loss/tie v. ensemble",
+        "Wilcoxon-Holm p v. ensemble",
+        "Hochberg p v. best",
+    ]
+    return [header] + [
+        [
+            one["member"],
+            f"{one['rank']:.2f}",
+            f"{one['wins']}/{one['losses']}/{one['ties']}",
+            _number(one["holm"], ".2g"),
+            _number(one["hochberg"], ".2g"),
+        ]
+        for one in comparison["methods"]
+    ]

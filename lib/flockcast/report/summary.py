@@ -1,0 +1,75 @@
+"""The few lines that end a run."""
+
+from flockcast.job.record import Record, calendar_of
+from flockcast.report.leaderboard import (
+    comparison_rows,
+    friedman_verdict,
+    leaderboard_rows,
+    member_rows,
+    scope_lines,
+    season_lengths,
+    status_counts,
+)
+from flockcast.storage.store import Store
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return a plain table: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def summarise(store: Store, record: Record) -> str:
+    details, settings = record["details"], record["configuration"]
+    if record["command"] == "score":
+        return "\n".join(
+            [*_leaderboard(record), "", f"Errors per series are in {store.place('metrics')}"]
+        )
+    clock = calendar_of(record).clock
+    seasons = season_lengths(record)
+    lines = [
+        f"Run {record['run_id']}: {record['series']:,} series, {record['frequency']}"
+        + (f" in {clock.zone}" if clock.kind == "zoned" else "")
+        + f", {f'season {seasons}' if seasons else 'no season'}, horizon {settings['horizon']}",
+        *(f"  Read: {remark}" for remark in details["remarks"]),
+        f"  {status_counts(record)}",
+        *(f"  {count:,} series noted: {kind}" for kind, count in record["note_counts"].items()),
+        f"  The forecast aims at the {settings['aim']}.",
+    ]
+    if details["intermittent"] and settings["aim"] == "median":
+        lines[-1] += (
+            f" {details['intermittent']:,} series are intermittent, and their median is often 0: "
+            "for stock or totals, pass --aim mean."
+        )
+    lines += [f"  Tuned: {text}" for text in _tuned(record)]
+    if record["command"] == "backtest":
+        lines += [
+            "",
+            *_leaderboard(record),
+            "",
+            *_comparison(record),
+            f"Errors per series are in {store.place('metrics')}",
+        ]
+    else:
+        lines += ["", *aligned(member_rows(store, record)), ""]
+        lines += [f"Forecasts are in {store.place('forecasts')}"] * (record["status"] == "finished")
+    return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
+
+
+def _tuned(record: Record) -> list[str]:
+    return [
+        f"{name} " + ", ".join(f"{key}={value:g}" for key, value in options.items())
+        for name, options in record["details"].get("tuned", {}).items()
+    ]
+
+
+def _leaderboard(record: Record) -> list[str]:
+    return [*scope_lines(record), "", *aligned(leaderboard_rows(record))]
+
+
+def _comparison(record: Record) -> list[str]:
+    found = record["details"]["comparison"]
+    return [friedman_verdict(found), *aligned(comparison_rows(found)), ""] if found else []

@@ -1,0 +1,38 @@
+"""What an ensemble would forecast without one of its parts. No model is fitted again."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from flockcast.core.arrays import Array, has_values, mean_of_finite
+from flockcast.ensemble.combiners.base import MemberForecasts
+from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.members import member_forecasts_of
+from flockcast.models.base import GlobalModel
+
+
+def ablations(
+    fitted: FittedEnsemble, held_out: MemberForecasts, outcome: BatchForecast
+) -> Iterator[tuple[str, Array]]:
+    """Yield names and [n, horizon] forecasts. The combiner learns anew from the members left."""
+    definitions, combiner, task = fitted.ensemble.members, fitted.ensemble.combiner, fitted.task
+    members = member_forecasts_of(
+        outcome.batch, outcome.members, combiner.features_of(outcome.batch, task), task
+    )
+
+    def narrowed(whole: MemberForecasts, kept: Array) -> tuple[MemberForecasts, Array]:
+        rows = has_values(whole.forecasts[:, kept])
+        return replace(whole, forecasts=whole.forecasts[:, kept]).take(rows), rows
+
+    def combined(kept: Array) -> Array:
+        (rest, rows), forecasts = narrowed(members, kept), outcome.forecasts.copy()
+        forecasts[rows] = combiner.combine(combiner.fit(narrowed(held_out, kept)[0], task), rest)
+        return forecasts
+
+    mean = mean_of_finite(outcome.members, axis=1)
+    yield "equal weights", np.where(np.isnan(mean), outcome.forecasts, mean)
+    is_global = np.array([isinstance(one.model, GlobalModel) for one in definitions.values()])
+    choices = {"global members only": is_global, "local members only": ~is_global}
+    choices |= {f"without {name}": np.array(list(definitions)) != name for name in definitions}
+    yield from ((name, combined(kept)) for name, kept in choices.items() if kept.any())

@@ -1,0 +1,124 @@
+"""Score presets and peers on a folder of benchmark sets: one core, no Spark.
+
+    python scripts/benchmarks/accuracy.py DATA --run default --run fast --run statsforecast --period test
+
+Choose settings with the default period, the end of each training set. Runs that the results file
+already holds are skipped, and the table shows all that it holds for the period.
+"""
+
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from ablation import ablations
+from benchmark_sets import BenchmarkSet, append_result, catalog, markdown, saved_results
+from flockcast.cli.options import keywords
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.training import fit_global_models, training_sample
+from flockcast.ensemble.validation import fit_combination, held_out_forecasts
+from peers import PEERS
+
+
+def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    settings = one.settings(overrides, preset="default" if run in PEERS else run)
+    panel, task, actual = one.pack(settings, period)
+    started, ensemble = time.process_time(), settings.ensemble
+    if run in PEERS:
+        score = one.score(panel.batch, PEERS[run](panel.batch, task), actual)
+        return {"score": score, "seconds": time.process_time() - started}
+    # `FittedEnsemble.on`, taken apart so that the ablation can reuse the held-out forecasts.
+    held_out, naive = held_out_forecasts(panel, ensemble, task)
+    global_models = fit_global_models(training_sample(panel, ensemble, task), ensemble, task)
+    fitted = FittedEnsemble(
+        ensemble, task, global_models, fit_combination(held_out, naive, ensemble.combiner, task)
+    )
+    outcome = fitted.forecast(panel.batch, settings.level)
+    seconds, known = time.process_time() - started, np.isfinite(actual)
+    inside = (outcome.bounds[:, :, 0] <= actual[:, None]) & (
+        actual[:, None] <= outcome.bounds[:, :, 1]
+    )
+    return {
+        "score": one.score(panel.batch, outcome.forecasts, actual),
+        "seconds": seconds,
+        "coverage": (100 * inside.sum(axis=(0, 2)) / known.sum()).tolist(),
+        "ablation": {
+            name: one.score(panel.batch, forecasts, actual)
+            for name, forecasts in ablations(fitted, held_out, outcome)
+        },
+    }
+
+
+def score_table(results: pd.DataFrame) -> str:
+    def cell(row: Any) -> str:
+        coverage = row.coverage if isinstance(row.coverage, list) else []
+        covered = " / ".join(f"{share:.0f}" for share in coverage)
+        return f"{row.score:.4g} ({row.seconds:.0f} s{covered and f'; {covered}'})"
+
+    cells = results.assign(cell=list(map(cell, results.itertuples())))
+    table = cells.pivot(index="set", columns="run", values="cell").fillna("")
+    scores = results.pivot(index="set", columns="run", values="score")[results["run"].unique()]
+    ratios = np.exp(np.log(scores.div(scores.iloc[:, 0], axis=0)).mean())
+    rows = [[name, *table.loc[name, scores.columns]] for name in results["set"].unique()]
+    last = ["geometric mean ratio", *(f"{ratio:.3f}" for ratio in ratios)]
+    return markdown([["score (CPU; coverage)", *scores.columns], *rows, last])
+
+
+def ablation_table(results: pd.DataFrame) -> str:
+    changes = pd.DataFrame(results["ablation"].tolist()).div(results["score"].to_numpy(), axis=0)
+    rows = [
+        [
+            name,
+            *(
+                f"{100 * (ratio - 1):+.1f}%"
+                for ratio in (np.exp(np.log(one).mean()), one.median(), one.min(), one.max())
+            ),
+        ]
+        for name, one in changes.items()
+    ]
+    return markdown([["error", "geometric mean", "median", "best set", "worst set"], *rows])
+
+
+@click.command(help=__doc__)
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--run", "runs", multiple=True, help=f"A preset, {' or '.join(PEERS)}; repeatable.")
+@click.option("--period", type=click.Choice(["validation", "test"]), default="validation")
+@click.option("--only", default="", help="A pattern for the sets' names.")
+@click.option("--set", "pairs", multiple=True, help="KEY=VALUE, as in `flockcast forecast`.")
+@click.option("--ablation", metavar="PRESET", help="Also print that run's ablation.")
+@click.option("--results", type=Path, default="accuracy.jsonl", show_default=True)
+def main(
+    data: Path,
+    runs: list[str],
+    period: str,
+    only: str,
+    pairs: list[str],
+    ablation: str | None,
+    results: Path,
+) -> None:
+    overrides = keywords({"set": pairs}).get("set", {})
+    for run in runs:
+        for name in filter(re.compile(only).search, catalog(data)):
+            label = {"run": " ".join([run, *pairs]), "set": name, "period": period}
+            if not any(label.items() <= saved.items() for saved in saved_results(results)):
+                with threadpool_limits(1):
+                    found = measure(BenchmarkSet.open(data, name), run, period, overrides)
+                append_result(results, label | {"coverage": None} | found)
+                click.echo(f"{label['run']} on {name}: {found['score']:.4g}", err=True)
+    saved = pd.DataFrame([one for one in saved_results(results) if one["period"] == period])
+    if saved.empty:
+        raise click.UsageError(
+            f"{results} holds no run on the {period} period. Pass --run default."
+        )
+    click.echo(score_table(saved))
+    if ablation:
+        click.echo("\n" + ablation_table(saved[saved["run"] == ablation]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""Time whole commands beside statsforecast, on 72-point monthly series with horizon 18.
+
+    python scripts/benchmarks/scale.py /tmp/scale default:100000 spark-ets-arima:100
+
+A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. With `:alike` after it, 99% of the
+series are equal, and so fall into one cluster. With `:long`, each has two million points. Cases that
+the folder's results.jsonl already holds are skipped. Nothing else should run on the machine.
+"""
+
+import shutil
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from deltalake import DeltaTable
+from scipy.signal import lfilter
+
+from benchmark_sets import append_result, markdown, saved_results
+from scale_peers import CASES, HORIZON
+
+_LENGTH, _FILE_SERIES = 72, 25_000
+_LONG = 2_000_000
+_DEFAULT_CASES = (
+    "default:100000 spark-ets-arima:100 local-ets-arima:100 fast:100000 fast:300000 "
+    "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
+    "fast:300000:alike fast:5:long fast:10"
+)
+_PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
+
+
+def write_series(folder: Path, series: int, alike: bool) -> None:
+    """Each has its own level, trend, strength of season and autocorrelated noise."""
+    folder.mkdir()
+    months = np.arange(_LENGTH)
+    dates = (np.datetime64("2018-01") + months).astype("M8[D]")
+    for first in range(0, series, _FILE_SERIES):
+        count, random = min(_FILE_SERIES, series - first), np.random.default_rng(first)
+        level, slope, strength, phase, spread = (
+            random.uniform(low, high, (count, 1))
+            for low, high in ((2, 9), (-0.004, 0.01), (-0.1, 0.3), (0, 2 * np.pi), (0.01, 0.2))
+        )
+        season = np.maximum(strength, 0) * np.sin(2 * np.pi * months / 12 + phase)
+        noise = spread * lfilter([1], [1, -0.6], random.normal(size=(count, _LENGTH)))
+        values = np.exp(level + slope * months + season + noise).round(2)
+        if alike:
+            values[count // 100 :] = 100 + months + months % 12
+        ids = pa.array([f"s{number}" for number in range(first, first + count)])
+        table = {
+            "unique_id": ids.take(np.repeat(np.arange(count), _LENGTH)),
+            "ds": np.tile(dates, count),
+            "y": values.ravel(),
+        }
+        pq.write_table(pa.table(table), folder / f"{first}.parquet")
+
+
+def write_long_series(folder: Path, series: int) -> None:
+    """Each is a daily cycle with noise, by the minute."""
+    folder.mkdir()
+    minutes = np.arange(_LONG)
+    for number in range(series):
+        noise = np.random.default_rng(number).normal(size=_LONG)
+        table = {
+            "unique_id": np.full(_LONG, number),
+            "ds": (np.datetime64("2018-01-01T00:00") + minutes).astype("M8[us]"),
+            "y": 100 + 10 * np.sin(2 * np.pi * minutes / 1440) + noise,
+        }
+        pq.write_table(pa.table(table), folder / f"{number}.parquet")
+
+
+def run_ours(preset: str, data: Path, output: Path) -> dict[str, Any]:
+    """The wall time from the start of Python to its exit, and each kind of process' peak memory."""
+    options = {"input": data, "output": output, "horizon": HORIZON, "preset": preset}
+    command = [sys.executable, "-m", "flockcast", "forecast", "--set", "spark.driver.memory=2g"]
+    started, peaks = time.monotonic(), Counter[str]()
+    driver = psutil.Popen([*command, *(f"--{key}={value}" for key, value in options.items())])
+    while driver.poll() is None:
+        for process in (driver, *driver.children(recursive=True)):
+            with suppress(psutil.Error, OSError, IndexError):  # A process may end at any moment.
+                kind, megabytes = _memory(process, driver)
+                peaks[kind] = max(peaks[kind], megabytes)
+        with suppress(psutil.TimeoutExpired):
+            driver.wait(1)
+    seconds = time.monotonic() - started
+    if driver.returncode:
+        raise click.ClickException(f"{preset} failed.")
+    (stages,) = DeltaTable(output / "runs").to_pyarrow_table()["stage_seconds"].to_pylist()
+    return {"seconds": seconds, "stages": dict(stages), "megabytes": peaks}
+
+
+def _memory(process: psutil.Process, driver: psutil.Process) -> tuple[str, int]:
+    """Linux keeps the peak of resident memory, so none is missed between two looks."""
+    folder = Path(f"/proc/{process.pid}")
+    megabytes = int((folder / "status").read_text().split("VmHWM:")[1].split()[0]) // 1024
+    if process.pid == driver.pid:
+        return "driver", megabytes
+    if "python" not in process.name():
+        return "JVM", megabytes
+    return _PROCESSES[2 + ("libtensorflow" in (folder / "maps").read_text())], megabytes
+
+
+def run_peer(name: str, data: Path, output: Path) -> dict[str, Any]:
+    script = Path(__file__).with_name("scale_peers.py")
+    printed = subprocess.check_output([sys.executable, script, name, data, output], text=True)
+    return {"seconds": float(printed.split()[-1]), "stages": {}, "megabytes": {}}
+
+
+def table(results: list[dict[str, Any]]) -> str:
+    header = ["case", "series", "s", "ms per series", *(f"{kind}, MB" for kind in _PROCESSES)]
+    rows = [
+        [
+            f"{one['name']} {one['shape']}".strip(),
+            f"{one['series']:,}",
+            f"{one['seconds']:.0f}",
+            f"{1000 * one['seconds'] / one['series']:.3g}",
+            *(one["megabytes"].get(kind, "") for kind in _PROCESSES),
+            ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in one["stages"].items()),
+        ]
+        for one in results
+    ]
+    return markdown([[*header, "stages, s"], *rows])
+
+
+@click.command(help=__doc__)
+@click.argument("folder", type=click.Path(file_okay=False, resolve_path=True, path_type=Path))
+@click.argument("cases", nargs=-1)
+def main(folder: Path, cases: list[str]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    results, output = folder / "results.jsonl", folder / "scale-output"
+    for case in cases or _DEFAULT_CASES.split():
+        name, count, shape = f"{case}:".split(":")[:3]
+        if shape not in ("", "alike", "long"):
+            raise click.UsageError(f"{case}: the third part is alike or long.")
+        label = {"name": name, "series": int(count), "shape": shape}
+        data = folder / f"series-{count}{shape}"
+        if not any(label.items() <= saved.items() for saved in saved_results(results)):
+            if not data.exists() and shape == "long":
+                write_long_series(data, int(count))
+            elif not data.exists():
+                write_series(data, int(count), shape == "alike")
+            try:
+                found = (run_peer if name in CASES else run_ours)(name, data, output)
+            finally:
+                shutil.rmtree(output, ignore_errors=True)
+            append_result(results, label | found)
+    click.echo(table(saved_results(results)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flockcast.ensemble import intervals
+from flockcast.ensemble.combiners.base import MemberForecasts
+from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.task import Task
+from samples import relative_error
+
+TASK = Task(4)
+
+
+def pool_with(noises, count=400, seed=0):
+    """Members whose relative errors have the given spreads, by member or by series and member."""
+    random = np.random.default_rng(seed)
+    actual = random.uniform(50, 150, (count, 1)) * np.ones(4)
+    spreads = np.broadcast_to(noises, (count, np.shape(noises)[-1]))[:, :, None]
+    forecasts = actual[:, None] * np.exp(spreads * random.normal(size=(*spreads.shape[:2], 4)))
+    size = actual[:, 0]
+    return MemberForecasts(
+        forecasts,
+        actual,
+        np.arange(count),
+        np.zeros(count, bool),
+        np.zeros(count, bool),
+        size,
+        size / 10,
+        np.zeros(count),
+        np.empty((count, 0)),
+    )
+
+
+def trained(options, members):
+    combiner = COMBINERS.parse(options)
+    return combiner, combiner.fit(members, TASK)
+
+
+def test_mean_and_median_skip_an_absent_member():
+    members = replace(
+        pool_with([0] * 4, 1), forecasts=np.array([1, 2, 9, np.nan])[None, :, None] * np.ones(4)
+    )
+    assert COMBINERS.parse("mean").combine({}, members)[0, 0] == 4
+    assert COMBINERS.parse("median").combine({}, members)[0, 0] == 2
+
+
+def test_weights_follow_the_power_of_the_error_ratio():
+    members = pool_with([0.1, 0.2], 5000)
+    combiner, learned = trained({"method": "weighted", "sharpness": 2}, members)
+    assert combiner.weights(learned, members)[0] == pytest.approx([0.8, 0.2], abs=0.01)
+
+
+@pytest.mark.parametrize(("aim", "expected"), [("median", 3), ("mean", 26.75)])
+def test_trimming_drops_the_outer_weight_only_for_the_median(aim, expected):
+    combiner, members = (
+        COMBINERS.parse({"method": "weighted", "trim": 0.375}),
+        pool_with([0] * 5, 1),
+    )
+    learned = combiner.fit(members, Task(4, aim=aim))
+    later = replace(members, forecasts=np.array([100, 2, np.nan, 1, 4])[None, :, None] * np.ones(4))
+    assert combiner.combine(learned, later)[0] == pytest.approx([expected] * 4)
+
+
+@pytest.mark.parametrize(("aim", "expected"), [("median", [1, 0.7, 0.7]), ("mean", [0.7] * 3)])
+def test_only_the_median_of_intermittent_counts_is_whole(aim, expected):
+    kinds = {"intermittent": np.array([1, 1, 0], bool), "whole": np.array([1, 0, 1], bool)}
+    members = replace(pool_with([0], 3), forecasts=np.full((3, 1, 4), 0.7), **kinds)
+    combiner = COMBINERS.parse("weighted")
+    learned = combiner.fit(members, Task(4, aim=aim))
+    assert combiner.combine(learned, members)[:, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("learner", ["lasso", "linear", "trees"])
+@pytest.mark.parametrize(("per_step", "log"), [(False, True), (True, False)])
+def test_stacking_corrects_a_bias_and_ignores_noise(learner, per_step, log):
+    parts = [pool_with([0.01, 0.5], seed=seed) for seed in (0, 1)]
+    past, later = (replace(members, forecasts=1.3 * members.forecasts) for members in parts)
+    combiner, learned = trained(
+        {"method": "stacking", "learner": learner, "per_step": per_step, "log": log}, past
+    )
+    assert relative_error(combiner.combine(learned, later), later.actual) < 0.015
+    assert abs(combiner.weights(learned, later)[0, 1]) < 0.02
+
+
+def test_log_stacking_handles_zeros_and_negatives():
+    members = pool_with([0.001, 0.001])
+    members = replace(members, actual=members.actual - 100, forecasts=members.forecasts - 100)
+    combiner, learned = trained("stacking", members)
+    assert relative_error(combiner.combine(learned, members), members.actual) < 0.03
+
+
+@pytest.mark.parametrize(
+    "options", ["fforma", {"method": "stacking", "learner": "trees"}], ids=["fforma", "stacking"]
+)
+def test_features_tell_which_member_to_trust(options):
+    kind = np.arange(600) % 2
+    past, later = (
+        replace(
+            pool_with(np.array([[0.01, 0.3], [0.3, 0.01]])[kind], 600, seed),
+            features=kind[:, None] * 1.0,
+        )
+        for seed in (0, 1)
+    )
+    combiner, learned = trained(options, past)
+    assert relative_error(combiner.combine(learned, later), later.actual) < 0.04  # The mean: 0.12.
+
+
+@pytest.mark.parametrize("method", ["weighted", "stacking", "fforma"])
+def test_with_nothing_to_learn_from_a_combiner_takes_the_mean(method):
+    members = pool_with([0.1, 0.2], 3)
+    combiner, learned = trained(method, members.take(np.arange(0)))
+    np.testing.assert_allclose(combiner.combine(learned, members), members.forecasts.mean(axis=1))
+
+
+def test_intervals_cover_their_level_of_skewed_errors():
+    past, later = (pool_with([0.3, 0.3], 3000, seed) for seed in (0, 1))
+    calibration = intervals.calibrate(past, past.forecasts[:, 0])
+    bounds = intervals.bounds(
+        calibration, later, later.forecasts[:, 0], np.array([80, 95]), np.zeros(3000)
+    )
+    inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
+    assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)
