@@ -168,9 +168,9 @@ def test_a_fit_that_passes_its_budget_is_interrupted_and_the_next_series_goes_on
     "name", ["dynamic_optimized_theta", "batch_theta", "smoothing", "ces", "ets", "mstl", "bsts"]
 )
 def test_a_model_with_a_trend_beats_seasonal_naive_on_growth(name):
-    series = seasonal(2, 66, growth=0.03)
+    series = (100 + 3 * np.arange(66)) * np.random.default_rng(0).normal(1, 0.01, (2, 66))
     ours, naive = (
         relative_error(forecast(one, series[:, :-6]).values, series[:, -6:])
         for one in (name, "seasonal_naive")
     )
-    assert ours < 0.6 * naive
+    assert ours < 0.5 * naive

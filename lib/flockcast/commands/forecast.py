@@ -4,7 +4,7 @@ from flockcast.config.settings import Settings
 from flockcast.job.lifecycle import Job, Request, start_job
 from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import with_stored_tuning
-from samples import fit
+from flockcast.job.stages import fit
 
 
 def forecast(request: Request, settings: Settings) -> Job:
