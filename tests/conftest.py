@@ -31,9 +31,9 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process takes the tests that need Spark, and shares a session. Another takes the rest."""
+    """One process takes the tests that share a Spark session. The other takes the rest."""
     for item in items:
-        on_spark = "spark" in item.fixturenames or "installed" in item.fixturenames
+        on_spark = "spark" in item.fixturenames and "installed" not in item.fixturenames
         item.add_marker(pytest.mark.xdist_group("spark" if on_spark else "kernels"))
 
 

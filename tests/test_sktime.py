@@ -58,3 +58,10 @@ def test_a_forecaster_of_a_newer_format_is_refused(monkeypatch):
     monkeypatch.setattr("flockcast.sktime.FORMAT_VERSION", 99)
     with pytest.raises(InputError, match="format version 99"):
         pickle.loads(pickle.dumps(model))
+
+
+def test_a_panel_with_plain_dates_is_forecast():
+    whole = long_table(seasonal(3, 42)).set_index(["unique_id", "ds"])
+    model = FlockcastForecaster(config={"members": {"smoothing": "smoothing"}})
+    forecasts = model.fit(whole.groupby("unique_id").head(40), fh=[1, 2]).predict()
+    pd.testing.assert_frame_equal(forecasts, whole.groupby("unique_id").tail(2), rtol=0.1)

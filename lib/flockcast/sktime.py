@@ -133,8 +133,15 @@ class FlockcastForecaster(BaseForecaster):
             bounds, index, self._get_columns(method="predict_interval", coverage=coverage)
         )
 
+    @property
+    def _dated_cutoff(self) -> pd.Index:
+        """The cutoff with its frequency, which the time level of a panel's index does not keep."""
+        if isinstance(self.cutoff, pd.DatetimeIndex) and not self.cutoff.freq:
+            return pd.date_range(self.cutoff[0], periods=1, freq=_times(self._history).freq)
+        return self.cutoff
+
     def _steps(self, fh: Any) -> Array:
-        steps = fh.to_relative(self.cutoff).to_numpy().astype(int) - 1
+        steps = fh.to_relative(self._dated_cutoff).to_numpy().astype(int) - 1
         if steps.min() < 0:
             raise NotImplementedError("flockcast can not perform in-sample prediction.")
         return steps
@@ -151,7 +158,8 @@ class FlockcastForecaster(BaseForecaster):
         return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
 
     def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, BatchForecast]:
-        (wide, batch), times = self._batch(), fh.to_absolute_index(self.cutoff)
+        wide, batch = self._batch()
+        times = fh.to_absolute_index(self._dated_cutoff)
         outcome = self._fitted.forecast(batch, levels)
         if self._history.index.nlevels == 1:
             return times.rename(self._history.index.name), outcome
@@ -179,11 +187,11 @@ def _times(y: pd.DataFrame) -> pd.Index:
         return pd.period_range(times[0], times[-1], freq=times.freq)
     if not isinstance(times, pd.DatetimeIndex):
         return pd.RangeIndex(times[0], times[-1] + 1)
-    if len(times) > 2 and not times.inferred_freq:
+    if not (freq := getattr(y.index, "freq", None) or times.inferred_freq):
         raise InputError(
             "The time index has gaps or no frequency. Fill it with `asfreq`, or use a PeriodIndex."
         )
-    return times
+    return pd.DatetimeIndex(times, freq=freq)
 
 
 def _seasons(times: pd.Index) -> tuple[float, ...]:

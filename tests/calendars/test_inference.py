@@ -117,19 +117,12 @@ def test_whole_numbers_continue_as_steps_or_as_dates(numbers, expected):
     assert calendar.stamps(calendar.periods(np.array(numbers[-1:])) + 1)[0] == expected
 
 
-@pytest.mark.parametrize(
-    "numbers",
-    [
-        [43831, 43862, 43891, 43922, 43952, 43983],
-        stamps(pd.date_range("2020-01-01", periods=9, freq="QS")) // 10**6,
-        [20223, 20224, 20231, 20232, 20233, 20234],
-    ],
-)
-def test_dates_coded_as_uneven_numbers_are_refused_unless_called_steps(numbers):
-    with pytest.raises(InputError, match=rf"such as {numbers[0]}, .* --freq 1"):
-        infer_calendar(np.array(numbers), Clock(kind="integer"))
-    calendar = infer_calendar(np.array(numbers), Clock(kind="integer"), "1")
-    assert np.diff(calendar.periods(np.array(numbers))).tolist() == np.diff(numbers).tolist()
+def test_uneven_numbers_are_refused_unless_called_steps():
+    numbers = np.array([131, 162, 191, 222, 252, 283])
+    with pytest.raises(InputError, match=r"such as 131, .* unevenly spaced"):
+        infer_calendar(numbers, Clock(kind="integer"))
+    calendar = infer_calendar(numbers, Clock(kind="integer"), "1")
+    assert np.diff(calendar.periods(numbers)).tolist() == np.diff(numbers).tolist()
 
 
 def test_irregular_times_are_refused_with_the_option():

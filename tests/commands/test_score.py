@@ -27,3 +27,12 @@ def test_earlier_forecasts_are_scored_against_values_that_arrive(sales, output, 
 def test_scoring_before_any_value_has_arrived_is_refused(past, output):
     with pytest.raises(InputError, match="later values"):
         Forecaster().score(past, output)
+
+
+def test_only_the_runs_own_target_is_scored(sales, output):
+    with pytest.raises(InputError, match="for 30 of 30 series, its past values differ"):
+        Forecaster().score(sales.assign(y=4 * sales["y"]), output)
+    renamed = sales.rename(columns={"y": "sold"})
+    with pytest.raises(InputError, match="forecast 'y', not 'sold'"):
+        Forecaster(target_col="sold").score(renamed[renamed["ds"] >= "2020"], output)
+    assert Forecaster(target_col="sold").score(renamed, output).metrics.count() == 30

@@ -30,6 +30,8 @@ def planted(count):
 def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset):
     whole = load_settings({"horizon": 2, "preset": preset})
     shortcuts = {f"members.{name}": one for name, one in SHORTCUTS.items() if name in whole.members}
+    if preset == "fforma":  # It needs many series to learn from, and ARIMA is slow.
+        shortcuts["members.arima"] = None
     shortcuts |= {"validation.windows": 1} | ({"bagging.samples": 2} if whole.bagging else {})
     settings = load_settings({"horizon": 2, "preset": preset, "season": 4}, None, shortcuts)
     clustered = any(member.grouping for member in settings.members.values())

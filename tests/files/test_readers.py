@@ -164,3 +164,42 @@ def test_a_workbook_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("flockcast.core.limits.MAX_WORKBOOK_CELLS", 10)
     with pytest.raises(InputError, match="Save it as CSV"):
         read(workbook(["unique_id", "ds", "y"], *[["a", at, 1] for at in range(9)]), "a.xlsx")
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize(
+    "below", [["Total", "", "3"], ["", "Grand Total", "3"], ["", "", "3"], ["Source: ERP", "", ""]]
+)
+def test_units_totals_and_footnotes_are_left_out_and_named(name, below):
+    rows = [
+        ["unique_id", "ds", "y"],
+        ["", "", "EUR"],
+        ["a", "2024-01-01", "1"],
+        ["a", "2024-02-01", "2"],
+        below,
+    ]
+    data = workbook(*rows) if name == "a.xlsx" else "\n".join(map(",".join, rows)).encode()
+    found = read_file(name, data, InputOptions())
+    assert (found.table["y"].to_pylist(), found.reading.left_out) == ([1, 2], 2)
+    assert found.reading.remarks[0] == "left out a row of units above the data: 'EUR'"
+
+
+@pytest.mark.parametrize("last", ["Total,2024-03-01,5", "a,soon,5"])
+def test_a_last_row_of_data_is_never_taken_for_a_margin(last):
+    text = f"unique_id,ds,y\na,2024-01-01,1\n{last}"
+    if "soon" in last:
+        with pytest.raises(InputError, match="'soon'"):
+            read(text)
+    else:
+        assert read(text)["y"] == [1, 5]
+
+
+def test_of_two_blocks_of_weeks_the_first_is_read_and_the_other_can_be_named():
+    text = "id,W0,W1,MIN,Normalized 0,Normalized 1\na,40,44,40,0,1\nTotal,40,44,40,0,1"
+    options = {"layout": "time-columns", "id_col": "id"}
+    found = read_file("a.csv", text.encode(), InputOptions(**options))
+    assert found.table["y"].to_pylist() == [40, 44]
+    assert "'Normalized', pass that as --target-col" in " ".join(found.reading.remarks)
+    assert read(text, target_col="Normalized", **options)["Normalized"] == [0, 1]
+    with pytest.raises(InputError, match="several blocks"):
+        read("id,Jan 2024,Feb 2024,2024-01,2024-02\na,1,2,3,4", **options)

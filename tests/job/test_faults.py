@@ -1,27 +1,35 @@
 import resource
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
+import pyarrow as pa
 import pytest
 
 from flockcast import Forecaster, InputError, Run, RunError
 from flockcast.job.record import find_record
 from flockcast.job.stored_runs import open_store
 from flockcast.storage.file_store import FileStore
+from flockcast.storage.retries import retry_conflicts
 from samples import CHEAP, LOCAL, assert_same_forecasts, read_table
 
 
-def stop_before_forecasts_are_written(monkeypatch, past, output):
-    replace = FileStore.replace
+def stop_before_forecasts_are_written(
+    monkeypatch, past, output, run_id="second", config=CHEAP, killed=False
+):
+    commit = FileStore._commit
 
     def stop(store, table, *rest):
         if table == "forecasts":
+            patch.setattr(FileStore, "_commit", commit)
             raise KeyboardInterrupt
-        replace(store, table, *rest)
+        commit(store, table, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(FileStore, "replace", stop)
-        Forecaster(6, config=CHEAP).forecast(past, output, run_id="second")
+        patch.setattr(FileStore, "_commit", stop)
+        if killed:
+            patch.setattr("flockcast.job.publishing.roll_back", lambda *_: None)
+        Forecaster(6, config=config).forecast(past, output, run_id=run_id)
 
 
 def resumed(output):
@@ -101,3 +109,60 @@ def test_an_unwritable_output_is_refused_before_the_work(spark, past, tmp_path):
     with pytest.raises(InputError, match="cannot be written"):
         Forecaster(2, config=LOCAL).forecast(past, tmp_path / "file" / "out")
     assert (tmp_path / "file").read_text() == "kept"
+
+
+def rows_by_table(output, run_id="first"):
+    tables = ("forecasts", "series", "member_forecasts", "weights", "models", "artifacts", "runs")
+    return {name: read_table(output, name, run_id).to_csv() for name in tables}
+
+
+def test_a_run_that_fails_its_limit_leaves_its_predecessor_whole(past, trained, output):
+    worse = past[(past["unique_id"] == "s0") | (past["ds"] == past["ds"].max())]
+    with pytest.raises(RunError, match=r"run id first\.failed"):
+        Forecaster(6, config=LOCAL, max_fallback=5).forecast(worse, output, run_id="first")
+    assert rows_by_table(output) == rows_by_table(trained)
+    assert (read_table(output, "series", "first.failed")["status"] == "fallback").sum() == 29
+
+
+def test_a_replacement_that_stops_halfway_is_taken_back(past, trained, output, monkeypatch):
+    stop_before_forecasts_are_written(monkeypatch, past, output, "first", LOCAL)
+    assert rows_by_table(output) == rows_by_table(trained)
+
+
+def test_a_replacement_that_is_killed_halfway_is_not_seen_and_prune_takes_it_back(
+    past, trained, output, monkeypatch, command
+):
+    stop_before_forecasts_are_written(monkeypatch, past, output, "first", LOCAL, killed=True)
+    assert read_table(output, "models").empty
+    Forecaster().predict(past, output, run_id="predicted")
+    assert_same_forecasts(*(read_table(output, "forecasts", one) for one in ("first", "predicted")))
+    monkeypatch.setattr("flockcast.commands.prune.RETENTION", timedelta(0))
+    assert "1 dead run" in command("prune", "--output", output, "--keep", 1)[1]
+    assert rows_by_table(output) == rows_by_table(trained)
+
+
+def test_two_commits_at_once_for_one_run_do_not_double_its_rows(spark, tmp_path, monkeypatch):
+    store, rows = open_store(tmp_path), pa.table({"value": [1, 2]})
+    first, second = (store.stage("metrics", "same", rows) for _ in range(2))
+    stale = [store._open("metrics")]
+    first()
+    reopen = FileStore._open
+    monkeypatch.setattr(FileStore, "_open", lambda *given: stale.pop() if stale else reopen(*given))
+    retry_conflicts(second)
+    assert read_table(tmp_path, "metrics")["value"].tolist() == [1, 2]
+
+
+def test_of_two_processes_with_one_id_the_later_one_lands(past, output, monkeypatch):
+    from flockcast.job.lifecycle import Job
+
+    publish = Job.publish
+
+    def overtaken(*arguments, **keywords):
+        monkeypatch.setattr(Job, "publish", publish)
+        Forecaster(3, config=LOCAL).forecast(past, output, run_id="same")
+        publish(*arguments, **keywords)
+
+    monkeypatch.setattr(Job, "publish", overtaken)
+    with pytest.raises(RunError, match="same --run-id"):
+        Forecaster(2, config=LOCAL).forecast(past, output, run_id="same")
+    assert (len(read_table(output, "forecasts", "same")), Run(output).run_id) == (90, "same")

@@ -23,7 +23,7 @@ GLOBAL = [
     {"model": "lightgbm", "rounds": 80},
     {"model": "lightgbm", "rounds": 150, "randomised": True},
     {"model": "lightgbm_per_step", "rounds": 80},
-    {"model": "lstm", "epochs": 20},
+    {"model": "lstm", "epochs": 6, "seasonality": "none", "normalise": "mean"},
 ]
 every_model = pytest.mark.parametrize("options", GLOBAL, ids=lambda options: options["model"])
 

@@ -27,7 +27,6 @@ def test_transactions_are_merged_and_absent_periods_filled_to_the_end(rule, firs
     assert values.tolist() == [first, 0, 5, 0]
     assert f"2 rows merged by {rule}" in notes
     assert "2 set to zero" in notes
-    assert "incomplete last period" in notes
 
 
 def test_the_origin_is_each_series_end_unless_the_panels_is_asked_for():

@@ -1,5 +1,7 @@
+import time
 from datetime import date
 from decimal import Decimal
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from deltalake import write_deltalake
 
 from flockcast import Forecaster, InputError
 from flockcast.config.loading import load_settings
+from flockcast.job.input import FromStoredRun, read_input
 from flockcast.spark.sources import open_source
 from samples import LOCAL, long_table, read_table
 
@@ -70,8 +73,10 @@ def test_a_planners_export_works_as_it_is(command, tmp_path):
         date(2023, 7, 1),
         2001,
     )
-    for noted in ("duplicates", "absent periods", "incomplete last period"):
+    for noted in ("duplicates", "absent periods"):
         assert f"1 series noted: {noted}" in printed
+    assert "Read: 10 rows (0 without a value), and 0 rows left out" in printed
+    assert "Read: periods 2023-01-01 to 2023-06-01; Sales totals 10,005\n" in printed
 
 
 def test_typed_ids_a_decimal_target_and_zoned_nanoseconds_come_back_as_they_went_in(
@@ -195,3 +200,76 @@ def test_covariates_reach_the_models_on_spark(spark, tmp_path):
     both = read_table(tmp_path, "forecasts").merge(future, on=["unique_id", "ds"])
     assert len(both) == 60
     assert (both["forecast"] - both["y"]).abs().mean() < 15  # Without the offers it is 24 at best.
+
+
+IDS = ["007", "7", "a b", "50%", "x%20y", "Köln/Ж", "c+d=e"]
+
+
+def write_piece(rows, folder, random):
+    """Save rows below a random folder, perhaps with their id in its name and other types."""
+    folder = folder / random.choice(["", "part 1", "2023/q%201", "ü/[old]"])
+    if rows["unique_id"].nunique() == 1 and random.random() < 0.7:
+        folder = folder / f"unique_id={quote(rows['unique_id'].iloc[0], safe='')}"
+        folder, rows = folder / random.choice(["", "more"]), rows.drop(columns="unique_id")
+    folder.mkdir(parents=True, exist_ok=True)
+    kinds = {"y": random.choice(["int32", "float64"]), "ds": f"M8[{random.choice(['ms', 'ns'])}]"}
+    rows = rows.astype(kinds)[random.permutation(rows.columns)]
+    rows.to_parquet(folder / f"{random.integers(10**9)}.parquet", index=False)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_however_a_panel_is_cut_the_same_series_and_totals_are_read(spark, tmp_path, seed):
+    random = np.random.default_rng(seed)
+    whole = long_table({name: random.integers(1, 999, 12) for name in IDS})
+    rows = whole.sample(frac=1, random_state=seed)
+    by_id = rows["unique_id"].where(rows["unique_id"].isin(random.choice(IDS, 3)), "mixed")
+    for at, (_, piece) in enumerate(rows.groupby([by_id, random.integers(2, size=len(rows))])):
+        if seed % 3:
+            write_piece(piece, tmp_path, random)
+        else:
+            (tmp_path / f"ü {at % 3}%20").mkdir(exist_ok=True)
+            file = tmp_path / f"ü {at % 3}%20/{at}.csv"
+            piece[random.permutation(piece.columns)].to_csv(file, index=False, sep=",;"[at % 2])
+    settings = load_settings({"horizon": 1})
+    found = read_input(open_source(tmp_path, settings)(spark), None, settings, FromStoredRun())
+    assert (found.totals["rows"], found.totals["total"]) == (len(whole), whole["y"].sum())
+    assert [(name, pd.Timestamp(time), y) for name, time, y in rows_of(spark, tmp_path)] == sorted(
+        whole.itertuples(index=False, name=None)
+    )
+
+
+def test_partitions_of_plain_timestamps_ignore_the_machines_zone(spark, tmp_path, monkeypatch):
+    whole = long_table({name: [1, 2] for name in IDS}, freq="h").astype({"ds": "M8[us]"})
+    write_deltalake(tmp_path, whole, partition_by=["ds", "unique_id"])
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "Asia/Tokyo")
+        time.tzset()
+        frame = open_source(tmp_path, load_settings({"horizon": 1}))(spark).frame
+        found = sorted(map(tuple, frame.selectExpr("unique_id", "string(ds)", "y").collect()))
+    time.tzset()
+    assert found == sorted(whole.astype({"ds": str}).itertuples(index=False, name=None))
+
+
+def test_a_part_of_a_delta_table_is_not_read_as_plain_files(spark, tmp_path):
+    write_deltalake(tmp_path / "t", long_table({"a": [1]}), partition_by="unique_id")
+    for place in (tmp_path, tmp_path / "t/unique_id=a"):
+        with pytest.raises(InputError, match="files of the Delta table"):
+            rows_of(spark, place)
+
+
+@pytest.mark.parametrize(
+    ("kept", "options", "message"),
+    [(1, {"freq": "D"}, "the data is monthly"), (0.3, {}, "mostly gaps")],
+)
+def test_one_series_that_is_mostly_gaps_is_refused(spark, tmp_path, kept, options, message):
+    frame = long_table({"a": range(60)}).sample(frac=kept, random_state=0)
+    with pytest.raises(InputError, match=message):
+        Forecaster(1, config=NAIVE, **options).forecast(frame, tmp_path)
+
+
+def test_ids_that_only_look_alike_are_named(spark, tmp_path):
+    frame = long_table({"New York": range(4), "New\xa0York": [5], "Newark": range(4)})
+    Forecaster(1, config=NAIVE).forecast(frame, tmp_path)
+    notes = read_table(tmp_path, "series").set_index("unique_id")["notes"]
+    assert notes["New York"] == "look-alike ids: 'New York' and 'New\\xa0York' are separate series"
+    assert notes["Newark"] == ""

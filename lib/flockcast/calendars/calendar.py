@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from flockcast.calendars.clock import DAY, HOUR, MINUTE, SECOND, WEEK, Clock
-from flockcast.calendars.grids import EvenGrid, Grid, MonthGrid, WeekGrid
+from flockcast.calendars.clock import Clock
+from flockcast.calendars.grids import EvenGrid, FiscalGrid, Grid, MonthGrid, NumberedGrid, WeekGrid
+from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND, WEEK
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
 
@@ -26,7 +27,8 @@ class Calendar(Spec):
         """Return the stamp that stands for each period, in any shape."""
         codes, distinct = pd.factorize(periods.ravel())
         labels = self.grid.labels(distinct)
-        return (labels if self.elapsed else self.clock.stamps(labels))[codes].reshape(periods.shape)
+        stamps = self.clock.of_instants(labels) if self.elapsed else self.clock.stamps(labels)
+        return stamps[codes].reshape(periods.shape)
 
     def wall(self, periods: Array) -> Array:
         return self.clock.wall(self.stamps(periods).ravel()).reshape(periods.shape)
@@ -55,6 +57,10 @@ class Calendar(Spec):
             names = {1: "monthly", 3: "quarterly", 12: "yearly"}
             name = names.get(grid.months, f"every {grid.months} months")
             return "twice a month" if len(grid.days) == 2 else name
+        if isinstance(grid, NumberedGrid | FiscalGrid):
+            count = round(grid.seasons()[0])
+            names = {4: "quarterly", 12: "monthly", 52: "weekly", 53: "weekly"}
+            return names.get(count, f"{count} periods a year")
         if self.clock.kind == "integer":
             return f"integer steps of {grid.step}"
         if isinstance(grid, EvenGrid):
@@ -62,7 +68,7 @@ class Calendar(Spec):
         return f"{_every(grid.step)}, {len(grid.slots)} periods a week"
 
     def _on_grid(self, stamps: Array) -> Array:
-        return stamps if self.elapsed else self.clock.wall(stamps)
+        return self.clock.instants(stamps) if self.elapsed else self.clock.wall(stamps)
 
 
 def _every(step: int) -> str:

@@ -4,40 +4,75 @@ Time crosses every process boundary as int64 *stamps*. Grids work on *wall* time
 since 1970 on the local clock.
 """
 
+import time
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from flockcast.calendars.numbering import Numbering
+from flockcast.calendars.units import DAY, MONDAY, SECOND, WEEK, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
 
-SECOND = 1_000_000
-MINUTE = 60 * SECOND
-HOUR = 60 * MINUTE
-DAY = 24 * HOUR
-WEEK = 7 * DAY
-MONDAY = 4 * DAY  # 1970-01-05
+ClockKind = Literal[
+    "integer",
+    "date",
+    "naive",
+    "zoned",
+    "yyyymmdd",
+    "yyyymm",
+    "yyyyww",
+    "numbered",
+    "serial",
+    "unix",
+    "local",
+]
+_SERIAL_EPOCH = 25_569  # A spreadsheet's number for 1970-01-01.
 
-ClockKind = Literal["integer", "date", "naive", "zoned", "yyyymmdd", "yyyymm", "yyyyww"]
 
-
-def month_of(wall: Array) -> Array:
-    """Return months since January 1970."""
-    return wall.astype("M8[us]").astype("M8[M]").astype(np.int64)
-
-
-def month_start(months: Array) -> Array:
-    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
+_READINGS = {
+    "yyyymmdd": "dates, as in 20240131",
+    "yyyymm": "a year and its month",
+    "yyyyww": "ISO weeks",
+    "serial": "a spreadsheet's day numbers",
+    "unix": "Unix time",
+}
 
 
 class Clock(Spec):
-    """Stamps are microseconds (UTC if `zoned`), plain steps, or dates written as one number."""
+    """Stamps are microseconds (UTC if `zoned`), plain steps, or dates written as one number.
+
+    `local` stamps are wall times whose zone is known, so an hour of them repeats each autumn.
+    """
 
     kind: ClockKind
     zone: str = "UTC"
+    numbering: Numbering | None = None
+    per_second: int = 1
+    """The unit of Unix time."""
+
+    def instants(self, stamps: Array, repeat: bool = False) -> Array:
+        """Return elapsed time. Of a local hour that occurs twice, `repeat` takes the second."""
+        if self.kind != "local":
+            return stamps
+        local = pd.DatetimeIndex(stamps.astype("M8[us]")).tz_localize(
+            self.zone, ambiguous=np.full(len(stamps), not repeat), nonexistent="shift_forward"
+        )
+        return local.as_unit("us").asi8
+
+    def of_instants(self, instants: Array) -> Array:
+        local = self.kind == "local"
+        return Clock(kind="zoned", zone=self.zone).wall(instants) if local else instants
 
     def wall(self, stamps: Array) -> Array:
+        if self.numbering:
+            found = np.searchsorted(self.numbering.codes, stamps)
+            return self.numbering.beginnings.take(found, mode="clip")
+        if self.kind == "serial":
+            return (stamps - _SERIAL_EPOCH) * DAY
+        if self.kind == "unix":
+            return stamps // self.per_second * SECOND
         if self.kind == "zoned" and self.zone != "UTC":
             instants = pd.DatetimeIndex(stamps.astype("M8[us]"), tz="UTC")
             return instants.tz_convert(self.zone).tz_localize(None).as_unit("us").asi8
@@ -51,11 +86,15 @@ class Clock(Spec):
         return stamps
 
     def stamps(self, wall: Array) -> Array:
+        if self.numbering:
+            found = np.searchsorted(self.numbering.beginnings, wall, "right") - 1
+            return self.numbering.codes.take(found, mode="clip")
+        if self.kind == "serial":
+            return wall // DAY + _SERIAL_EPOCH
+        if self.kind == "unix":
+            return wall // SECOND * self.per_second
         if self.kind == "zoned" and self.zone != "UTC":
-            local = pd.DatetimeIndex(wall.astype("M8[us]")).tz_localize(
-                self.zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward"
-            )
-            return local.as_unit("us").asi8
+            return Clock(kind="local", zone=self.zone).instants(wall)
         if self.kind == "yyyymmdd":
             day = (wall - month_start(month_of(wall))) // DAY + 1
             return Clock(kind="yyyymm").stamps(wall) * 100 + day
@@ -68,19 +107,18 @@ class Clock(Spec):
             return (years + 1970) * 100 + (thursday - month_start(years * 12)) // WEEK + 1
         return wall
 
+    def is_future(self, stamps: Array) -> Array:
+        """Mark stamps after today. Numbered periods may be of a fiscal year, which runs ahead."""
+        margin = 366 * DAY if self.kind in ("numbered", "yyyymm", "yyyyww") else 2 * DAY
+        return (self.wall(stamps) > time.time() * SECOND + margin) & (self.kind != "integer")
+
     def show(self, stamp: int) -> str:
-        if self.kind not in ("date", "naive", "zoned"):
+        if self.kind not in ("date", "naive", "zoned", "local"):
             return str(stamp)
         text = str(self.wall(np.array([stamp]))[0].astype("M8[us]"))
         text = text.replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")
         return f"{text} {self.zone}" if self.kind == "zoned" else text
 
-
-def integer_clock(stamps: Array) -> Clock:
-    """Tell plain steps from dates such as 20240131, 202401 or (a week) 202452."""
-    for kind, digits in (("yyyymmdd", 10_000), ("yyyymm", 100), ("yyyyww", 100)):
-        if stamps.min() >= 1900 * digits and stamps.max() < 2200 * digits:
-            clock = Clock.model_validate({"kind": kind})
-            if (clock.stamps(clock.wall(stamps)) == stamps).all():
-                return clock
-    return Clock(kind="integer")
+    def __str__(self) -> str:
+        """How whole numbers were read."""
+        return str(self.numbering) if self.numbering else _READINGS.get(self.kind, "")

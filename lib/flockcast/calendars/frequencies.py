@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flockcast.calendars.calendar import Calendar
-from flockcast.calendars.clock import DAY, HOUR, MINUTE, MONDAY, SECOND, WEEK, Clock
-from flockcast.calendars.grid_matching import fits_grid, month_grid, week_grid
-from flockcast.calendars.grids import EvenGrid, Grid, MonthGrid, WeekGrid
+from flockcast.calendars.clock import Clock
+from flockcast.calendars.grid_matching import fiscal_grid, fits_grid, month_grid, week_grid
+from flockcast.calendars.grids import EvenGrid, Grid, MonthGrid, NumberedGrid, WeekGrid
+from flockcast.calendars.units import DAY, HOUR, MINUTE, MONDAY, SECOND, WEEK
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 
@@ -49,18 +50,38 @@ class Frequency:
                 "give the seasons with --season if they do not follow from the dates."
             )
         wall = np.unique(clock.wall(stamps))
+        if own := self._own_periods(wall, clock):
+            return Calendar(clock=clock, grid=own)
         step = self.count * _STEPS.get(self.unit, 1)
-        if self.unit in _STEPS and step < DAY and clock.kind not in ("naive", "zoned"):
+        if (
+            self.unit in _STEPS
+            and step < DAY
+            and clock.kind not in ("naive", "zoned", "local", "unix")
+        ):
             raise InputError("The time column has no time of day. Use a --freq of D or longer.")
-        elapsed = clock.kind == "zoned" and self.unit in _STEPS and step <= HOUR
-        times = stamps if elapsed else wall
+        elapsed = clock.kind in ("zoned", "local") and self.unit in _STEPS and step <= HOUR
+        times = clock.instants(stamps) if elapsed else wall
         anchored = self._anchored(times, step)
         if anchored is not None and fits_grid(anchored, times):
             return Calendar(clock=clock, grid=anchored, elapsed=elapsed)
         grid = self._conventional(int(wall[0]), step)
         if elapsed:  # Local hours need not begin with an hour of UTC.
-            grid = EvenGrid(step=step, begin=int(stamps[0] - wall[0]) % step)
+            grid = EvenGrid(step=step, begin=int(times[0] - wall[0]) % step)
         return Calendar(clock=clock, grid=grid, elapsed=elapsed, aggregates=True)
+
+    def _own_periods(self, wall: Array, clock: Clock) -> Grid | None:
+        """Return a firm's own calendar, if this frequency is the name that it goes by."""
+        months = _MONTHS.get(self.unit.lstrip("B")[:1]) if self.unit != "MIN" else None
+        per_year = (12 / months if months else 52 * (self.unit == "W")) / self.count
+        if clock.numbering:
+            if not 0 <= clock.numbering.season - per_year <= 1:
+                raise InputError(
+                    f"The time column numbers {clock.numbering}, which --freq does not fit. Leave "
+                    "out --freq, or write the periods as dates."
+                )
+            return NumberedGrid(numbering=clock.numbering)
+        fiscal = fiscal_grid(wall) if per_year in (4, 12, 13) and not month_grid(wall) else None
+        return fiscal if fiscal and 0 <= len(fiscal.weeks) - per_year <= 1 else None
 
     def _anchored(self, times: Array, step: int) -> Grid | None:
         if self.unit == "B":

@@ -1,9 +1,11 @@
 """Find the grid, if any, that a sorted set of distinct wall times lies on."""
 
+from itertools import product
+
 import numpy as np
 
-from flockcast.calendars.clock import DAY, MONDAY, WEEK, month_of, month_start
-from flockcast.calendars.grids import Grid, MonthGrid, WeekGrid
+from flockcast.calendars.grids import FiscalGrid, Grid, MonthGrid, WeekGrid
+from flockcast.calendars.units import DAY, MONDAY, WEEK, month_of, month_start
 from flockcast.core.arrays import Array
 
 # Slots of a week count as closed only if the open ones are at least this full.
@@ -66,3 +68,36 @@ def week_grid(wall: Array, step: int) -> WeekGrid | None:
     grid = WeekGrid(step=step, slots=tuple((slots - label).tolist()), label=label)
     full = len(wall) >= _OPEN_SHARE * (np.ptp(grid.periods(wall)) + 1)
     return grid if full and fits_grid(grid, wall) else None
+
+
+def fiscal_grid(wall: Array) -> FiscalGrid | None:
+    """Match periods of whole weeks that are uneven, by their pattern or by a 53rd week."""
+    gaps = np.diff(wall)
+    if len(wall) < 5 or (gaps % WEEK).any() or wall[0] % DAY or np.ptp(gaps) == 0:
+        return None
+    usual, weekday = most_frequent(gaps) // WEEK, int((wall[0] - MONDAY) % WEEK // DAY)
+    if usual not in (4, 5, 13) or gaps.min() < 4 * WEEK or not (gaps % (usual * WEEK)).any():
+        return None
+    patterns = (
+        [(13,) * 4] if usual == 13 else [(4, 4, 5) * 4, (4, 5, 4) * 4, (5, 4, 4) * 4, (4,) * 13]
+    )
+    months = (0, 1, 9, 6, 3, 2, 4, 5, 7, 8, 10, 11)
+    # Nearest to a month's start, up to it, or from it; then the rarer rules.
+    rules: list[tuple[int | None, int, int]] = [*product((-3, -6, 0), months, [-1])]
+    rules += product([None], range(52), [-1])
+    rules += product((-3, -6, 0), months, (0, -2))
+    rules += product(range(-15, 16), months, [-1])
+    # Periods end on a Friday, Saturday or Sunday more often than they begin on one.
+    ends = (True, False) if weekday in (4, 5) else (False, True)
+    for (offset, month, long_period), weeks, dated_last in product(rules, patterns, ends):
+        grid = FiscalGrid(
+            weeks=weeks,
+            weekday=(weekday + dated_last) % 7,
+            month=month,
+            offset=offset,
+            long_period=long_period,
+            dated_last=dated_last,
+        )
+        if fits_grid(grid, wall) and len(wall) >= _OPEN_SHARE * (np.ptp(grid.periods(wall)) + 1):
+            return grid
+    return None

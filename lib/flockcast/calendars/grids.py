@@ -1,11 +1,13 @@
 """The three shapes of a regular time axis. Each numbers its periods consecutively."""
 
+from datetime import date, timedelta
 from typing import Literal
 
 import numpy as np
 
-from flockcast.calendars.clock import DAY, MONDAY, WEEK, month_of, month_start
-from flockcast.core.arrays import Array
+from flockcast.calendars.numbering import END_YEAR, FIRST_YEAR, Numbering, on_or_after
+from flockcast.calendars.units import DAY, MONDAY, WEEK, month_of, month_start
+from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.spec import Spec
 
 YEAR = 365.25 * DAY
@@ -108,4 +110,82 @@ class MonthGrid(Spec):
         return self.days[0] + 1 if self.days[-1] == 31 else self.days[-1]
 
 
-Grid = EvenGrid | WeekGrid | MonthGrid
+class ListedGrid(Spec):
+    """Periods of uneven length, from a list of when each begins."""
+
+    @property
+    def listed(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def step(self) -> int:
+        return int(YEAR / self.seasons()[0])
+
+    def periods(self, times: Array) -> Array:
+        return np.searchsorted(self.listed, times, "right") - 1
+
+    def labels(self, periods: Array) -> Array:
+        return self.beginnings(periods)
+
+    def beginnings(self, periods: Array) -> Array:
+        return self.listed.take(periods, mode="clip")
+
+    def seasons(self) -> tuple[float, ...]:
+        raise NotImplementedError
+
+
+class NumberedGrid(ListedGrid):
+    kind: Literal["numbered"] = "numbered"
+    numbering: Numbering
+
+    @property
+    def listed(self) -> Array:
+        return self.numbering.beginnings
+
+    def seasons(self) -> tuple[float, ...]:
+        return (self.numbering.season,)
+
+
+class FiscalGrid(ListedGrid):
+    """Years of 52 or 53 weeks, cut into periods of whole weeks, as in 4-4-5."""
+
+    kind: Literal["fiscal"] = "fiscal"
+    weeks: tuple[int, ...]
+    """The length of each period of a year."""
+    weekday: int
+    month: int
+    offset: int | None
+    """A year begins on the first `weekday` from this many days after the start of `month` (from
+    0). If None, every year has 52 weeks, and `month` counts weeks of a 52-week cycle instead."""
+    long_period: int = -1
+    """The period that takes a 53rd week."""
+    dated_last: bool = False
+
+    @property
+    def listed(self) -> Array:
+        years = np.arange(FIRST_YEAR, END_YEAR) - 1970
+        if self.offset is None:
+            firsts = on_or_after(364 * years + 7 * self.month, self.weekday)
+        else:
+            firsts = month_start(12 * years + self.month) // DAY + self.offset
+            firsts = on_or_after(firsts, self.weekday)
+        days = np.tile(7 * np.array(self.weeks), (len(years) - 1, 1))
+        days[:, self.long_period] += np.diff(firsts) - 364
+        return (firsts[0] + offsets_of(days.ravel())) * DAY
+
+    def labels(self, periods: Array) -> Array:
+        return self.beginnings(periods + 1) - DAY if self.dated_last else self.beginnings(periods)
+
+    def seasons(self) -> tuple[float, ...]:
+        return (len(self.weeks),)
+
+    def __str__(self) -> str:
+        cut = "-".join(map(str, self.weeks[:3])) if len(self.weeks) == 12 else self.weeks[0]
+        text = f"fiscal periods of {cut} weeks"
+        if self.offset is None:
+            return f"{text}, in years of 52 weeks"
+        around = date(2001, self.month + 1, 1) + timedelta(self.offset + 3)
+        return f"{text}, in years that begin within three days of {around.day} {around:%B}"
+
+
+Grid = EvenGrid | WeekGrid | MonthGrid | NumberedGrid | FiscalGrid

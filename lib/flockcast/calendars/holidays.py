@@ -3,8 +3,8 @@
 import numpy as np
 
 from flockcast.calendars.calendar import Calendar
-from flockcast.calendars.clock import DAY, month_of
 from flockcast.calendars.grids import MonthGrid
+from flockcast.calendars.units import DAY, month_of
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 

@@ -5,10 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from flockcast.calendars.calendar import Calendar
-from flockcast.calendars.clock import DAY, HOUR, MINUTE, Clock, integer_clock
+from flockcast.calendars.clock import Clock
 from flockcast.calendars.frequencies import Frequency
-from flockcast.calendars.grid_matching import fits_grid, month_grid, most_frequent, week_grid
-from flockcast.calendars.grids import EvenGrid
+from flockcast.calendars.grid_matching import (
+    fiscal_grid,
+    fits_grid,
+    month_grid,
+    most_frequent,
+    week_grid,
+)
+from flockcast.calendars.grids import EvenGrid, NumberedGrid
+from flockcast.calendars.number_clocks import integer_clock, refuse_misread_numbers
+from flockcast.calendars.units import DAY, HOUR, MINUTE
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 
@@ -16,16 +24,23 @@ _AGGREGATE = "Pass --freq (such as D, W or MS) to put rows into periods"
 
 
 def infer_calendar(
-    stamps: Array, clock: Clock, freq: str | None = None, zones: Sequence[str] = ()
+    stamps: Array,
+    clock: Clock,
+    freq: str | None = None,
+    zones: Sequence[str] = (),
+    seasons: Sequence[float] = (),
+    totals: Array | None = None,
 ) -> Calendar:
     """Return the calendar of `stamps`, or say why they have none.
 
     `zones` are guesses for instants that came without a zone. One is taken only if it puts
-    every stamp at midnight, so the result is the same wherever the guess is wrong.
+    every stamp at midnight, so the result is the same wherever the guess is wrong. The user's
+    `seasons`, and the `totals` of the target at each distinct stamp, help to read whole numbers.
     """
     stamps = np.unique(stamps)
-    if clock.kind == "integer" and not (freq and freq.isdigit()):
-        clock = integer_clock(stamps)
+    if clock.kind == "integer":
+        clock = integer_clock(stamps, freq, seasons)
+        refuse_misread_numbers(stamps, totals, clock, freq)
     if clock.kind == "zoned":
         guesses = [Clock(kind="zoned", zone=zone) for zone in zones]
         clock = next((one for one in guesses if not (one.wall(stamps) % DAY).any()), clock)
@@ -38,45 +53,30 @@ def infer_calendar(
 def _infer(stamps: Array, clock: Clock) -> Calendar:
     if clock.kind == "integer":
         spacing = int(np.gcd.reduce(np.diff(stamps))) or 1
-        _refuse_coded_dates(stamps, spacing)
         return Calendar(clock=clock, grid=EvenGrid(step=spacing, begin=int(stamps[0] % spacing)))
+    if clock.numbering:
+        return Calendar(clock=clock, grid=NumberedGrid(numbering=clock.numbering))
     if len(stamps) == 1:
         raise InputError(
             f"Every row is dated {clock.show(stamps[0])}, so there is no frequency to infer. "
             "Pass --freq, or check --time-col."
         )
     wall = np.unique(clock.wall(stamps))
-    if len(wall) > 1 and (months := month_grid(wall)):
+    if len(wall) > 1 and (months := month_grid(wall) or fiscal_grid(wall)):
         return Calendar(clock=clock, grid=months)
     for elapsed in (False, True) if np.ptp(wall % DAY) == 0 else (True, False):
-        times = stamps if elapsed else wall
+        times = clock.instants(stamps) if elapsed else wall
         if len(times) > 1 and (step := _step(times)):
             if weekly := week_grid(wall, step):
                 return Calendar(clock=clock, grid=weekly)
             label = int(times[0] % DAY) if step % DAY == 0 else 0
             grid = EvenGrid(step=step, begin=int(times[0] - label) % step, label=label)
             if fits_grid(grid, times):
-                return Calendar(clock=clock, grid=grid, elapsed=elapsed and clock.kind == "zoned")
+                zoned = clock.kind in ("zoned", "local")
+                return Calendar(clock=clock, grid=grid, elapsed=elapsed and zoned)
     raise InputError(
         f"The timestamps follow no regular frequency: see {clock.show(_odd_one(stamps))}. "
         f"{_AGGREGATE}, with --duplicates to say how, or correct the dates."
-    )
-
-
-def _refuse_coded_dates(stamps: Array, spacing: int) -> None:
-    """Months or quarters written as numbers would pass for steps that are mostly missing."""
-    if len(stamps) < 5:
-        return
-    if _mostly_empty(np.diff(stamps), spacing):
-        cause = "are unevenly spaced, as months are in a spreadsheet's day numbers or Unix time"
-    elif stamps[0] > 19000 and stamps[-1] < 22000 and np.isin(stamps % 10, range(1, 5)).all():
-        cause = "look like years with a quarter"
-    else:
-        return
-    raise InputError(
-        f"The time column's numbers, such as {stamps[0]}, {stamps[1]} and {stamps[2]}, {cause}. "
-        "Write them as dates, such as 2024-01-31. If they are plain steps, pass the size of one, "
-        "such as --freq 1."
     )
 
 
@@ -123,7 +123,9 @@ def _refuse_stray_end(stamps: Array, calendar: Calendar) -> None:
     widest = int(gaps.argmax())
     before, after = widest + 1, len(periods) - widest - 1
     rest = periods[-1] - periods[0] - gaps[widest]
-    if gaps[widest] > max(1000, 5 * rest) and min(before, after) <= max(2, len(periods) // 100):
+    ahead = after < before and calendar.clock.is_future(stamps[widest + 1 :]).all()
+    far = gaps[widest] > (max(10 * np.median(gaps), rest / 4) if ahead else max(1000, 5 * rest))
+    if far and min(before, after) <= max(2, len(periods) // 100):
         stray = stamps[widest] if before < after else stamps[widest + 1]
         raise InputError(
             f"The timestamp {calendar.clock.show(stray)} lies {gaps[widest]:,} periods from the "

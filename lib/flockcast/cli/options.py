@@ -40,8 +40,11 @@ input_options = _together(
     _option("--freq", "FREQ", "Such as h, D, B, W, MS or QS. [inferred]"),
     _option("--duplicates", "RULE", "Several rows in a period: error, sum, mean or last. [error]"),
     _option("--fill", "RULE", "An absent period is: missing or zero. [missing]"),
+    _option(
+        "--partial-period", "RULE", "A summed period that is cut short: repair or keep. [repair]"
+    ),
     _option("--origin", "FROM", "Forecast from the end of each series, or of the panel. [series]"),
-    _option("--timezone", "ZONE", "The zone of zoned timestamps, such as Europe/Berlin."),
+    _option("--timezone", "ZONE", "The zone of the timestamps, such as Europe/Berlin."),
     _option("--date-order", "ORDER", "dmy, mdy or ymd, where the dates do not show it."),
     _option("--decimal", "MARK", "point or comma, where the numbers do not show it."),
     _option("--encoding", "NAME", "The encoding of a text file. [detected]"),

@@ -62,16 +62,13 @@ def prune(output: str, keep: int | None, older_than: float | None, dry_run: bool
     Example:
       flockcast prune --output out --keep 30
     """
-    from flockcast.commands.prune import old_runs, remove_runs
-    from flockcast.job.stored_runs import open_store
+    from flockcast.commands.prune import prune
+    from flockcast.job.stored_runs import open_output
 
     if keep is None and older_than is None:
         raise click.UsageError("Say which runs to remove, with --keep or --older-than.")
-    store = open_store(output)
-    records = old_runs(store, keep or 1, older_than or 0)
-    if not dry_run:
-        remove_runs(store, records)
-    lines = [f"{'Would remove' if dry_run else 'Removed'} {record['run_id']}" for record in records]
+    removed = prune(open_output(output), keep or 1, older_than or 0, dry_run)
+    lines = [f"{'Would remove' if dry_run else 'Removed'} {one}" for one in removed]
     click.echo("\n".join(lines) or "There is no run to remove.")
 
 

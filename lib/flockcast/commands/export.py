@@ -9,6 +9,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 from flockcast.errors import InputError
 from flockcast.files.writers import WORKBOOK_ROWS, WRITERS
+from flockcast.job.checks import check_destination
 from flockcast.job.record import Record, calendar_of, check_table, find_record, run_table
 from flockcast.job.stored_runs import open_store
 from flockcast.spark.columns import column
@@ -28,6 +29,7 @@ def check_ending(to: str) -> str:
 def export(store: Store, record: Record, name: str, to: str) -> list[str]:
     """Return what the user should be told."""
     ending, frame = check_ending(to), run_table(store, record, name)
+    check_destination(store, to)
     count = frame.count()
     if ending == ".xlsx" and count > WORKBOOK_ROWS:
         raise InputError(

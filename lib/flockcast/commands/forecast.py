@@ -2,9 +2,8 @@
 
 from flockcast.config.settings import Settings
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.stages import apply_and_publish
+from flockcast.job.stages import apply_and_publish, fit
 from flockcast.job.stored_runs import with_stored_tuning
-from flockcast.job.stages import fit
 
 
 def forecast(request: Request, settings: Settings) -> Job:

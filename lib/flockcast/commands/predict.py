@@ -1,5 +1,6 @@
 """Apply a stored run to newer data. Only the local members are fitted again."""
 
+from flockcast.calendars.grids import EvenGrid
 from flockcast.config.loading import UserOptions
 from flockcast.config.settings import Settings
 from flockcast.ensemble import serialisation
@@ -7,7 +8,7 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.record import Record, calendar_of, find_record
+from flockcast.job.record import Record, calendar_of, find_record, small_table
 from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import open_store
 from flockcast.preparation.covariates import Covariates
@@ -41,7 +42,7 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
     )
     with start_job("predict", request, _settings(user_options, record), inherited) as job:
         _check_frequency(job.input, record)
-        models, artifacts = (store.read_small(table, name) for table in ("models", "artifacts"))
+        models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
         fitted = serialisation.restore(models, artifacts, job.input.task)
         with job.progress.stage("pack"):
             panel = job.input.pack(job.workspace)
@@ -62,6 +63,9 @@ def _training_run(store: Store, run_id: str | None) -> Record:
 def _settings(user_options: UserOptions, record: Record) -> Settings:
     """The input is read as it was then, unless the user says otherwise."""
     base = record["configuration"] | {"max_fallback": None, "mlflow": None}
+    calendar = calendar_of(record)
+    if calendar.clock.kind == "integer" and isinstance(calendar.grid, EvenGrid):
+        base["freq"] = str(calendar.grid.step)  # Steps stay steps, whatever they look like now.
     settings, trained = user_options.settings(base), UserOptions({}, {}).settings(base)
     for key in _FIXED:
         if getattr(settings, key) != getattr(trained, key):

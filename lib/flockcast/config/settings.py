@@ -7,12 +7,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.period_bounds import partial_periods
 from flockcast.core import limits
-from flockcast.core.arrays import Array
 from flockcast.core.spec import as_list
 from flockcast.ensemble.definition import Ensemble
 from flockcast.files.options import InputOptions
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
+from flockcast.preparation.profile import InputProfile
 from flockcast.task import Task
 
 
@@ -68,10 +68,10 @@ class Settings(InputOptions, Ensemble):
         return Task(self.horizon, seasons, self.aim, self.seed, calendar, covariates.static_levels)
 
     def packer(
-        self, calendar: Calendar, covariates: Covariates, stamps: Array, future: bool
+        self, calendar: Calendar, covariates: Covariates, profile: InputProfile, future: bool
     ) -> Packer:
-        """`stamps` are the input's distinct ones, sorted."""
         options = InputOptions(**{name: getattr(self, name) for name in InputOptions.model_fields})
-        last = int(calendar.periods(stamps[-1:])[0])
-        partial = partial_periods(calendar, stamps)
+        last = int(calendar.periods(profile.stamps[-1:])[0])
+        merged = self.duplicates != "error"
+        partial = partial_periods(calendar, profile.stamps, profile.totals) if merged else ()
         return Packer(calendar, self.horizon, last, partial, covariates, options, self.seed, future)

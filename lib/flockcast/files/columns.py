@@ -2,16 +2,19 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from flockcast.errors import InputError, suggestion
 from flockcast.files.formats.dates import date_evidence, infer_date_format, is_period
 from flockcast.files.options import InputOptions
 
-_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
+_NUMBERED = re.compile(r"([^\W\d]+(?: [^\W\d]+)*[ _.-]?)(\d+)")
 
 
 def plain_header(header: str) -> str:
@@ -67,10 +70,10 @@ def _period_columns(
     named: dict[str, int], others: dict[int, str], options: InputOptions
 ) -> Columns:
     periods = {at: header for at, header in others.items() if is_period(header)}
+    remarks: list[str] = []
     if not periods:  # Headers such as d_1, d_2, ...
         numbered = {at: m for at, header in others.items() if (m := _NUMBERED.fullmatch(header))}
-        prefixes = [match[1] for match in numbered.values()]
-        prefix = max(sorted(set(prefixes)), key=prefixes.count, default=None)
+        prefix, remarks = _choose_block(Counter(match[1] for match in numbered.values()), options)
         periods = {at: match[2] for at, match in numbered.items() if match[1] == prefix}
     if not periods:
         raise InputError(
@@ -86,8 +89,27 @@ def _period_columns(
                 f"or remove column {at + 1}."
             )
     texts = pa.array(list(periods.values()))
-    dates = infer_date_format("The header row", date_evidence(texts), options.date_order)
-    remarks = [f"ignored the columns {', '.join(map(repr, ignored.values()))}"] if ignored else []
-    return Columns(
-        named, list(periods), dates.parse(texts), [*remarks, *filter(None, [dates.remark])]
-    )
+    dates = infer_date_format("The header row", date_evidence(texts), options)
+    labels = dates.parse(texts)
+    for at in np.flatnonzero(pd.Series(labels.to_pylist()).duplicated())[:1]:
+        raise InputError(
+            f"Two columns stand for the period {texts[at].as_py()!r}, as if the table had several "
+            "blocks of figures. Keep only the block to forecast."
+        )
+    if ignored:
+        more = f" and {len(ignored) - 8} more" * (len(ignored) > 8)
+        remarks.append(f"ignored the columns {', '.join(map(repr, [*ignored.values()][:8]))}{more}")
+    return Columns(named, list(periods), labels, [*remarks, *filter(None, [dates.remark])])
+
+
+def _choose_block(sizes: Counter[str], options: InputOptions) -> tuple[str | None, list[str]]:
+    """Of the blocks of numbered headers, take the one that the target names, or the first large one."""
+    large = [prefix for prefix, size in sizes.items() if 2 * size >= max(sizes.values())]
+    names = {prefix: prefix.rstrip(" _.-") for prefix in sizes}
+    asked = [one for one in sizes if plain_header(names[one]) == plain_header(options.target_col)]
+    if asked or len(large) < 2:
+        return next(iter(asked or large), None), []
+    first, other = names[large[0]], names[large[1]]
+    return large[0], [
+        f"read the columns {first!r}; for the columns {other!r}, pass that as --target-col"
+    ]

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -83,8 +83,7 @@ def read_delimited(data: bytes, options: InputOptions) -> LongTable:
             f"The quotes of the input do not add up by line {rows.line_num} ({error}). Close the "
             "open quote, and double any quote inside a quoted value."
         ) from None
-    result = to_long(table, options, dialect.delimiter)
-    return replace(result, remarks=dialect.remarks + result.remarks)
+    return to_long(table, options, dialect.delimiter).remarking(*dialect.remarks)
 
 
 def _rows(text: str, delimiter: str, strict: bool) -> Any:

@@ -50,6 +50,7 @@ class InputOptions(Spec):
     freq: Annotated[str, BeforeValidator(str), AfterValidator(_frequency)] | None = None
     duplicates: Literal["error", "sum", "mean", "last"] = "error"
     fill: Literal["missing", "zero"] = "missing"
+    partial_period: Literal["repair", "keep"] = "repair"
     origin: Literal["series", "panel"] = "series"
     holidays: Annotated[str, AfterValidator(_country)] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
@@ -73,6 +74,10 @@ class InputOptions(Spec):
                 "--id-col, and no --static-col or --group-col"
             )
         return self
+
+    @property
+    def needs_row_order(self) -> bool:
+        return self.duplicates == "last" or bool(self.timezone and self.duplicates == "error")
 
     @property
     def descriptive(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Turn a table in memory, in any layout, into a long one with typed columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,26 @@ import pyarrow.compute as pc
 from flockcast.errors import InputError
 from flockcast.files.columns import find_columns
 from flockcast.files.formats import inference
+from flockcast.files.margins import without_margins
 from flockcast.files.options import InputOptions
+from flockcast.files.reading import Reading
 
 
 @dataclass(frozen=True)
 class LongTable:
     table: pa.Table
     """Only the columns that the options name, under those names."""
-    remarks: list[str]
-    """How the input was read, where that took a decision."""
-    seasons: tuple[float, ...] = ()
-    """Seasons that the file states, where its times do not imply them."""
+    reading: Reading
+
+    def remarking(self, *remarks: str | None) -> "LongTable":
+        return replace(self, reading=self.reading.remarking(*remarks))
 
 
 def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None) -> LongTable:
     found = find_columns(table.column_names, options)
     if not len(table):
         raise InputError("The input has no rows. Check the file or the query that made it.")
+    table, margins = without_margins(table, found, options)
     columns = {name: _plain(table.column(at)) for name, at in found.named.items()}
     if found.value_columns:
         cells = [_plain(table.column(at)) for at in found.value_columns]
@@ -45,8 +48,8 @@ def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None
     seen = {name: inference.gather_evidence(name, columns[name], options) for name in names}
     formats = inference.infer_formats(seen, options, delimiter)
     columns |= {name: one.parse(columns[name]) for name, one in formats.items()}
-    remarks = [one.remark for one in formats.values() if one.remark]
-    return LongTable(pa.table(columns), found.remarks + remarks)
+    remarks = [*margins, *found.remarks, *(one.remark for one in formats.values())]
+    return LongTable(pa.table(columns), Reading(left_out=len(margins)).remarking(*remarks))
 
 
 def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:

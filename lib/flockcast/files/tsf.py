@@ -7,8 +7,8 @@ from datetime import datetime
 import numpy as np
 import pyarrow as pa
 
-from flockcast.calendars.clock import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
 from flockcast.calendars.grids import EvenGrid, Grid, MonthGrid
+from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
 from flockcast.core.arrays import Array, ranges
 from flockcast.errors import InputError, suggestion
 from flockcast.files.delimited import decode
@@ -65,7 +65,8 @@ def read_tsf(data: bytes, options: InputOptions) -> LongTable:
     result = to_long(
         pa.table(columns), options.model_copy(update={"layout": "long", "decimal": "point"})
     )
-    return replace(result, seasons=grid.seasons() if grid and not dated else ())
+    seasons = grid.seasons() if grid and not dated else ()
+    return replace(result, reading=replace(result.reading, seasons=seasons))
 
 
 def _grid(frequency: str | None) -> Grid | None:

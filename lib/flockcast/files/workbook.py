@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 import zipfile
-from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import chain, islice
 from typing import Any
@@ -40,7 +39,7 @@ def read_workbook(data: bytes, options: InputOptions) -> LongTable:
     settled = options.model_copy(update={"decimal": "comma" if comma else "point"})
     result = to_long(text_table(header, enumerate(body, at + 2)), settled)
     remarks = [f"read the sheet {sheet.title!r}"] * (len(book.worksheets) > 1)
-    return replace(result, remarks=remarks + result.remarks)
+    return result.remarking(*remarks)
 
 
 def _open(data: bytes, data_only: bool) -> Any:

@@ -2,11 +2,15 @@
 
 import re
 from importlib.util import find_spec
+from os import PathLike
 
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError
 from flockcast.evaluation.metrics import POINT_METRICS
+from flockcast.job.record import read_records
 from flockcast.spark.key_columns import KeyColumns
+from flockcast.storage.delta_log import is_table
+from flockcast.storage.location import Location
 from flockcast.storage.store import TABLES, Store
 
 _FORECAST_COLUMNS = (
@@ -14,6 +18,15 @@ _FORECAST_COLUMNS = (
     r"|naive_error|mean_size|validation_error|history"
 )
 _ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
+
+
+_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "weights")
+_WRITTEN = {
+    "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
+    "predict": _FORECAST_TABLES,
+    "backtest": ("metrics", "backtest_forecasts", "series", "weights"),
+    "score": ("metrics",),
+}
 
 
 def check_options(command: str, settings: Settings, has_future: bool) -> None:
@@ -34,8 +47,10 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         raise InputError("--future holds covariates. Name them with --known-col, or leave it out.")
 
 
-def check_tables(store: Store, key_columns: KeyColumns) -> None:
+def check_tables(command: str, store: Store, key_columns: KeyColumns) -> None:
     """Runs accumulate in the same tables, so their id and time columns have to agree."""
+    for table in (*_WRITTEN[command], "runs"):
+        store.check_free(table)
     schemas = {table: store.schema(table) for table in TABLES}
     for table, end in {
         "forecasts": "step",
@@ -59,3 +74,21 @@ def check_tables(store: Store, key_columns: KeyColumns) -> None:
                     f"{store.place(table)} holds runs with the columns {theirs}, but this input "
                     f"has {ours}. Choose another --output, or match those names and types."
                 )
+
+
+def check_destination(store: Store, to: str | PathLike[str]) -> None:
+    """Refuse a `--to` that would overwrite an input, or put a stray file into one or into a table."""
+    place = Location.of(to)
+    inputs = {
+        name
+        for record in read_records(store)
+        for name in record["details"].get("sources", [record["input"]])
+        if ("://" in name) == bool(place.prefix)
+    }
+    taken = {f"the input {name}": Location.of(name) for name in sorted(inputs)}
+    taken |= {
+        f"the table {one}": one for one in map(store.folder_of, TABLES) if one and is_table(one)
+    }
+    for what, other in taken.items():
+        if place.within(other):
+            raise InputError(f"{to} would be written over or into {what}. Choose another --to.")

@@ -1,6 +1,7 @@
 """Read and profile the input: everything that is known before the long work starts."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -10,14 +11,14 @@ from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.inference import infer_calendar
 from flockcast.config.settings import Settings
-from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
+from flockcast.preparation.profile import InputProfile
 from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.packing import pack
 from flockcast.spark.panel import SparkPanel
-from flockcast.spark.rows import InputProfile, internal_rows, profile_covariates, profile_input
+from flockcast.spark.rows import internal_rows, profile_covariates, profile_input
 from flockcast.spark.sources import Source
 from flockcast.spark.stamps import clock_kind
 from flockcast.storage.workspace import Workspace
@@ -27,32 +28,46 @@ from flockcast.task import Task
 @dataclass(frozen=True)
 class Input:
     rows: DataFrame
-    count: int
     key_columns: KeyColumns
     packer: Packer
     task: Task
     version: str
     """Changes whenever the data does."""
     remarks: list[str]
-    stamps: Array
+    profile: InputProfile
+    left_out: int
 
     @property
     def spacing(self) -> str | None:
         """The frequency that the timestamps have of themselves, whatever `--freq` says."""
         try:
-            return infer_calendar(self.stamps, self.packer.calendar.clock).frequency
+            return infer_calendar(self.profile.stamps, self.packer.calendar.clock).frequency
         except InputError:
             return None
 
     @property
     def complete_periods(self) -> range:
         """The input's periods, without one at either end that its rows cover only in part."""
-        first, last = self.packer.calendar.periods(self.stamps[[0, -1]]).tolist()
-        partial = self.packer.partial_periods
+        first, last = self.packer.calendar.periods(self.profile.stamps[[0, -1]]).tolist()
+        partial = [one.period for one in self.packer.partial_periods]
         return range(first + (first in partial), last + 1 - (last in partial))
 
+    @property
+    def totals(self) -> dict[str, Any]:
+        """What a planner can hold against the source."""
+        calendar, profile = self.packer.calendar, self.profile
+        first, last = map(calendar.show, calendar.periods(profile.stamps[[0, -1]]))
+        return {
+            "rows": profile.rows,
+            "without_value": profile.rows - int(profile.values.sum()),
+            "left_out": self.left_out,
+            "first": first,
+            "last": last,
+            "total": float(profile.totals.sum()),
+        }
+
     def pack(self, workspace: Workspace) -> SparkPanel:
-        return pack(self.rows, self.count, self.key_columns, self.packer, workspace)
+        return pack(self.rows, self.profile, self.key_columns, self.packer, workspace)
 
 
 @dataclass(frozen=True)
@@ -71,7 +86,7 @@ def read_input(
     key_columns = KeyColumns.of(source.frame.schema, settings)
     rows = internal_rows(source.frame, settings, key_columns)
     profile = profile_input(rows, settings)
-    calendar = inherited.calendar or _calendar(source, profile, key_columns, settings)
+    calendar = inherited.calendar or _calendar(source, profile, key_columns, settings, inherited)
     covariates = inherited.covariates or profile_covariates(source.frame, settings)
     version = f"{profile.rows} rows, checksum {profile.checksum % 2**48:x}"
     if future:
@@ -80,25 +95,29 @@ def read_input(
         version += f", future {checksum % 2**48:x}"
     return Input(
         rows=rows,
-        count=profile.rows,
         key_columns=key_columns,
-        packer=settings.packer(calendar, covariates, profile.stamps, future is not None),
-        task=settings.task(calendar, covariates, inherited.seasons or source.seasons),
+        packer=settings.packer(calendar, covariates, profile, future is not None),
+        task=settings.task(calendar, covariates, inherited.seasons or source.reading.seasons),
         version=f"version {source.version}, {version}" if source.version else version,
-        remarks=source.remarks,
-        stamps=profile.stamps,
+        remarks=[*source.reading.remarks, *profile.remarks(calendar, settings)],
+        profile=profile,
+        left_out=source.reading.left_out,
     )
 
 
 def _calendar(
-    source: Source, profile: InputProfile, key_columns: KeyColumns, settings: Settings
+    source: Source,
+    profile: InputProfile,
+    key_columns: KeyColumns,
+    settings: Settings,
+    inherited: FromStoredRun,
 ) -> Calendar:
     zone = settings.timezone or source.zone
     clock = Clock(kind=clock_kind(key_columns.time.dataType) or "integer", zone=zone or "UTC")
     session_zone = source.frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC"
     guesses = [] if zone else ["UTC", session_zone]
-    calendar = infer_calendar(profile.stamps, clock, settings.freq, guesses)
-    if settings.holidays and calendar.clock.kind == "integer":
+    calendar = profile.calendar(clock, settings, settings.season or inherited.seasons, guesses)
+    if settings.holidays and (calendar.clock.kind == "integer" or calendar.clock.numbering):
         raise InputError("--holidays needs dates, but the time column holds plain numbers.")
     return calendar
 

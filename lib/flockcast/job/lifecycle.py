@@ -1,6 +1,7 @@
 """What every job does before and after its own stages."""
 
 import json
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,12 +21,14 @@ from flockcast.job.failures import explain_failures
 from flockcast.job.input import FromStoredRun, Input, read_input
 from flockcast.job.output import Output
 from flockcast.job.progress import Progress
-from flockcast.job.record import STATUSES, Record, read_records, write_record
+from flockcast.job.publishing import publish
+from flockcast.job.record import STATUSES, Record, visible_records
 from flockcast.spark.results import SeriesCounts
 from flockcast.spark.session import get_session, run_settings
 from flockcast.spark.sources import Data, name_of, open_source
-from flockcast.storage.store import TABLES, Store
-from flockcast.storage.workspace import Workspace
+from flockcast.storage.location import Location
+from flockcast.storage.store import Store
+from flockcast.storage.workspace import LAYOUT, Workspace, short_hash
 
 
 class TooManyFallbacks(RunError):
@@ -38,6 +41,12 @@ class Request:
     output: str | PathLike[str]
     future: Data | None = None
     run_id: str | None = None
+
+    @property
+    def sources(self) -> list[str]:
+        """The full paths, or the table names, of the inputs that have one."""
+        named = [one for one in (self.data, self.future) if isinstance(one, str | PathLike)]
+        return [str(Location.of(one)) if Location.of(one).exists() else str(one) for one in named]
 
 
 @dataclass(frozen=True)
@@ -53,22 +62,27 @@ class Job:
 
     def publish(
         self, tables: dict[str, DataFrame | pa.Table], counts: SeriesCounts, **fields: object
-    ) -> None:
-        """Commit the tables. The run is marked unfinished until the last of them is there."""
-        record = self._record(counts, fields | {"tables": [*tables, "runs"]})
+    ) -> str:
+        """Commit the tables, and return the id that they are under.
+
+        A failed run keeps its reasons under another id if a finished run has its own.
+        """
+        record, run_id = self._record(counts, fields | {"tables": [*tables, "runs"]}), self.run_id
+        if record["status"] == "failed":
+            good = [
+                one["run_id"] for one in visible_records(self.store) if one["status"] == "finished"
+            ]
+            while run_id in good:
+                run_id += ".failed"
+        started = time.monotonic()
+
+        def timing() -> Record:
+            seconds = self.progress.seconds | {"write": round(time.monotonic() - started, 2)}
+            return {"finished_at": datetime.now(UTC), "stage_seconds": seconds}
+
         with self.progress.stage("write"):
-            replaces = any(one["run_id"] == self.run_id for one in read_records(self.store))
-            write_record(self.store, self.run_id, record | {"status": "writing"})
-            for name in TABLES[:-1]:
-                rows = tables.get(name)
-                if isinstance(rows, pa.Table):
-                    self.store.replace_small(name, self.run_id, rows)
-                elif rows is not None:
-                    self.store.replace(name, self.run_id, rows)
-                elif replaces and self.store.schema(name):
-                    self.store.delete(name, self.run_id)
-        timing = {"finished_at": datetime.now(UTC), "stage_seconds": self.progress.seconds}
-        write_record(self.store, self.run_id, record | timing)
+            publish(self.store, run_id, record, tables, self.workspace.check_owner, timing)
+        return run_id
 
     def _record(self, counts: SeriesCounts, fields: dict[str, object]) -> Record:
         packer = self.input.packer
@@ -77,6 +91,8 @@ class Job:
             "covariates": packer.covariates.model_dump(mode="json"),
             "seasons": self.input.task.seasons,
             "remarks": self.input.remarks,
+            "read": self.input.totals,
+            "sources": self.request.sources,
             "spacing": self.input.spacing,
             "intermittent": counts.intermittent,
             "resumed": self.workspace.reused,
@@ -121,10 +137,11 @@ def start_job(
     with explain_failures(str(request.output)), run_settings(spark):
         with progress.stage("read"):
             output = Output.of(spark, request.output)
+            output.check_apart(request.sources)
             input = read_input(
                 source(spark), future(spark) if future else None, settings, inherited
             )
-            check_tables(output.store, input.key_columns)
+            check_tables(command, output.store, input.key_columns)
             output.check_writable()
         parts = [
             command,
@@ -133,23 +150,24 @@ def start_job(
             input.version,
             repr(input.key_columns),
             repr(input.task),
+            str(LAYOUT),
         ]
         fingerprint = json.dumps(
             [*parts, settings.stored() | {"max_fallback": None, "mlflow": None}]
         )
-        workspace = output.workspace(run_id, fingerprint)
+        workspace = output.workspace(short_hash(run_id), short_hash(fingerprint))
+        workspace.claim()
         try:
             yield Job(command, run_id, request, settings, input, output.store, workspace, progress)
-        except (
-            InputError,
-            TooManyFallbacks,
-        ):  # The input or the settings must change: nothing is reusable.
+        except BaseException as error:
+            workspace.check_owner()  # The successor's cleaning may be what failed this one.
+            if isinstance(error, InputError | TooManyFallbacks):
+                workspace.clear()  # The input or the settings must change: nothing is reusable.
+            else:
+                progress.say(f"Run {run_id} stopped. To continue it, pass --run-id {run_id}")
+            raise
+        if workspace.owner() == workspace.attempt:
             workspace.clear()
-            raise
-        except BaseException:
-            progress.say(f"Run {run_id} stopped. To continue it, pass --run-id {run_id}")
-            raise
-        workspace.clear()
 
 
 def _run_id(given: str | None) -> str:

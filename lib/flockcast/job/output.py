@@ -13,8 +13,8 @@ from flockcast.spark.session import has_delta
 from flockcast.storage.file_store import FileStore
 from flockcast.storage.location import Location, table_name
 from flockcast.storage.spark_store import SparkStore
-from flockcast.storage.store import Store
-from flockcast.storage.workspace import CatalogWorkspace, FolderWorkspace, Workspace, short_hash
+from flockcast.storage.store import TABLES, Store
+from flockcast.storage.workspace import CatalogWorkspace, FolderWorkspace, Workspace
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,23 @@ class Output:
                 "free space and grant access there."
             ) from None
 
-    def workspace(self, run_id: str, fingerprint: str) -> Workspace:
-        names = (self.store.spark, short_hash(run_id), short_hash(fingerprint))
+    def check_apart(self, inputs: list[str]) -> None:
+        """Refuse to write over an input, or under one, where the next run would read our files."""
+        for name in inputs:
+            if isinstance(self.home, str):
+                clashes = table_name(name) in [f"{self.home}.`{table}`" for table in TABLES]
+            else:
+                place = Location.of(name)
+                clashes = any((self.home / one).within(place) for one in (*TABLES, "_work"))
+            if clashes:
+                raise InputError(
+                    f"The output {self.store.place('').rstrip('/.')} would be written into the "
+                    f"input {name}. Choose an --output outside it."
+                )
+
+    def workspace(self, run: str = "", fingerprint: str = "") -> Workspace:
+        """`run` and `fingerprint` are short hashes."""
+        names = (self.store.spark, run, fingerprint)
         if isinstance(self.home, str):
             return CatalogWorkspace(*names, self.home)
         return FolderWorkspace(*names, self.home)

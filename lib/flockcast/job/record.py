@@ -40,8 +40,10 @@ STATUSES = ("ok", "fallback", "skipped")
 
 
 def write_record(store: Store, run_id: str, record: Record) -> None:
-    row = record | {name: json.dumps(record[name], ensure_ascii=False) for name in _JSON}
-    store.replace_small("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
+    row = record | {
+        name: json.dumps(record[name], ensure_ascii=False, default=str) for name in _JSON
+    }
+    store.replace("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
 
 
 def read_records(store: Store) -> list[Record]:
@@ -53,9 +55,24 @@ def read_records(store: Store) -> list[Record]:
     return sorted(rows, key=_moment)
 
 
+def visible_records(store: Store) -> list[Record]:
+    """Return all runs as readers see them: one that is being replaced is still its old self."""
+    return sorted((predecessor(one) or one for one in read_records(store)), key=_moment)
+
+
+def predecessor(record: Record) -> Record | None:
+    """Return the finished run that `record` is replacing. `versions` says where its rows are."""
+    kept = record["details"].get("replaces")
+    if kept is None:
+        return None
+    return kept | {
+        name: datetime.fromisoformat(kept[name]) for name in ("started_at", "finished_at")
+    }
+
+
 def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
     """Return the named run, or the latest finished one that wrote to `table`."""
-    records = {record["run_id"]: record for record in read_records(store)}
+    records = {record["run_id"]: record for record in visible_records(store)}
     finished = [
         name
         for name, record in records.items()
@@ -94,4 +111,8 @@ def run_table(store: Store, record: Record, name: str) -> DataFrame:
             f"Run {record['run_id']!r} has no table {name!r}. Choose from {', '.join(sorted(written))}."
         )
     store.schema(name)  # Refuses a newer format.
-    return store.read(name, record["run_id"])
+    return store.read(name, record["run_id"], record.get("versions", {}).get(name))
+
+
+def small_table(store: Store, record: Record, name: str) -> pa.Table:
+    return store.read_small(name, record["run_id"], record.get("versions", {}).get(name))

@@ -43,7 +43,7 @@ def apply_and_publish(
     limit, total = job.settings.max_fallback, counts.statuses.total()
     fallen = total - counts.statuses["ok"]
     if limit is not None and 100 * fallen > limit * total:
-        job.publish(
+        stored_as = job.publish(
             {name: tables[name] for name in ("series", "weights")},
             counts,
             status="failed",
@@ -51,6 +51,7 @@ def apply_and_publish(
         )
         raise TooManyFallbacks(
             f"{fallen:,} of {total:,} series fell back or were skipped, above --max-fallback {limit:g}%, so run "
-            f"{job.run_id} wrote no forecasts. The reasons are in {job.store.place('series')}."
+            f"{job.run_id} wrote no forecasts. The reasons are in {job.store.place('series')}, "
+            f"under the run id {stored_as}."
         )
     job.publish(tables, counts, **fields)

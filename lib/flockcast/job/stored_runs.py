@@ -12,8 +12,12 @@ from flockcast.spark.session import get_session
 from flockcast.storage.store import Store
 
 
+def open_output(output: str | PathLike[str], settings: Settings | None = None) -> Output:
+    return Output.of(get_session(settings.spark if settings else None), output)
+
+
 def open_store(output: str | PathLike[str], settings: Settings | None = None) -> Store:
-    return Output.of(get_session(settings.spark if settings else None), output).store
+    return open_output(output, settings).store
 
 
 def tuned_members(settings: Settings, fitted: FittedEnsemble) -> dict[str, dict[str, Any]]:

@@ -5,7 +5,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.clock import DAY, Clock
+from flockcast.calendars.clock import Clock
+from flockcast.calendars.units import DAY
 from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.keys import key_of
 from flockcast.errors import InputError

@@ -15,13 +15,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.grids import EvenGrid
 from flockcast.calendars.holidays import holiday_columns
+from flockcast.calendars.period_bounds import PartialPeriod
+from flockcast.calendars.units import HOUR
 from flockcast.core import limits
 from flockcast.core.arrays import Array, chunks, offsets_of, ranges
 from flockcast.core.batch import Batch, hash_keys
 from flockcast.core.keys import show_key
 from flockcast.files.options import InputOptions
 from flockcast.preparation.covariates import Covariates
+from flockcast.preparation.partial_periods import repair_partial
 
 _CHUNK_PERIODS = 1_000_000
 
@@ -50,7 +54,7 @@ class Packer:
     calendar: Calendar
     horizon: int
     last_period: int
-    partial_periods: tuple[int, ...]
+    partial_periods: tuple[PartialPeriod, ...]
     covariates: Covariates
     options: InputOptions
     seed: int
@@ -93,12 +97,14 @@ class Packer:
         matrices = [one.columns(fields[f"known_{index}"]) for index, one in enumerate(known)]
         matrix = np.hstack([np.empty((len(stamps), 0)), *matrices])
         periods = self.calendar.periods(stamps)
+        if self.calendar.clock.kind == "local":
+            periods = _unfold(self.calendar, periods, stamps, 2 * owners + future, column["order"])
         rows = Rows(owners, stamps, periods, column["value"], matrix, future)
         if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
             return rows
         # Ties are ordered by content, so that sums do not depend on the order of the input.
         ties = (*matrix.T, rows.values, *([column["order"]] if "order" in column else []))
-        return rows.where(np.lexsort((*ties, stamps, owners)))
+        return rows.where(np.lexsort((*ties, stamps, periods, owners)))
 
     def _refuse_long(
         self, table: pa.Table, present: Array, starts: Array, lengths: Array, rows: Array
@@ -145,8 +151,8 @@ class Packer:
             row = np.flatnonzero(counts[cells] > 1)[0]
             raise PackingError(
                 f"Series {_name(table, rows.owners[row])} has {counts[cells[row]]} rows for "
-                f"{self.calendar.show(rows.periods[row])}. Merge them with --duplicates sum, mean "
-                "or last, or add the column that tells them apart with --id-col."
+                f"{self.calendar.show(rows.periods[row])}. "
+                + _duplicates_advice(self.calendar, rows, counts[cells] > 1, row)
             )
         if self.options.layout != "long":  # An empty cell is how a wide table omits a period.
             counts = np.bincount(cells[~np.isnan(rows.values)], minlength=size)
@@ -176,13 +182,8 @@ class Packer:
         }.items():
             noted = np.flatnonzero(numbers)
             batch = batch.noted(noted, [text.format(int(number)) for number in numbers[noted]])
-        for period in self.partial_periods:
-            which = "last" if period == self.last_period else "first"
-            noted = np.flatnonzero((batch.starts <= period) & (period < batch.ends))
-            text = (
-                f"incomplete {which} period: the input covers part of {self.calendar.show(period)}"
-            )
-            batch = batch.noted(noted, [text] * len(noted))
+        for edge in self.partial_periods:
+            batch = repair_partial(batch, edge, self.calendar, self.options)
         empty = [
             row for row, key in enumerate(batch.keys) if "null" in key and None in json.loads(key)
         ]
@@ -242,3 +243,38 @@ def _constant(table: pa.Table, column: str, option: str) -> pa.ChunkedArray:
                 f"{values[1]!r}. Make it constant, or pass it as --id-col or --known-col instead."
             )
     return pa.chunked_array([[values[0] if values else None for values in found]], pa.string())
+
+
+def _unfold(
+    calendar: Calendar, periods: Array, stamps: Array, series: Array, order: Array
+) -> Array:
+    """Move the second row of each repeated local hour to its own period."""
+    codes, distinct = pd.factorize(stamps)
+    later = calendar.grid.periods(calendar.clock.instants(distinct, repeat=True))[codes]
+    if (later == periods).all():
+        return periods
+    rows = pd.DataFrame({"series": series, "stamp": stamps, "order": order}).sort_values("order")
+    ends = rows.groupby("series")["stamp"]
+    newest_first = ends.transform("first") > ends.transform("last")
+    twins = rows.groupby(["series", "stamp"])
+    place = twins.cumcount().mask(newest_first, twins.cumcount(ascending=False))
+    return np.where(place.sort_index().to_numpy() > 0, later, periods)
+
+
+def _duplicates_advice(calendar: Calendar, rows: Rows, shared: Array, row: int) -> str:
+    """If only small hours of the autumn repeat, summing them would be wrong."""
+    own = pd.DatetimeIndex(rows.stamps[shared & (rows.owners == rows.owners[row])].astype("M8[us]"))
+    hourly = isinstance(calendar.grid, EvenGrid) and calendar.grid.step <= HOUR
+    night = (
+        own.month.isin([3, 4, 9, 10, 11]) & (own.dayofweek >= 5) & own.hour.isin([23, 0, 1, 2, 3])
+    )
+    if calendar.clock.kind == "naive" and hourly and night.all():
+        return (
+            "That looks like the hour that repeats at a clock change. Name the zone, such as "
+            "--timezone Europe/Berlin. If it is not, merge the rows with --duplicates mean."
+        )
+    return (
+        "If they are parts of one figure, as order lines are, pass --duplicates sum. If they are "
+        "copies or corrections, pass mean or last. If they are different series, add the column "
+        "that tells them apart with --id-col."
+    )

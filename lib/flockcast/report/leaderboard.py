@@ -3,7 +3,7 @@
 from typing import Any
 
 from flockcast.evaluation.significance import ALPHA
-from flockcast.job.record import STATUSES, Record
+from flockcast.job.record import STATUSES, Record, small_table
 from flockcast.storage.store import Store
 
 Rows = list[list[str]]
@@ -32,7 +32,7 @@ def season_lengths(record: Record) -> str:
 
 
 def member_rows(store: Store, record: Record) -> Rows:
-    weights = store.read_small("weights", record["run_id"]).to_pylist()
+    weights = small_table(store, record, "weights").to_pylist()
     rows = [(row["validation_error"], row["member"], f"{row['weight']:.3f}") for row in weights]
     if validation := record["details"]["validation"]:
         rows += [
@@ -119,4 +119,19 @@ def comparison_rows(comparison: dict[str, Any]) -> Rows:
             _number(one["hochberg"], ".2g"),
         ]
         for one in comparison["methods"]
+    ]
+
+
+def read_lines(record: Record) -> list[str]:
+    """Say what was read, in figures that a planner can hold against the source, and how."""
+    details, settings = record["details"], record["configuration"]
+    if not (read := details.get("read")):
+        return details["remarks"]
+    unit = "rows" if settings["layout"] == "long" else "cells"
+    total = f"{read['total']:,.2f}".removesuffix(".00")
+    return [
+        f"{read['rows']:,} {unit} ({read['without_value']:,} without a value), and "
+        f"{read['left_out']:,} rows left out",
+        f"periods {read['first']} to {read['last']}; {settings['target_col']} totals {total}",
+        *details["remarks"],
     ]

@@ -4,7 +4,7 @@ import json
 import time
 
 from flockcast.errors import RunError
-from flockcast.job.record import Record
+from flockcast.job.record import Record, small_table
 from flockcast.models.base import reason_of
 from flockcast.storage.store import Store
 
@@ -49,7 +49,7 @@ def _metrics(store: Store, record: Record) -> dict[str, float | None]:
         name: record[name] for name in ("series", "series_ok", "series_fallback", "series_skipped")
     }
     metrics |= {f"seconds/{stage}": seconds for stage, seconds in record["stage_seconds"].items()}
-    for row in store.read_small("weights", record["run_id"]).to_pylist():
+    for row in small_table(store, record, "weights").to_pylist():
         metrics |= {f"{kind}/{row['member']}": row[kind] for kind in ("weight", "validation_error")}
     if validation := details["validation"]:
         metrics |= {

@@ -10,6 +10,7 @@ from flockcast.report.leaderboard import (
     friedman_verdict,
     leaderboard_rows,
     member_rows,
+    read_lines,
     scope_lines,
     season_lengths,
     status_counts,
@@ -105,9 +106,7 @@ def _what_ran(record: Record) -> Html:
 
 
 def _repairs(record: Record) -> Html:
-    remarks = [
-        tag("p", f"Reading the input: {remark}") for remark in record["details"]["remarks"][:20]
-    ]
+    remarks = [tag("p", f"Reading the input: {remark}") for remark in read_lines(record)[:20]]
     rows = [[kind, f"{count:,}"] for kind, count in record["note_counts"].items()]
     return joined(
         [

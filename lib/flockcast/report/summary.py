@@ -6,6 +6,7 @@ from flockcast.report.leaderboard import (
     friedman_verdict,
     leaderboard_rows,
     member_rows,
+    read_lines,
     scope_lines,
     season_lengths,
     status_counts,
@@ -34,7 +35,7 @@ def summarise(store: Store, record: Record) -> str:
         f"Run {record['run_id']}: {record['series']:,} series, {record['frequency']}"
         + (f" in {clock.zone}" if clock.kind == "zoned" else "")
         + f", {f'season {seasons}' if seasons else 'no season'}, horizon {settings['horizon']}",
-        *(f"  Read: {remark}" for remark in details["remarks"]),
+        *(f"  Read: {remark}" for remark in read_lines(record)),
         f"  {status_counts(record)}",
         *(f"  {count:,} series noted: {kind}" for kind, count in record["note_counts"].items()),
         f"  The forecast aims at the {settings['aim']}.",

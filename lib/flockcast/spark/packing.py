@@ -9,24 +9,34 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from flockcast.core.batch_table import SCHEMA, to_table
-from flockcast.core.keys import show_key
 from flockcast.core.panel import PanelSize
 from flockcast.errors import InputError
 from flockcast.preparation.packing import Packer, PackingError
+from flockcast.preparation.plausibility import (
+    MOST_TWINS,
+    plain_keys,
+    refuse_mostly_gaps,
+    twin_notes,
+)
+from flockcast.preparation.profile import InputProfile
 from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.panel import SparkPanel
 from flockcast.spark.session import cores
 from flockcast.storage.workspace import Workspace
 
 _ROWS_PER_TASK = 1_500_000
-_SCHEMA = SCHEMA.append(pa.field("refusal", pa.string()))
+_SCHEMA = pa.schema([*SCHEMA, ("refusal", pa.string()), ("plain_key", pa.int64())])
 
 
 def pack(
-    rows: DataFrame, count: int, key_columns: KeyColumns, packer: Packer, workspace: Workspace
+    rows: DataFrame,
+    profile: InputProfile,
+    key_columns: KeyColumns,
+    packer: Packer,
+    workspace: Workspace,
 ) -> SparkPanel:
-    """`rows` has the internal columns, and about `count` rows."""
-    packed = workspace.table("packed", lambda: _packed(rows, count, key_columns, packer))
+    """`rows` has the internal columns."""
+    packed = workspace.table("packed", lambda: _packed(rows, profile.rows, key_columns, packer))
     # At least every other period of these is missing.
     thin = (F.col("length") >= 5) & (2 * F.size("missing") >= F.col("length") - 1)
     series, values, refusal, thin_series, example = packed.agg(
@@ -38,14 +48,13 @@ def pack(
     ).collect()[0]
     if refusal:
         raise InputError(refusal)
-    options = packer.options
-    if 2 * thin_series > series > 1 and options.layout == "long" and not options.freq:
-        raise InputError(
-            f"Taken together the timestamps are {packer.calendar.frequency}, but most series, such "
-            f"as {show_key(example)}, lack half or more of those periods. Pass --freq with the "
-            "series' own frequency, or --fill zero if an absent period means no sales."
-        )
-    return SparkPanel(packed.drop("refusal"), PanelSize(series, values), workspace)
+    if 2 * thin_series > series:
+        refuse_mostly_gaps(packer, profile.stamps, series, example)
+    alike = packed.groupBy("plain_key").agg(F.collect_list("key").alias("keys"))
+    twins = alike.where(F.size("keys") > 1).orderBy("plain_key").limit(MOST_TWINS).collect()
+    notes = twin_notes(row["keys"] for row in twins)
+    frame = packed.drop("refusal", "plain_key")
+    return SparkPanel(frame, PanelSize(series, values), workspace).noted(notes)
 
 
 def _packed(rows: DataFrame, count: int, key_columns: KeyColumns, packer: Packer) -> DataFrame:
@@ -71,7 +80,8 @@ def _packed(rows: DataFrame, count: int, key_columns: KeyColumns, packer: Packer
                     table = to_table(packed).append_column(
                         "refusal", pa.nulls(len(packed), pa.string())
                     )
-                    yield from table.to_batches()
+                    plain = pa.array(plain_keys(packed.keys))
+                    yield from table.append_column("plain_key", plain).to_batches()
             except PackingError as refusal:
                 yield pa.RecordBatch.from_pylist([{"refusal": str(refusal)}], _SCHEMA)
 

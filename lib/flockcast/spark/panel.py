@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import count
 from math import ceil
@@ -34,6 +34,14 @@ class SparkPanel:
     workspace: Workspace
     share: float = 1.0
     name: str = ""
+
+    def noted(self, notes: dict[str, str]) -> "SparkPanel":
+        """Add a note to a few series, by key."""
+        if not notes:
+            return self
+        note = F.try_element_at(F.map_from_arrays(F.lit([*notes]), F.lit([*notes.values()])), "key")
+        joined = F.concat_ws("\n", F.nullif("notes", F.lit("")), note)
+        return replace(self, frame=self.frame.withColumn("notes", joined))
 
     def derive(
         self, name: str, change: Callable[[Batch], Batch], share: float = 1.0

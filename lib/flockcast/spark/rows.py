@@ -1,32 +1,22 @@
 """The input under internal column names, and one pass over it that says what it holds."""
 
-from dataclasses import dataclass
 from functools import reduce
 
-import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import AtomicType, BooleanType, NumericType, StringType, StructType
 
 from flockcast.core import limits
-from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
 from flockcast.preparation.covariates import Covariates, choose_covariates
+from flockcast.preparation.profile import InputProfile
 from flockcast.spark.columns import column
 from flockcast.spark.key_columns import KeyColumns
 from flockcast.spark.stamps import to_stamps
 
 _MOST_STAMPS = 2_000_000
-
-
-@dataclass(frozen=True)
-class InputProfile:
-    stamps: Array
-    """Sorted and distinct. Beyond two million, a sample with the first and the last."""
-    rows: int
-    checksum: int
 
 
 def internal_rows(frame: DataFrame, options: InputOptions, key_columns: KeyColumns) -> DataFrame:
@@ -51,7 +41,7 @@ def internal_rows(frame: DataFrame, options: InputOptions, key_columns: KeyColum
         )
     described = options.descriptive_roles
     columns |= {role: column(name).cast("string") for role, name in described.items()}
-    if options.duplicates == "last":
+    if options.needs_row_order:
         columns["order"] = F.monotonically_increasing_id()
     return frame.select([value.alias(role) for role, value in columns.items()])
 
@@ -60,7 +50,11 @@ def profile_input(rows: DataFrame, options: InputOptions) -> InputProfile:
     ids = [F.col(name).isNull() for name in rows.columns if name.startswith("id_")]
     # A hash skips nulls, so a value could move between columns unseen without their flags.
     content = [*map(F.col, rows.columns), *(F.col(name).isNull() for name in rows.columns)]
+    value = F.col("value") if options.target_col else F.lit(None).cast("double")
+    finite = F.when(F.abs(value) < float("inf"), value)
     by_time = rows.groupBy("time").agg(
+        F.count(finite).alias("values"),
+        F.sum(finite).alias("total"),
         F.count("*").alias("rows"),
         F.count_if(reduce(lambda left, right: left & right, ids)).alias("nameless"),
         F.sum(F.hash(*content).cast("long")).alias("checksum"),
@@ -74,21 +68,7 @@ def profile_input(rows: DataFrame, options: InputOptions) -> InputProfile:
         thinned = F.when(kept | F.col("time").isNull(), F.col("time")).otherwise(last).alias("time")
         sums = [F.sum(name).alias(name) for name in by_time.columns[1:]]
         found = by_time.groupBy(thinned).agg(*sums).toArrow()
-    if not len(found):
-        raise InputError("The input has no rows. Check the file or the query that made it.")
-    counts = found["rows"].to_numpy()
-    if timeless := counts[found["time"].is_null().to_numpy()].sum():
-        raise InputError(
-            f"{timeless:,} rows have no date or whole number in {options.time_col!r}. Fill or "
-            "remove those rows, such as a row of totals."
-        )
-    if nameless := found["nameless"].to_numpy().sum():
-        raise InputError(
-            f"{nameless:,} rows have no id in {', '.join(map(repr, options.id_col))}. Fill or "
-            "remove those rows."
-        )
-    checksum = int(found["checksum"].to_numpy().sum())
-    return InputProfile(np.sort(found["time"].to_numpy()), int(counts.sum()), checksum)
+    return InputProfile.of(found, options)
 
 
 def profile_covariates(frame: DataFrame, options: InputOptions) -> Covariates:

@@ -7,26 +7,25 @@ from os import PathLike
 from typing import TypeAlias
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
-from deltalake import DeltaTable
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
 from flockcast.files.options import InputOptions
 from flockcast.files.readers import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
+from flockcast.files.reading import Reading
 from flockcast.files.to_long import LongTable, from_pandas
-from flockcast.spark.columns import column
 from flockcast.spark.delimited import read_delimited_files
+from flockcast.spark.parquet import read_parquet
 from flockcast.spark.session import has_delta
-from flockcast.spark.stamps import timestamp_of
 from flockcast.spark.to_long import parse_text, to_long
 from flockcast.storage.delta_files import read_delta
+from flockcast.storage.delta_log import is_table, open_table
+from flockcast.storage.input_files import input_files
 from flockcast.storage.location import Location, table_name
+from flockcast.storage.parquet_folders import parquet_schemas
 
 Data: TypeAlias = DataFrame | pd.DataFrame | str | PathLike[str]
 DRIVER_BYTES = 16_000_000
@@ -36,11 +35,10 @@ DRIVER_BYTES = 16_000_000
 @dataclass(frozen=True)
 class Source:
     frame: DataFrame
-    remarks: list[str]
+    reading: Reading
     version: str | None = None
     zone: str | None = None
     """The zone of the time column, where the source keeps one."""
-    seasons: tuple[float, ...] = ()
 
 
 def name_of(data: Data) -> str:
@@ -68,16 +66,13 @@ def open_source(data: Data, options: InputOptions) -> Callable[[SparkSession], S
 
 
 def _open_place(place: Location, options: InputOptions) -> Callable[[SparkSession], Source]:
-    if place.is_folder() and (place / "_delta_log").exists():
+    if is_table(place):
         return lambda spark: _from_delta(spark, place, options)
-    files = place.data_files() if place.is_folder() else {place: place.info}
-    files = {file: info for file, info in files.items() if info.size}
-    if not files:
-        raise InputError(f"{place} is empty. Check the path, or the export that made it.")
+    files, remarks = input_files(place)
     first = next(iter(files))
     text = [file for file in files if ending(file.name) in TEXT_ENDINGS]
     if not text and first.read(4) == b"PAR1":
-        return _open_parquet(place, first, options)
+        return _open_parquet(place, list(files), options, remarks)
     if ending(place.name) == ".parquet":
         raise InputError(f"{place} is not a Parquet file. Export it again.")
     packed = place.name.endswith((".gz", ".bz2"))
@@ -89,7 +84,12 @@ def _open_place(place: Location, options: InputOptions) -> Callable[[SparkSessio
             f"The folder {place} holds {others[0]!r}, but a folder must hold only CSV files or only "
             "Parquet files. Move the others away."
         )
-    return lambda spark: Source(*read_delimited_files(spark, list(files), options))
+
+    def source(spark: SparkSession) -> Source:
+        frame, found = read_delimited_files(spark, list(files), options)
+        return Source(frame, Reading().remarking(*remarks, *found))
+
+    return source
 
 
 def _from_driver(long_table: LongTable, options: InputOptions) -> Callable[[SparkSession], Source]:
@@ -98,36 +98,33 @@ def _from_driver(long_table: LongTable, options: InputOptions) -> Callable[[Spar
 
     def source(spark: SparkSession) -> Source:
         frame = spark.createDataFrame(long_table.table, schema)
-        return Source(frame, long_table.remarks, zone=zone, seasons=long_table.seasons)
+        return Source(frame, long_table.reading, zone=zone)
 
     return source
 
 
-def _from_frame(
-    frame: DataFrame, options: InputOptions, version: str | None = None, zone: str | None = None
-) -> Source:
+def _from_frame(frame: DataFrame, options: InputOptions, version: str | None = None) -> Source:
     frame, remarks = to_long(frame, options)
     frame, more = parse_text(frame, options)
-    return Source(frame, remarks + more, version, zone)
+    return Source(frame, Reading().remarking(*remarks, *more), version)
 
 
 def _open_parquet(
-    place: Location, first: Location, options: InputOptions
+    place: Location, files: list[Location], options: InputOptions, remarks: list[str]
 ) -> Callable[[SparkSession], Source]:
-    try:
-        schema = pq.read_schema(first.path, filesystem=first.files)
-    except pa.ArrowInvalid as error:
-        raise InputError(f"{first} is damaged: {error}. Export it again.") from None
-    times = {field.name: field.type for field in schema if pa.types.is_timestamp(field.type)}
-    zones = {plain_header(name): kind.tz for name, kind in times.items()}
+    alike = parquet_schemas(files)
+    zones = {
+        getattr(field.type, "tz", None)
+        for schema in alike
+        for field in schema
+        if plain_header(field.name) == plain_header(options.time_col)
+    }
 
     def source(spark: SparkSession) -> Source:
-        frame = spark.read.parquet(place.for_spark_reading)
-        for name, kind in frame.dtypes:
-            if kind == "bigint" and name in times:  # Spark reads nanoseconds as a number.
-                micros = F.call_function("div", column(name), F.lit(1000))
-                frame = frame.withColumn(name, timestamp_of(micros, zoned=bool(times[name].tz)))
-        return _from_frame(frame, options, zone=zones.get(plain_header(options.time_col)))
+        frame, found = read_parquet(spark, place, alike, options)
+        frame, more = parse_text(frame, options)
+        zone = next(iter(zones)) if len(zones) == 1 else None
+        return Source(frame, Reading().remarking(*remarks, *found, *more), zone=zone)
 
     return source
 
@@ -135,7 +132,7 @@ def _open_parquet(
 def _from_delta(spark: SparkSession, place: Location, options: InputOptions) -> Source:
     if has_delta(spark):
         return _from_catalog(spark, f"delta.`{place.for_spark.replace('`', '``')}`", options)
-    table = DeltaTable(str(place))
+    table = open_table(place)
     return _from_frame(read_delta(spark, table, place), options, str(table.version()))
 
 

@@ -4,7 +4,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType, TimestampType
 
-from flockcast.calendars.clock import DAY, ClockKind
+from flockcast.calendars.clock import ClockKind
+from flockcast.calendars.units import DAY
 
 
 def clock_kind(kind: DataType) -> ClockKind | None:

@@ -1,44 +1,25 @@
 """Read a Delta table on a Spark that has no Delta: `deltalake` lists the files, Spark reads them."""
 
 import json
-from collections import defaultdict
-from functools import reduce
+import posixpath
+import re
 from urllib.parse import unquote
 
 import pyarrow as pa
 from deltalake import DeltaTable
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
-from flockcast.errors import InputError
+from flockcast.storage.delta_log import delta_files, partition_values, refuse_unless_plain
 from flockcast.storage.location import Location
 
-_PLAIN_FEATURES = {
-    "timestampNtz",
-    "v2Checkpoint",
-    "vacuumProtocolCheck",
-    "variantType",
-    "columnMapping",
-}
-_MOST_UNIONS = 64
+_FILE = "flockcast_file"
 
 
 def spark_schema(table: DeltaTable) -> StructType:
     return StructType.fromJson(json.loads(table.schema().to_json()))
-
-
-def refuse_unless_plain(table: DeltaTable, folder: Location) -> None:
-    """Refuse tables whose files do not say the same as the table."""
-    features = set(table.protocol().reader_features or []) - _PLAIN_FEATURES
-    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-        features.add("columnMapping")
-    if features:
-        words = {"deletionVectors": "deletion vectors", "columnMapping": "column mapping"}
-        raise InputError(
-            f"The Delta table {folder} uses {' and '.join(words.get(f, f) for f in sorted(features))}, "
-            "which only delta-spark handles. Run on a Spark that has it: see docs/deployment.md."
-        )
 
 
 def read_delta(
@@ -46,26 +27,38 @@ def read_delta(
 ) -> DataFrame:
     """Return the version that `table` has loaded, or one run's partition of it."""
     refuse_unless_plain(table, folder)
-    schema, keys = spark_schema(table), table.metadata().partition_columns
-    partitions = defaultdict(list)
-    for action in pa.table(table.get_add_actions(flatten=True)).to_pylist():
-        values = tuple(action[f"partition.{key}"] for key in keys)
-        path = unquote(action["path"])
-        if run_id is None or values == (run_id,):
-            partitions[values].append(Location.of(path) if ":/" in path else folder / path)
-    if not partitions:
+    schema, files, values = spark_schema(table), delta_files(table, folder), partition_values(table)
+    if run_id is not None:
+        chosen = [at for at, one in enumerate(values["run_id"].to_pylist()) if one == run_id]
+        files, values = [files[at] for at in chosen], values.take(pa.array(chosen, pa.int64()))
+    if not files:
         return spark.createDataFrame([], schema)
-    files = [file for group in partitions.values() for file in group]
-    if len(partitions) > _MOST_UNIONS and all(f"/{keys[0]}=" in file.path for file in files):
-        reader = spark.read.schema(schema).option("basePath", folder.for_spark)
-        return reader.parquet(*(file.for_spark_reading for file in files))
-    stored = StructType([field for field in schema if field.name not in keys])
-    parts = [
-        spark.read.schema(stored)
-        .parquet(*(file.for_spark_reading for file in group))
-        .withColumns(
-            {k: F.lit(v).cast(schema[k].dataType) for k, v in zip(keys, values, strict=True)}
+    stored = StructType([field for field in schema if field.name not in values.column_names])
+    frame = spark.read.schema(stored).parquet(*(file.for_spark_reading for file in files))
+    frame = with_partition_values(frame, files, values)
+    return frame.select([frame[f"`{name.replace('`', '``')}`"] for name in schema.names])
+
+
+def with_partition_values(frame: DataFrame, files: list[Location], values: pa.Table) -> DataFrame:
+    """Add to the rows of each file its row of `values`.
+
+    They go to Spark as Arrow: a Python literal would pass through the machine's time zone.
+    """
+    if not values.num_columns:
+        return frame
+    if values.schema.types == [pa.string()] and len(values.column(0).unique()) == 1:
+        return frame.withColumn(
+            values.column_names[0], F.lit(values.column(0)[0].as_py()).cast("string")
         )
-        for values, group in partitions.items()
-    ]
-    return reduce(lambda left, right: left.union(right), parts)
+    frame = frame.select("*", F.col("_metadata.file_path").alias(_FILE))
+    uris = [row[0] for row in frame.select(_FILE).distinct().collect()]
+    rows = {_path_of(file.for_spark): at for at, file in enumerate(files)}
+    known = values.take(pa.array([rows[_path_of(unquote(uri))] for uri in uris], pa.int64()))
+    known = known.append_column(_FILE, pa.array(uris, pa.string()))
+    schema = from_arrow_schema(known.schema, prefer_timestamp_ntz=True)
+    lookup = frame.sparkSession.createDataFrame(known, schema)
+    return frame.join(F.broadcast(lookup), _FILE).drop(_FILE)
+
+
+def _path_of(uri: str) -> str:
+    return posixpath.normpath(re.sub(r"^\w+:/*", "/", uri))

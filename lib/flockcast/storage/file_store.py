@@ -2,14 +2,14 @@
 
 import json
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from uuid import uuid4
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from deltalake import DeltaTable, Schema
+from deltalake import CommitProperties, DeltaTable, Schema
 from deltalake.transaction import AddAction
 from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
@@ -17,18 +17,25 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StringType, StructField, StructType
 
 from flockcast.core.format_version import FORMAT_VERSION
-from flockcast.errors import InputError
-from flockcast.storage.delta_files import read_delta, refuse_unless_plain, spark_schema
+from flockcast.storage.delta_files import read_delta, spark_schema
+from flockcast.storage.delta_log import (
+    address,
+    delta_files,
+    is_table,
+    open_table,
+    refuse_unless_plain,
+)
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import FORMAT_PROPERTY, Store
+from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.vacuum import TableFiles, file_id, retention
 
 
 def create_table(folder: Location, schema: StructType) -> None:
     """Create the table unless it exists. Any column name works, without column mapping."""
     retry_conflicts(
         lambda: DeltaTable.create(
-            str(folder),
+            address(folder),
             _delta_schema(StructType([StructField("run_id", StringType()), *schema])),
             mode="ignore",
             partition_by="run_id",
@@ -51,68 +58,70 @@ class FileStore(Store):
     def place(self, table: str) -> str:
         return str(self.folder / table)
 
+    def folder_of(self, table: str) -> Location:
+        return self.folder / table
+
     def describe(self, table: str) -> tuple[StructType, dict[str, str]] | None:
-        folder = self.folder / table
-        if not folder.exists():
-            return None
-        if not folder.is_folder() or not DeltaTable.is_deltatable(str(folder)):
-            if not folder.is_folder() or folder.data_files():
-                raise InputError(f"{folder} exists and is no Delta table. Choose another --output.")
+        if not is_table(self.folder / table):
             return None
         delta = self._open(table)
-        refuse_unless_plain(delta, folder)
-        return spark_schema(delta), delta.metadata().configuration
+        properties = delta.metadata().configuration
+        if FORMAT_PROPERTY in properties:
+            refuse_unless_plain(delta, self.folder / table)
+        return spark_schema(delta), properties
 
-    def read(self, table: str, run_id: str | None = None) -> DataFrame:
-        delta = self._open(table)
-        frame = read_delta(self.spark, delta, self.folder / table, run_id)
-        return frame.to(spark_schema(delta))
+    def version(self, table: str) -> int:
+        return self._open(table).version()
 
-    def read_small(self, table: str, run_id: str | None = None) -> pa.Table:
+    def read(self, table: str, run_id: str | None = None, version: int | None = None) -> DataFrame:
+        return read_delta(self.spark, self._open(table, version), self.folder / table, run_id)
+
+    def read_small(
+        self, table: str, run_id: str | None = None, version: int | None = None
+    ) -> pa.Table:
         chosen = None if run_id is None else pc.field("run_id") == run_id
         # The default file system of deltalake calls back into Python, and can abort at exit.
         files = fs.SubTreeFileSystem((self.folder / table).path, self.folder.files)
-        return self._open(table).to_pyarrow_dataset(filesystem=files).to_table(filter=chosen)
+        dataset = self._open(table, version).to_pyarrow_dataset(filesystem=files)
+        return dataset.to_table(filter=chosen)
 
-    def replace(self, table: str, run_id: str, rows: DataFrame) -> None:
-        self._replace(table, run_id, rows.schema, lambda files: rows.write.parquet(files.for_spark))
-
-    def replace_small(self, table: str, run_id: str, rows: pa.Table) -> None:
-        def write(files: Location) -> None:
-            files.files.create_dir(files.path)
-            pq.write_table(
-                rows, f"{files.path}/part.parquet", filesystem=files.files, store_schema=False
-            )
-
-        self._replace(table, run_id, from_arrow_schema(rows.schema), write)
+    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
+        schema = from_arrow_schema(rows.schema) if isinstance(rows, pa.Table) else rows.schema
+        self.check_free(table)
+        create_table(self.folder / table, schema)
+        files = self.folder / table / f"files-{uuid4().hex}"
+        try:
+            if isinstance(rows, pa.Table):
+                files.files.create_dir(files.path)
+                path = f"{files.path}/part.parquet"
+                pq.write_table(rows, path, filesystem=files.files, store_schema=False)
+            else:
+                rows.write.parquet(files.for_spark)
+        except BaseException:
+            files.remove()
+            raise
+        now, actions = int(time.time() * 1000), []
+        for file, info in files.data_files().items():
+            count = pq.read_metadata(file.path, filesystem=file.files).num_rows
+            path, statistics = f"{files.name}/{file.name}", json.dumps({"numRecords": count})
+            actions.append(AddAction(path, info.size, {"run_id": run_id}, now, True, statistics))
+        return lambda: self._commit(table, run_id, actions, schema)
 
     def delete(self, table: str, run_id: str) -> None:
         if {"run_id": run_id} in self._open(table).partitions():
             retry_conflicts(lambda: self._commit(table, run_id, [], StructType()))
 
-    def vacuum(self, table: str) -> None:
-        self._open(table).vacuum(dry_run=False)
+    def vacuum(self, table: str, before: datetime) -> None:
+        delta = self._open(table)
+        live = {file_id(file.path) for file in delta_files(delta, self.folder / table)}
+        expired = datetime.now(UTC) - retention(delta.metadata().configuration)
+        created = datetime.fromtimestamp((delta.metadata().created_time or 0) / 1000, UTC)
+        TableFiles.of(self.folder / table, created).delete(
+            lambda name, used: name not in live and used <= min(expired, before), before
+        )
 
-    def _open(self, table: str) -> DeltaTable:
-        return DeltaTable(self.place(table))
-
-    def _replace(
-        self, table: str, run_id: str, schema: StructType, write: Callable[[Location], None]
-    ) -> None:
-        create_table(self.folder / table, schema)
-        files = self.folder / table / f"files-{uuid4().hex}"
-        try:
-            write(files)
-        except BaseException:
-            files.remove()
-            raise
-        now = int(time.time() * 1000)
-        actions = []
-        for file, info in files.data_files().items():
-            rows = pq.read_metadata(file.path, filesystem=file.files).num_rows
-            path, statistics = f"{files.name}/{file.name}", json.dumps({"numRecords": rows})
-            actions.append(AddAction(path, info.size, {"run_id": run_id}, now, True, statistics))
-        retry_conflicts(lambda: self._commit(table, run_id, actions, schema))
+    def _open(self, table: str, version: int | None = None) -> DeltaTable:
+        return open_table(self.folder / table, version)
 
     def _commit(
         self, table: str, run_id: str, actions: list[AddAction], schema: StructType
@@ -122,6 +131,12 @@ class FileStore(Store):
         if added := [field for field in schema if field.name not in present]:
             delta.alter.add_columns(_delta_schema(StructType(added)).fields)
             delta = self._open(table)
+        # deltalake's own retry would keep the files that another commit gave this run meanwhile.
         delta.create_write_transaction(
-            list(actions), "overwrite", delta.schema(), ["run_id"], [("run_id", "=", run_id)]
+            list(actions),
+            "overwrite",
+            delta.schema(),
+            ["run_id"],
+            [("run_id", "=", run_id)],
+            commit_properties=CommitProperties(max_commit_retries=0),
         )

@@ -65,6 +65,20 @@ class Location:
         return self.path.rpartition("/")[2]
 
     @property
+    def parent(self) -> "Location":
+        return Location(self.files, self.path.rpartition("/")[0], self.prefix)
+
+    def within(self, other: "Location") -> bool:
+        """Tell whether this is `other` or lies below it, through whatever links."""
+        own, outer = (
+            re.sub(r"^s3[an]:", "s3:", str(one))
+            if one.prefix
+            else Path(one.path).resolve().as_posix()
+            for one in (self, other)
+        )
+        return f"{own}/".startswith(f"{outer.rstrip('/')}/")
+
+    @property
     def for_spark(self) -> str:
         if self.prefix or self.path.startswith("/Volumes/"):
             return str(self)
@@ -86,17 +100,25 @@ class Location:
         return self.info.type == fs.FileType.Directory
 
     def children(self) -> list["Location"]:
+        if not self.is_folder():
+            return []
         found = self.files.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
         return [self / name for name in sorted(one.base_name for one in found)]
 
-    def data_files(self) -> dict["Location", fs.FileInfo]:
-        """Return the files below this folder, without markers and hidden ones."""
-        found = self.files.get_file_info(fs.FileSelector(self.path, recursive=True))
+    def all_files(self) -> dict["Location", fs.FileInfo]:
+        found = self.files.get_file_info(fs.FileSelector(self.path, True, recursive=True))
         return {
             Location(self.files, one.path, self.prefix): one
             for one in sorted(found, key=lambda one: one.path)
-            if one.is_file and not re.search(r"/[._~]", one.path[len(self.path) :])
+            if one.is_file
         }
+
+    def data_files(self) -> dict["Location", fs.FileInfo]:
+        """Return the files below this folder, without markers and hidden ones."""
+        return {file: info for file, info in self.all_files().items() if not self.hides(file)}
+
+    def hides(self, file: "Location") -> bool:
+        return bool(re.search(r"/([.~]|_(?![^/]*=[^/]*/))", file.path[len(self.path) :]))
 
     def read(self, limit: int | None = None) -> bytes:
         """Return the content, or its start, uncompressed if the ending says so."""

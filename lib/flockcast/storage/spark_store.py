@@ -2,16 +2,24 @@
 
 import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from flockcast.core.format_version import FORMAT_VERSION
+from flockcast.storage.delta_log import is_table
 from flockcast.storage.file_store import create_table
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import FORMAT_PROPERTY, Store
+from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.vacuum import TableFiles, file_id
+
+_LISTED = 1000  # A dry run lists no more files.
 
 
 def _text(value: str) -> str:
@@ -38,37 +46,59 @@ class SparkStore(Store):
         if isinstance(self.home, str):
             if not self.spark.catalog.tableExists(self._name(table)):
                 return None
-        elif not any(
-            f.name.endswith(".json") for f in (self.home / table / "_delta_log").children()
-        ):
+        elif not is_table(self.home / table):
             return None
         properties = self.spark.sql(f"SHOW TBLPROPERTIES {self._name(table)}").collect()
         return self.read(table).schema, {row[0]: row[1] for row in properties}
 
-    def read(self, table: str, run_id: str | None = None) -> DataFrame:
-        frame = self.spark.table(self._name(table))
+    def folder_of(self, table: str) -> Location | None:
+        return None if isinstance(self.home, str) else self.home / table
+
+    def version(self, table: str) -> int:
+        return self.spark.sql(f"DESCRIBE HISTORY {self._name(table)} LIMIT 1").collect()[0][
+            "version"
+        ]
+
+    def read(self, table: str, run_id: str | None = None, version: int | None = None) -> DataFrame:
+        options = {} if version is None else {"versionAsOf": version}
+        frame = self.spark.read.options(**options).table(self._name(table))
         return frame if run_id is None else frame.where(F.col("run_id") == run_id)
 
-    def replace(self, table: str, run_id: str, rows: DataFrame) -> None:
-        retry_conflicts(lambda: self._create(table, rows.schema))
+    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
+        """delta-spark writes and commits in one call, so all of it is left to the commit."""
+        if isinstance(rows, pa.Table):
+            # Connect does not take the schema from an Arrow table that has no rows.
+            rows = self.spark.createDataFrame(rows, from_arrow_schema(rows.schema)).coalesce(1)
+        retry_conflicts(partial(self._create, table, rows.schema))
         writer = (
             rows.withColumn("run_id", F.lit(run_id))
             .write.format("delta")
             .mode("overwrite")
             .options(replaceWhere=f"run_id = {_text(run_id)}", mergeSchema="true")
         )
-        if isinstance(self.home, str):
-            retry_conflicts(lambda: writer.saveAsTable(self._name(table)))
-        else:
-            folder = self.home / table
-            retry_conflicts(lambda: writer.save(folder.for_spark))
+        if folder := self.folder_of(table):
+            return partial(writer.save, folder.for_spark)
+        return partial(writer.saveAsTable, self._name(table))
 
     def delete(self, table: str, run_id: str) -> None:
         statement = f"DELETE FROM {self._name(table)} WHERE run_id = {_text(run_id)}"
         retry_conflicts(lambda: self.spark.sql(statement).collect())
 
-    def vacuum(self, table: str) -> None:
-        self.spark.sql(f"VACUUM {self._name(table)}").collect()
+    def vacuum(self, table: str, before: datetime) -> None:
+        name, folder = self._name(table), self.folder_of(table)
+        if folder is None:  # The folder of a managed table holds nothing else.
+            self.spark.sql(f"VACUUM {name}").collect()
+            return
+        detail = self.spark.sql(f"DESCRIBE DETAIL {name}")
+        created = detail.select(F.unix_micros("createdAt")).collect()[0][0] or 0
+        files = TableFiles.of(folder, datetime.fromtimestamp(created / 1e6, UTC))
+
+        def delete_listed() -> bool:
+            dead = {file_id(row[0]) for row in self.spark.sql(f"VACUUM {name} DRY RUN").collect()}
+            return files.delete(lambda one, _: one in dead, before) > 0 and len(dead) > _LISTED // 2
+
+        while delete_listed():
+            pass
 
     def _name(self, table: str) -> str:
         if isinstance(self.home, str):
@@ -76,8 +106,9 @@ class SparkStore(Store):
         return f"delta.{_quoted((self.home / table).for_spark)}"
 
     def _create(self, table: str, schema: StructType) -> None:
-        if self.describe(table):
+        if self.schema(table):
             return
+        self.check_free(table)
         if isinstance(self.home, Location) and self.home.for_spark.startswith("file:"):
             create_table(self.home / table, schema)
             return

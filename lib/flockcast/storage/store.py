@@ -1,14 +1,17 @@
 """The output: Delta tables in a folder or a catalog schema, each partitioned by run."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from datetime import datetime
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from flockcast.core.format_version import check_format
 from flockcast.errors import InputError
+from flockcast.storage.location import Location
+from flockcast.storage.retries import retry_conflicts
 
 FORMAT_PROPERTY = "flockcast.formatVersion"
 TABLES = (
@@ -25,6 +28,9 @@ TABLES = (
 """In the order of writing: `forecasts` appears only when all else is there."""
 
 
+Commit = Callable[[], object]
+
+
 class Store(ABC):
     """Frames go in without `run_id` and come out with it."""
 
@@ -39,36 +45,65 @@ class Store(ABC):
         """Return a table's schema and properties, or None if it does not exist."""
 
     @abstractmethod
-    def read(self, table: str, run_id: str | None = None) -> DataFrame: ...
+    def folder_of(self, table: str) -> Location | None:
+        """Return the table's folder, unless a catalog manages it."""
 
     @abstractmethod
-    def replace(self, table: str, run_id: str, rows: DataFrame) -> None:
-        """Make `rows` the run's rows, in one commit. New columns are added to the table."""
+    def version(self, table: str) -> int: ...
+
+    @abstractmethod
+    def read(
+        self, table: str, run_id: str | None = None, version: int | None = None
+    ) -> DataFrame: ...
+
+    @abstractmethod
+    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
+        """Write what can be written unseen, and return the commit that makes `rows` the run's.
+
+        New columns are added to the table.
+        """
 
     @abstractmethod
     def delete(self, table: str, run_id: str) -> None: ...
 
     @abstractmethod
-    def vacuum(self, table: str) -> None:
-        """Delete the files of rows that were removed longer ago than Delta's retention."""
+    def vacuum(self, table: str, before: datetime) -> None:
+        """Delete our files of rows that were removed longer ago than Delta's retention.
 
-    def read_small(self, table: str, run_id: str | None = None) -> pa.Table:
-        return self.read(table, run_id).toArrow()
+        Runs that started at `before` or later may still be writing.
+        """
 
-    def replace_small(self, table: str, run_id: str, rows: pa.Table) -> None:
-        # Connect does not take the schema from an Arrow table that has no rows.
-        frame = self.spark.createDataFrame(rows, from_arrow_schema(rows.schema))
-        self.replace(table, run_id, frame.coalesce(1))
+    def read_small(
+        self, table: str, run_id: str | None = None, version: int | None = None
+    ) -> pa.Table:
+        return self.read(table, run_id, version).toArrow()
+
+    def replace(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> None:
+        retry_conflicts(self.stage(table, run_id, rows))
 
     def schema(self, table: str) -> StructType | None:
-        """Return the schema of a table that this release can use, or None if there is none."""
+        """Return the schema of our table of that name, or None. A newer format is refused."""
         found = self.describe(table)
-        if found is None:
+        if found is None or FORMAT_PROPERTY not in found[1]:
             return None
-        version = found[1].get(FORMAT_PROPERTY)
-        if version is None:
+        fix = "Upgrade flockcast, or choose another --output."
+        check_format(self.place(table), found[1][FORMAT_PROPERTY], fix)
+        return found[0]
+
+    def check_free(self, table: str) -> None:
+        """Refuse a place that holds anything but our table."""
+        folder = self.folder_of(table)
+        names = [one.name for one in folder.children()] if folder else []
+        # Listed first: another run may be creating the table, and its files come after its log.
+        found = self.describe(table)
+        if found and FORMAT_PROPERTY not in found[1]:
             raise InputError(
                 f"{self.place(table)} is not a table of flockcast. Choose another --output."
             )
-        check_format(self.place(table), version, "Upgrade flockcast, or choose another --output.")
-        return found[0]
+        others = [name for name in names if name not in ("_delta_log", ".DS_Store")]
+        if not found and folder and (others or folder.info.is_file):
+            what = f"holds {others[0]!r}" if others else "is a file"
+            raise InputError(
+                f"{folder} {what}, and the table {table!r} would be made there. Choose another "
+                "--output, such as a new folder."
+            )

@@ -4,7 +4,7 @@ import re
 from datetime import date
 from typing import NamedTuple
 
-from flockcast.calendars.clock import DAY, HOUR, MINUTE, SECOND
+from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND
 
 ORDERS = ("dmy", "mdy", "ymd")
 # Month names in English, German, French, Spanish, Italian, Portuguese and Dutch.
@@ -45,6 +45,23 @@ class DateReadings(NamedTuple):
     offset: int | None = None
 
 
+def full_year(year: int) -> int:
+    """Take the latest century that puts a two-digit year at most ten years ahead."""
+    limit = date.today().year + 10
+    return limit - (limit - year) % 100
+
+
+def yearless_days(text: str) -> set[tuple[int, int, int]]:
+    """Return how 17-Jan or 17.01 could be a day without a year: as (order, month, day)."""
+    words = _WORD.findall(text.lower())
+    if len(words) != 2 or any(len(word) > 2 for word in words if word.isdecimal()):
+        return set()
+    a, b = (int(word) if word.isdecimal() else _MONTHS.get(word, 0) for word in words)
+    found = {(0, b, a)} if words[0].isdecimal() else set()
+    found |= {(1, a, b)} if words[1].isdecimal() else set()
+    return {one for one in found if _day("2000", str(one[1]), str(one[2])) is not None}
+
+
 def read_date(text: str) -> DateReadings | None:
     text, time, offset = _WEEKDAY.sub("", text.lower()), 0, None
     if match := _TIME.fullmatch(text):
@@ -75,6 +92,12 @@ def _days(text: str) -> tuple[int | None, ...]:
     if len(numbers) == 3 and not letters and len(numbers[0]) < 4:
         a, b, c = numbers
         return _day(c, b, a), _day(c, a, b), _day(a, b, c)
+    if not letters and len(numbers) == 2 and max(map(len, numbers)) == 2:  # 01/23, or 23-01
+        a, b = numbers
+        return _day(b, a, "1"), _day(b, a, "1"), _day(a, b, "1")
+    if len(words) == 3 and words[1] in _MONTHS and [*map(len, numbers)] == [2, 2]:  # 17-Jan-05
+        a, b, month = *numbers, str(_MONTHS[words[1]])
+        return _day(b, month, a), _day(b, month, a), _day(a, month, b)
     return (_only_reading(words, numbers, letters),) * 3
 
 
@@ -85,16 +108,17 @@ def _only_reading(words: list[str], numbers: list[str], letters: list[str]) -> i
         return None
     year, other = numbers[::-1] if len(numbers) == 2 and len(numbers[0]) < 4 else [*numbers, ""][:2]
     if letters and letters[0] in _MONTHS:
-        # 20-Jan is a day without a year, while Jan-20 is how spreadsheets write a month.
-        yearless = not other and len(year) < 4 and words[0] == year
-        return None if yearless else _day(year, str(_MONTHS[letters[0]]), other or "1")
+        return _day(year, str(_MONTHS[letters[0]]), other or "1")
+    if letters and words[1:2] == letters and len(numbers[0]) == 2:  # 23-W05
+        year, other = [*numbers, ""][:2]
     if not other or len(other) > 2:
         return None
     if letters == ["q"]:
         return _day(year, str(3 * int(other) - 2), "1")
-    if len(year) == 4 and letters in (["w"], ["kw"], ["wk"], ["week"]):
+    if len(year) in (2, 4) and letters in (["w"], ["kw"], ["cw"], ["wk"], ["week"]):
         try:
-            return date.fromisocalendar(int(year), int(other), 1).toordinal() - _EPOCH
+            whole = int(year) if len(year) == 4 else full_year(int(year))
+            return date.fromisocalendar(whole, int(other), 1).toordinal() - _EPOCH
         except ValueError:
             return None
     return _day(year, other, "1") if len(year) == 4 and letters in ([], ["m"]) else None
@@ -103,8 +127,12 @@ def _only_reading(words: list[str], numbers: list[str], letters: list[str]) -> i
 def _day(year: str, month: str, day: str) -> int | None:
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
-    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000  # The POSIX rule.
     try:
-        return date(century + int(year), int(month), int(day)).toordinal() - _EPOCH
+        return (
+            date(
+                int(year) if len(year) == 4 else full_year(int(year)), int(month), int(day)
+            ).toordinal()
+            - _EPOCH
+        )
     except ValueError:
         return None

@@ -1,18 +1,29 @@
 """Infer how a whole column of dates is written, and read it."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.clock import DAY, Clock, integer_clock
+from flockcast.calendars.clock import Clock
 from flockcast.calendars.grid_matching import month_grid
+from flockcast.calendars.number_clocks import integer_clock
+from flockcast.calendars.units import DAY, month_of
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
-from flockcast.files.formats.date_readings import ORDERS, DateReadings, read_date
+from flockcast.files.formats.date_readings import (
+    ORDERS,
+    DateReadings,
+    full_year,
+    read_date,
+    yearless_days,
+)
 from flockcast.files.formats.evidence import Evidence, evidence_of, quoted, trimmed
+from flockcast.files.formats.period_labels import read_label, split_year
+from flockcast.files.options import InputOptions
 
 _INTEGER = re.compile(r"-?\d{1,18}(?=(\.0+)?$)")
 _WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -23,8 +34,10 @@ class DateFormat:
     type: pa.DataType
     order: int = 0
     remark: str | None = None
+    number: Callable[[str], int | None] | None = None
+    """Set where each text stands for a whole number."""
     digits: Clock | None = None
-    """Set where dates are written as one number."""
+    """Set where those numbers are dates."""
 
     def parse(self, texts: pa.Array) -> pa.Array:
         encoded = trimmed(texts).dictionary_encode()
@@ -34,8 +47,8 @@ class DateFormat:
         return pa.array(values).cast(self.type).take(encoded.indices)
 
     def _stamp(self, text: str) -> int:
-        if (self.digits or self.type == pa.int64()) and (number := _INTEGER.match(text)):
-            return int(number[0])
+        if self.number and (number := self.number(text)) is not None:
+            return number
         reading = read_date(text)
         day = reading.days[self.order] if reading else None
         if reading is None or day is None:
@@ -45,7 +58,7 @@ class DateFormat:
 
 
 def is_period(text: str) -> bool:
-    return bool(_INTEGER.match(text) or read_date(text))
+    return bool(_INTEGER.match(text) or read_date(text) or read_label(text) or split_year(text))
 
 
 def date_evidence(texts: pa.Array) -> list[Evidence]:
@@ -56,24 +69,106 @@ def date_evidence(texts: pa.Array) -> list[Evidence]:
 
 def _kind(text: str) -> str:
     if number := _INTEGER.match(text):
-        return f"integer {number[0] if len(number[0]) in (6, 8) else ''}"
-    reading = read_date(text)
-    return f"{reading.days} {reading.time > 0} {reading.offset}" if reading else "unread"
+        return f"integer {number[0] if len(number[0]) in (4, 5, 6, 8) else ''}"
+    if reading := read_date(text):
+        return f"{reading.days} {reading.time > 0} {reading.offset}"
+    return f"label {text}" if is_period(text) or yearless_days(text) else "unread"
 
 
-def infer_date_format(column: str, evidence: list[Evidence], order: str | None) -> DateFormat:
+def _integer(text: str) -> int | None:
+    number = _INTEGER.match(text)
+    return int(number[0]) if number else None
+
+
+def _with_century(text: str) -> int | None:
+    digits = text.partition(".")[0]
+    return int(f"{full_year(int(digits[:2]))}{digits[2:]}") if len(digits) in (4, 6) else None
+
+
+def _label_code(text: str) -> int | None:
+    label = read_label(text)
+    return label[0] if label else None
+
+
+def _number_format(column: str, texts: list[str], options: InputOptions) -> DateFormat:
+    """Days and months become dates. Weeks and other periods keep their codes."""
+    for number in (_integer, _with_century):
+        read = [number(text) for text in texts]
+        if None in read:
+            break
+        stamps = np.unique(np.array(read))
+        clock = integer_clock(stamps, options.freq)
+        if number is _integer and clock.kind == "integer":
+            if len(stamps) < 8 or np.ptp(np.diff(stamps)) == 0 or texts[0].startswith("-"):
+                break
+        elif clock.kind in ("yyyymmdd", "yyyymm", "serial"):
+            if number is _integer or _unbroken(clock.wall(stamps) // DAY):
+                remark = f"{column} holds {clock}" + ", without the century" * (
+                    number is not _integer
+                )
+                return DateFormat(pa.date32(), remark=remark, number=number, digits=clock)
+        else:
+            break
+    return DateFormat(pa.int64(), number=_integer)
+
+
+def _label_format(column: str, texts: list[str]) -> DateFormat | None:
+    """The days of a firm's own periods are unknown, so those keep their numbers."""
+    labels = [read_label(text) for text in texts]
+    number: Callable[[str], int | None]
+    if len(texts) > 1 and all(map(split_year, texts)):
+        number = split_year
+    elif all(labels) and len({label[1] for label in labels if label}) == 1:
+        number = _label_code
+        if all(map(read_date, texts)):
+            return None
+    else:
+        return None
+    remark = f"{column} names periods without dates, so {texts[0]!r} is written {number(texts[0])}"
+    return DateFormat(pa.int64(), remark=remark, number=number)
+
+
+def _refuse_yearless(column: str, texts: list[str], order: str | None) -> None:
+    """17-Jan is January 2017 or a day of any year. Only the whole column can tell."""
+    readings = [yearless_days(text) for text in texts]
+    for kind in set.intersection(*({one[0] for one in found} for found in readings)):
+        dates = [f"2000-{m:02}-{d:02}" for found in readings for k, m, d in found if k == kind]
+        days = np.unique(np.array(dates, "M8[D]").astype(np.int64))
+        as_months = [read_date(text) for text in texts]
+        months = np.unique([m.days[2 * (kind == 0)] or 0 for m in as_months if m])
+        monthly = all(as_months) and len(months) >= 0.8 * (np.ptp(month_of(months * DAY)) + 1)
+        one_number = len({date[-2:] for date in dates}) == 1
+        spread = len(days) >= 0.6 * (np.ptp(days) + 1) or np.median(np.diff(days)) == 7
+        if not monthly or (spread and not one_number and not order):
+            raise InputError(
+                f"{column} has dates without a year, such as {quoted(texts[0])}. Write them with "
+                "their year, such as 2024-01-31."
+            )
+        if one_number and kind == 0 and not order and not texts[0][-1].isdigit():
+            raise InputError(
+                f"{column} has dates such as {quoted(texts[0])}, and none shows whether the number "
+                "is the day or the year. Write them like 2024-01-31, or if it is the year, pass "
+                "--date-order ymd."
+            )
+
+
+def infer_date_format(column: str, evidence: list[Evidence], options: InputOptions) -> DateFormat:
     """Return the one format that reads every value, or raise `InputError` with an example."""
     if evidence and all(one.kind.startswith("integer") for one in evidence):
-        clock = integer_clock(np.array([int(one.example.split(".")[0]) for one in evidence]))
-        dated = clock.kind in ("yyyymmdd", "yyyymm")
-        return DateFormat(pa.date32(), digits=clock) if dated else DateFormat(pa.int64())
+        return _number_format(column, [one.example for one in evidence], options)
+    texts, order = [one.example for one in evidence], options.date_order
+    if texts and (labelled := _label_format(column, texts)):
+        return labelled
+    if texts:
+        _refuse_yearless(column, texts, order)
     read = {one.example: read_date(one.example) for one in evidence}
     parsed = {text: reading for text, reading in read.items() if reading}
     if unread := [one for one in evidence if one.example not in parsed]:
-        unread = [one for one in unread if one.kind == "unread" and not parsed] or unread
+        unread = [one for one in unread if one.kind == "unread"] or unread
         raise InputError(
             f"{column} has {sum(one.rows for one in unread):,} values that are not dates, such as "
-            f"{quoted(unread[0].example)}. Correct or remove those rows, or check --time-col. "
+            f"{quoted(unread[0].example)}. Correct those rows, remove them if they hold totals "
+            "or units, or check --time-col. "
             "The form 2024-01-31 always works."
         )
     chosen = _infer_order(column, parsed, order)
@@ -114,7 +209,12 @@ def _infer_order(column: str, parsed: dict[str, DateReadings], order: str | None
         )
     if len({tuple(days) for days in readings.values()}) == 1:
         return next(iter(readings))
+    if 0 in readings and readings[0] == readings.get(1):  # Only the place of the year is open.
+        del readings[1]
     distinct = {index: np.unique(np.array(days)) for index, days in readings.items()}
+    regular = [index for index, days in distinct.items() if _unbroken(days, 0.8)]
+    if len(regular) == 1 and len(parsed) >= 12:
+        return regular[0]
     if 2 in distinct:  # Reading days as years spreads the data over decades.
         span = min(np.ptp(days) for days in distinct.values())
         if np.ptp(distinct[2]) > 2 * span + 366:
@@ -127,18 +227,20 @@ def _infer_order(column: str, parsed: dict[str, DateReadings], order: str | None
         return likely[0]
     if 0 in distinct and all(re.match(r"\d\d?\.\d\d?\.", text) for text in unsure):
         return 0  # Nobody writes the month first with dots.
+    if 0 in distinct and all(re.search("[a-zA-Z]{3}", text) for text in unsure):
+        return 0  # Spreadsheets write 17-Jan-05 with the year last.
     options = " or ".join(f"--date-order {ORDERS[at]} ({_WORDS[ORDERS[at]]})" for at in distinct)
     raise InputError(
         f"{column} has dates such as {quoted(unsure[-1])}, and none of them shows whether the day "
-        f"or the month comes first. Pass {options}."
+        f"or the {'month' if 1 in distinct else 'year'} comes first. Pass {options}."
     )
 
 
-def _unbroken(days: Array) -> bool:
-    """Tell whether the days follow one frequency without a gap."""
+def _unbroken(days: Array, months: float = 1.0) -> bool:
+    """Tell whether the days follow one frequency without a gap, or fill that share of `months`."""
     if len(np.unique(np.diff(days))) <= 1:
         return True
     if (np.busday_count(days[:-1].astype("M8[D]"), days[1:].astype("M8[D]")) == 1).all():
         return True
     grid = month_grid(days * DAY)
-    return grid is not None and bool((np.diff(grid.periods(days * DAY)) == 1).all())
+    return grid is not None and len(days) >= months * (np.ptp(grid.periods(days * DAY)) + 1)

@@ -37,7 +37,7 @@ def infer_formats(
         if name == options.target_col and options.layout != "long":
             label = "The table of values"
         if name == options.time_col:
-            formats[name] = infer_date_format(label, seen, options.date_order)
+            formats[name] = infer_date_format(label, seen, options)
         elif name == options.target_col or _is_quantity(name, seen, options):
             formats[name] = infer_number_format(label, seen, options.decimal, delimiter)
     return formats

@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from flockcast.calendars.clock import DAY, month_of, month_start
+from flockcast.calendars.units import DAY, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.trees import fit_trees, predict_trees

@@ -1,0 +1,68 @@
+"""Commit a run's tables. A run replaces its predecessor only once it has succeeded."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from flockcast.job.record import Record, predecessor, read_records, run_table, write_record
+from flockcast.storage.retries import retry_conflicts
+from flockcast.storage.store import TABLES, Commit, Store
+
+
+def publish(
+    store: Store,
+    run_id: str,
+    record: Record,
+    tables: dict[str, DataFrame | pa.Table],
+    check_owner: Callable[[], None],
+    timing: Callable[[], Record],
+) -> None:
+    """The run is marked `writing` until its last table is there, and then gets its `timing`."""
+    commits = {name: store.stage(name, run_id, rows) for name, rows in tables.items()}
+
+    def as_owner(commit: Commit) -> None:
+        def attempt() -> None:
+            check_owner()
+            commit()
+
+        retry_conflicts(attempt)
+
+    earlier = next((one for one in read_records(store) if one["run_id"] == run_id), None)
+    kept = _pinned(store, earlier) if earlier else None
+    details = record["details"] | ({"replaces": kept} if kept else {})
+    writing = record | {"status": "writing", "details": details}
+    as_owner(partial(write_record, store, run_id, writing))
+    try:
+        for name in TABLES[:-1]:
+            if name in commits:
+                as_owner(commits[name])
+            elif earlier and store.schema(name):
+                as_owner(partial(store.delete, name, run_id))
+        as_owner(partial(write_record, store, run_id, record | timing()))
+    except BaseException:
+        if kept:
+            with suppress(Exception):  # If this fails too, readers still follow `versions`.
+                check_owner()
+                roll_back(store, kept)
+        raise
+
+
+def roll_back(store: Store, kept: Record) -> None:
+    """Give a run whose replacement stopped halfway its own rows again."""
+    run_id, versions = kept["run_id"], kept["versions"]
+    for name in filter(store.schema, TABLES[:-1]):
+        if name not in versions:
+            store.delete(name, run_id)
+        elif store.version(name) != versions[name]:
+            store.replace(name, run_id, run_table(store, kept, name).drop("run_id"))
+    write_record(store, run_id, kept)
+
+
+def _pinned(store: Store, record: Record) -> Record | None:
+    if record["status"] != "finished":
+        return predecessor(record)
+    written = set(record["details"]["tables"]) - {"runs"}
+    return record | {"versions": {name: store.version(name) for name in written}}

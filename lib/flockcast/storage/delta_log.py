@@ -1,0 +1,76 @@
+"""Open a table's log with the `deltalake` package."""
+
+import atexit
+import re
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+from urllib.parse import unquote
+
+import pyarrow as pa
+from deltalake import DeltaTable
+
+from flockcast.errors import InputError
+from flockcast.storage.location import Location
+
+
+def is_table(folder: Location) -> bool:
+    return any(one.name.endswith(".json") for one in (folder / "_delta_log").children())
+
+
+def open_table(folder: Location, version: int | None = None) -> DeltaTable:
+    return DeltaTable(address(folder), version)
+
+
+def address(folder: Location) -> str:
+    """Return the name under which `deltalake` finds the folder's log."""
+    if folder.prefix or not re.search(r"%[0-9A-Fa-f]{2}|\\", str(Path(folder.path).resolve())):
+        return str(folder)
+    (Path(folder.path) / "_delta_log").mkdir(parents=True, exist_ok=True)
+    return _alias(folder.path)
+
+
+@cache
+def _alias(path: str) -> str:
+    """`deltalake` decodes `%20` in a local path, and resolves a link to the folder before that."""
+    alias = tempfile.mkdtemp(prefix="flockcast-")
+    atexit.register(shutil.rmtree, alias, ignore_errors=True)
+    Path(alias, "_delta_log").symlink_to(Path(path, "_delta_log"))
+    return alias
+
+
+_PLAIN_FEATURES = {
+    "timestampNtz",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantType",
+    "columnMapping",
+}
+
+
+def refuse_unless_plain(table: DeltaTable, folder: Location) -> None:
+    """Refuse tables whose files do not say the same as the table."""
+    features = set(table.protocol().reader_features or []) - _PLAIN_FEATURES
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        features.add("columnMapping")
+    if features:
+        words = {"deletionVectors": "deletion vectors", "columnMapping": "column mapping"}
+        raise InputError(
+            f"The Delta table {folder} uses {' and '.join(words.get(f, f) for f in sorted(features))}, "
+            "which only delta-spark handles. Run on a Spark that has it: see docs/deployment.md."
+        )
+
+
+def delta_files(table: DeltaTable, folder: Location) -> list[Location]:
+    paths = map(unquote, pa.table(table.get_add_actions(flatten=True))["path"].to_pylist())
+    return [Location.of(path) if re.match(r"\w+:/", path) else folder / path for path in paths]
+
+
+def partition_values(table: DeltaTable) -> pa.Table:
+    """Return a row for each of `delta_files`, with the values that are not in the file itself."""
+    actions, keys = (
+        pa.table(table.get_add_actions(flatten=True)),
+        table.metadata().partition_columns,
+    )
+    return actions.select([f"partition.{key}" for key in keys]).rename_columns(keys)
