@@ -9,7 +9,7 @@ import flockcast
 PACKAGE = Path(flockcast.__file__).parent
 # From the top down. A layer imports only itself and those after it.
 LAYERS = """
-    __main__ cli sktime forecaster run commands report job spark storage config ensemble clustering
+    __main__ cli sktime forecaster run commands report job spark local stages storage config ensemble clustering
     evaluation models preparation features files task calendars core errors
 """.split()  # noqa: SIM905
 
@@ -30,11 +30,11 @@ def imports_by_layer():
     return found
 
 
-def test_nothing_below_storage_imports_spark():
+def test_nothing_below_its_layer_imports_spark():
     found = imports_by_layer()
     users = [one for one in LAYERS if any(name.startswith("pyspark") for name in found[one])]
     assert "spark" in users
-    assert LAYERS.index(users[-1]) <= LAYERS.index("storage")
+    assert LAYERS.index(users[-1]) <= LAYERS.index("spark")
 
 
 def test_imports_point_one_way():

@@ -20,3 +20,18 @@ def suggestion(name: str, known: Iterable[str]) -> str:
         return f"Did you mean {close[0]!r}?"
     more = f" and {len(names) - 40} more" if len(names) > 40 else ""
     return f"Choose from {', '.join(map(repr, names[:40]))}{more}."
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+
+
+def missing_package(name: str, user: str, where: str) -> InputError:
+    install = (
+        "'flockcast[tensorflow]'"
+        if name == "tensorflow"
+        else {"sklearn": "scikit-learn"}.get(name, name)
+    )
+    return InputError(
+        f"{user} needs the package {name}, which {where} lacks. Install it with: pip install {install}"
+    )

@@ -15,11 +15,11 @@ from flockcast.job.lifecycle import Job, Request
 from flockcast.job.record import find_record
 from flockcast.report.mlflow import log_run
 from flockcast.run import Run
-from flockcast.spark.sources import Data
+from flockcast.storage.sources import Data
 
 
 class Forecaster:
-    """Forecasts many series at once, on the active SparkSession or on an embedded one.
+    """Forecasts many series at once, on the active SparkSession, an embedded one, or in this process.
 
     Args:
         horizon: Periods to forecast. Required to train, here or in `config`.
@@ -111,6 +111,7 @@ class Forecaster:
 
 def _finish(job: Job) -> Run:
     run = Run(job.request.output, job.run_id)
+    run._settings = job.settings  # For the Spark that its tables may start.
     if job.settings.mlflow and job.command != "score":
         log_run(job.settings.mlflow, job.store, find_record(job.store, job.run_id), run.report())
     return run

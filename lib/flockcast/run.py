@@ -1,17 +1,21 @@
 """A finished run and its tables."""
 
 from os import PathLike, fspath
-from typing import Any
-
-from pyspark.sql import DataFrame
+from typing import TYPE_CHECKING, Any, cast
 
 from flockcast.commands.export import export
 from flockcast.commands.report import report
+from flockcast.config.settings import Settings
+from flockcast.job.engines import spark_engine
+from flockcast.job.output import Output
 from flockcast.job.record import find_record, run_table
 from flockcast.job.stored_runs import open_store
 from flockcast.report.page import gallery
 from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
 
 class Run:
@@ -23,6 +27,7 @@ class Run:
     """
 
     def __init__(self, output: str | PathLike[str], run_id: str | None = None) -> None:
+        self._output, self._settings = output, cast(Settings | None, None)
         self._store = open_store(output)
         self._record = find_record(self._store, run_id)
 
@@ -34,23 +39,26 @@ class Run:
         return self._record["run_id"]
 
     @property
-    def forecasts(self) -> DataFrame:
+    def forecasts(self) -> "DataFrame":
         """One row per series and future period."""
         return self.table("forecasts")
 
     @property
-    def series(self) -> DataFrame:
+    def series(self) -> "DataFrame":
         """One row per series: status, notes, features and clusters."""
         return self.table("series")
 
     @property
-    def metrics(self) -> DataFrame:
+    def metrics(self) -> "DataFrame":
         """Of a backtest: one row per series, member and window."""
         return self.table("metrics")
 
-    def table(self, name: str) -> DataFrame:
-        """Return this run's rows of any table in docs/tables.md."""
-        return run_table(self._store, self._record, name)
+    def table(self, name: str) -> "DataFrame":
+        """Return this run's rows of any table in docs/tables.md. This starts Spark if need be."""
+        from flockcast.spark.frame import dataframe
+
+        engine = spark_engine(self._settings, [self._output])
+        return dataframe(run_table(Output.of(engine, self._output).store, self._record, name))
 
     def summary(self) -> str:
         """Return the text that the command line prints at the end of a run."""

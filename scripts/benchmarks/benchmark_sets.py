@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flockcast.calendars.stamps import stamps_of
 from flockcast.config.loading import load_settings
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import Array, mean_of_finite
@@ -21,7 +22,6 @@ from flockcast.core.panel import MemoryPanel
 from flockcast.evaluation.metrics import mean_size, naive_error, point_errors
 from flockcast.files.to_long import from_pandas
 from flockcast.job.in_memory import pack_in_memory
-from flockcast.preparation.long_rows import stamps_of
 from flockcast.task import Task
 
 
@@ -56,7 +56,7 @@ class BenchmarkSet:
         rows = pd.Index(batch.keys).get_indexer(
             [key_of([one]) for one in test["unique_id"].to_pylist()]
         )
-        steps = task.calendar.periods(stamps_of(test["ds"], settings)[0]) - batch.ends[rows]
+        steps = task.calendar.periods(stamps_of(test["ds"]).to_numpy()) - batch.ends[rows]
         actual = np.full((len(batch), task.horizon), np.nan)
         actual[rows, steps] = test["y"].to_numpy()
         return panel, task, actual

@@ -4,9 +4,13 @@
 
 A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. With `:alike` after it, 99% of the
 series are equal, and so fall into one cluster. With `:long`, each has two million points. Cases that
-the folder's results.jsonl already holds are skipped. Nothing else should run on the machine.
+the folder's results.jsonl already holds are skipped. A preset may end in `@spark` or `@local` to force
+the engine, or in `@baseline` to run the checkout that --baseline names. `default:5:backtest` runs five
+windows, with the input and horizon that --backtest gives. Nothing else should run on the machine.
 """
 
+import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -76,19 +80,29 @@ def write_long_series(folder: Path, series: int) -> None:
         pq.write_table(pa.table(table), folder / f"{number}.parquet")
 
 
-def run_ours(preset: str, data: Path, output: Path) -> dict[str, Any]:
+def run_ours(preset: str, words: list[str], output: Path, baseline: Path | None) -> dict[str, Any]:
     """The wall time from the start of Python to its exit, and each kind of process' peak memory."""
-    options = {"input": data, "output": output, "horizon": HORIZON, "preset": preset}
-    command = [sys.executable, "-m", "flockcast", "forecast", "--set", "spark.driver.memory=2g"]
+    preset, _, variant = preset.partition("@")
+    command = [
+        sys.executable,
+        "-m",
+        "flockcast",
+        *words,
+        f"--output={output}",
+        f"--preset={preset}",
+    ]
+    command += ["--set", "spark.driver.memory=2g"]
+    command += ["--set", f"engine={variant}"] * (variant in ("spark", "local"))
+    variables = os.environ | ({"PYTHONPATH": f"{baseline}/lib"} if variant == "baseline" else {})
     started, peaks = time.monotonic(), Counter[str]()
-    driver = psutil.Popen([*command, *(f"--{key}={value}" for key, value in options.items())])
+    driver = psutil.Popen(command, env=variables)
     while driver.poll() is None:
         for process in (driver, *driver.children(recursive=True)):
             with suppress(psutil.Error, OSError, IndexError):  # A process may end at any moment.
                 kind, megabytes = _memory(process, driver)
                 peaks[kind] = max(peaks[kind], megabytes)
         with suppress(psutil.TimeoutExpired):
-            driver.wait(1)
+            driver.wait(0.5)
     seconds = time.monotonic() - started
     if driver.returncode:
         raise click.ClickException(f"{preset} failed.")
@@ -119,7 +133,7 @@ def table(results: list[dict[str, Any]]) -> str:
         [
             f"{one['name']} {one['shape']}".strip(),
             f"{one['series']:,}",
-            f"{one['seconds']:.0f}",
+            f"{one['seconds']:.1f}",
             f"{1000 * one['seconds'] / one['series']:.3g}",
             *(one["megabytes"].get(kind, "") for kind in _PROCESSES),
             ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in one["stages"].items()),
@@ -132,22 +146,31 @@ def table(results: list[dict[str, Any]]) -> str:
 @click.command(help=__doc__)
 @click.argument("folder", type=click.Path(file_okay=False, resolve_path=True, path_type=Path))
 @click.argument("cases", nargs=-1)
-def main(folder: Path, cases: list[str]) -> None:
+@click.option("--baseline", type=click.Path(exists=True, resolve_path=True, path_type=Path))
+@click.option("--backtest", default="", metavar="OPTIONS")
+def main(folder: Path, cases: list[str], baseline: Path | None, backtest: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     results, output = folder / "results.jsonl", folder / "scale-output"
     for case in cases or _DEFAULT_CASES.split():
         name, count, shape = f"{case}:".split(":")[:3]
-        if shape not in ("", "alike", "long"):
-            raise click.UsageError(f"{case}: the third part is alike or long.")
+        if shape not in ("", "alike", "long", "backtest"):
+            raise click.UsageError(f"{case}: the third part is alike, long or backtest.")
         label = {"name": name, "series": int(count), "shape": shape}
         data = folder / f"series-{count}{shape}"
         if not any(label.items() <= saved.items() for saved in saved_results(results)):
-            if not data.exists() and shape == "long":
+            words = ["forecast", f"--input={data}", f"--horizon={HORIZON}"]
+            if shape == "backtest":
+                words = ["backtest", f"--windows={count}", *shlex.split(backtest)]
+            elif not data.exists() and shape == "long":
                 write_long_series(data, int(count))
             elif not data.exists():
                 write_series(data, int(count), shape == "alike")
             try:
-                found = (run_peer if name in CASES else run_ours)(name, data, output)
+                found = (
+                    run_peer(name, data, output)
+                    if name in CASES
+                    else run_ours(name, words, output, baseline)
+                )
             finally:
                 shutil.rmtree(output, ignore_errors=True)
             append_result(results, label | found)

@@ -64,7 +64,31 @@ def floor(data: Path, output: Path) -> float:
     return time.monotonic() - started
 
 
-CASES: dict[str, Callable[[Path, Path], float]] = {"floor": floor} | {
+def mlforecast_lightgbm(data: Path, output: Path) -> float:
+    """One global model, on one machine."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.target_transforms import LocalStandardScaler
+
+    started = time.monotonic()
+    model = MLForecast(
+        LGBMRegressor(verbosity=-1),
+        "MS",
+        lags=range(1, 25),
+        date_features=["month"],
+        target_transforms=[LocalStandardScaler()],
+        num_threads=_CORES,
+    )
+    rows = pd.read_parquet(data).astype({"ds": "datetime64[ns]"})
+    output.mkdir()
+    model.fit(rows).predict(HORIZON).to_parquet(output / "forecasts.parquet")
+    return time.monotonic() - started
+
+
+CASES: dict[str, Callable[[Path, Path], float]] = {
+    "floor": floor,
+    "local-mlforecast": mlforecast_lightgbm,
+} | {
     f"{place}-{name}": partial(run, models)
     for place, run in {"spark": on_spark, "local": without_spark}.items()
     for name, models in {

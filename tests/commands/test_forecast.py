@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from flockcast import Forecaster, InputError, Run, RunError
 from flockcast.core.parameters import load_parameters
-from flockcast.spark.panel import _round_robin
+from flockcast.spark.frame import _round_robin
 from samples import (
     CHEAP,
     LOCAL,
@@ -64,7 +64,7 @@ def test_forecasts_depend_on_neither_row_order_nor_partitions_nor_spark(
     frame = long_table(seasonal(40, 40))
     options = {"horizon": 4, "validation": {"windows": 1, "series": 25}, "training_series": 30}
     Forecaster(**options).forecast(frame, tmp_path / "plain")
-    monkeypatch.setattr("flockcast.spark.panel._BUCKET_SERIES", 7)
+    monkeypatch.setattr("flockcast.stages.panel._BUCKET_SERIES", 7)
     shuffled = spark.createDataFrame(frame.sample(frac=1, random_state=0)).repartition(5)
     Forecaster(**options).forecast(shuffled, tmp_path / "shuffled")
     plain, other = (

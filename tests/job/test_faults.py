@@ -1,8 +1,10 @@
 import resource
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import timedelta
 
+import psutil
 import pyarrow as pa
 import pytest
 
@@ -78,30 +80,31 @@ def test_two_runs_into_one_new_output_both_land(spark, past, tmp_path):
     assert read_table(tmp_path, "runs")["status"].tolist() == ["finished"] * 2
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size")
+@pytest.mark.skipif(sys.platform != "linux", reason="limits other processes' file size")
 def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_runs_whole(
-    spark, past, output, monkeypatch
+    spark, past, trained, output, monkeypatch
 ):
     from flockcast.job.lifecycle import Job
 
-    jvm, publish = spark.sparkContext._gateway.proc.pid, Job.publish
-    limits = resource.prlimit(jvm, resource.RLIMIT_FSIZE)
+    jvm, publish = psutil.Process(spark.sparkContext._gateway.proc.pid), Job.publish
+    limits = jvm.rlimit(resource.RLIMIT_FSIZE)
+
+    def limit(size):
+        for process in (jvm, *jvm.children(recursive=True)):
+            with suppress(psutil.NoSuchProcess):
+                process.rlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
 
     def publish_to_a_full_disk(*arguments, **keywords):
-        resource.prlimit(jvm, resource.RLIMIT_FSIZE, (500, limits[1]))
+        limit(500)
         try:
             publish(*arguments, **keywords)
         finally:
-            resource.prlimit(jvm, resource.RLIMIT_FSIZE, limits)
+            limit(limits[0])
 
     monkeypatch.setattr(Job, "publish", publish_to_a_full_disk)
     with pytest.raises(RunError, match="A disk is full"):
-        Forecaster(2, config=LOCAL).forecast(past, output)
-    assert (
-        Run(output).run_id,
-        Run(output).forecasts.count(),
-        len(read_table(output, "series")),
-    ) == ("first", 180, 30)
+        Forecaster(2, config=LOCAL).forecast(past, output, run_id="first")
+    assert rows_by_table(output) == rows_by_table(trained)
 
 
 def test_an_unwritable_output_is_refused_before_the_work(spark, past, tmp_path):

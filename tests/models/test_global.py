@@ -32,6 +32,9 @@ def untrained(options, batch, monkeypatch):
     """Return the parameters that a model has before it has seen a target."""
     for network in (dense.DenseNetwork, recurrent.LstmNetwork):
         monkeypatch.setattr(network, "train", lambda self, weights, *rest: weights)
+    monkeypatch.setattr(
+        "flockcast.models.global_.mlp.train_relu_network", lambda _, weights, *rest: weights
+    )
     still = {"learning_rate": 1e-12, "rounds": 1} if "rounds" in options else {}
     parameters = MODELS.parse(options | still).fit(batch, TASK, 1, None)
     if options["model"] in ("pooled_regression", "ffnn"):

@@ -12,16 +12,42 @@ from deltalake import write_deltalake
 
 from flockcast import Forecaster, InputError
 from flockcast.config.loading import load_settings
-from flockcast.job.input import FromStoredRun, read_input
-from flockcast.spark.sources import open_source
+from flockcast.local.rows import LocalRows
+from flockcast.local.workers import Workers
+from flockcast.spark.engine import SparkEngine
+from flockcast.spark.frame import SparkFrame
+from flockcast.spark.session import run_settings
+from flockcast.spark.sources import read_rows
+from flockcast.stages.key_columns import KeyColumns
+from flockcast.storage.sources import CatalogTable, open_source
 from samples import LOCAL, long_table, read_table
 
 NAIVE = {"members": {"naive": "naive"}, "validation": {"windows": 1}}
 
 
+def read_on_both(spark, place, **options):
+    """Return what Spark reads, once the other engine has read the same rows and checksum."""
+    settings = load_settings({"horizon": 1, **options})
+    source = open_source(place, settings)
+    with run_settings(spark):
+        rows = read_rows(SparkEngine(spark), source, settings)
+        table, key_columns = (
+            SparkFrame.of(rows.frame).collect(),
+            KeyColumns.of(rows.schema, settings),
+        )
+        profile = rows.profile(key_columns)
+    if not isinstance(source, CatalogTable):
+        local = LocalRows.of(source, settings, Workers())
+        order = [(name, "ascending") for name in table.column_names]
+        assert local.table.select(table.column_names).sort_by(order) == table.sort_by(order)
+        assert local.profile(key_columns).checksum == profile.checksum
+    return table, profile
+
+
 def rows_of(spark, place, **options):
-    frame = open_source(place, load_settings({"horizon": 1, **options}))(spark).frame
-    return sorted(map(tuple, frame.collect()))
+    return sorted(
+        tuple(row.values()) for row in read_on_both(spark, place, **options)[0].to_pylist()
+    )
 
 
 def test_a_planners_export_works_as_it_is(command, tmp_path):
@@ -149,7 +175,7 @@ def test_a_folder_of_differently_saved_files_is_read_by_spark(spark, tmp_path):
 def test_a_large_file_reads_like_a_small_one(spark, tmp_path, monkeypatch, text, options):
     (tmp_path / "in.csv").write_text(text)
     small = rows_of(spark, tmp_path / "in.csv", **options)
-    monkeypatch.setattr("flockcast.spark.sources.DRIVER_BYTES", 1)
+    monkeypatch.setattr("flockcast.storage.sources.DRIVER_BYTES", 1)
     assert rows_of(spark, tmp_path / "in.csv", **options) == small
     assert len(small) >= 2
 
@@ -230,12 +256,10 @@ def test_however_a_panel_is_cut_the_same_series_and_totals_are_read(spark, tmp_p
             (tmp_path / f"ü {at % 3}%20").mkdir(exist_ok=True)
             file = tmp_path / f"ü {at % 3}%20/{at}.csv"
             piece[random.permutation(piece.columns)].to_csv(file, index=False, sep=",;"[at % 2])
-    settings = load_settings({"horizon": 1})
-    found = read_input(open_source(tmp_path, settings)(spark), None, settings, FromStoredRun())
-    assert (found.totals["rows"], found.totals["total"]) == (len(whole), whole["y"].sum())
-    assert [(name, pd.Timestamp(time), y) for name, time, y in rows_of(spark, tmp_path)] == sorted(
-        whole.itertuples(index=False, name=None)
-    )
+    table, profile = read_on_both(spark, tmp_path)
+    assert (profile.rows, profile.totals.sum()) == (len(whole), whole["y"].sum())
+    found = table.to_pandas().astype(whole.dtypes)
+    assert sorted(found.itertuples(index=False)) == sorted(whole.itertuples(index=False))
 
 
 def test_partitions_of_plain_timestamps_ignore_the_machines_zone(spark, tmp_path, monkeypatch):
@@ -244,10 +268,9 @@ def test_partitions_of_plain_timestamps_ignore_the_machines_zone(spark, tmp_path
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "Asia/Tokyo")
         time.tzset()
-        frame = open_source(tmp_path, load_settings({"horizon": 1}))(spark).frame
-        found = sorted(map(tuple, frame.selectExpr("unique_id", "string(ds)", "y").collect()))
+        found = rows_of(spark, tmp_path)
     time.tzset()
-    assert found == sorted(whole.astype({"ds": str}).itertuples(index=False, name=None))
+    assert found == sorted(whole.itertuples(index=False, name=None))
 
 
 def test_a_part_of_a_delta_table_is_not_read_as_plain_files(spark, tmp_path):

@@ -4,18 +4,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
 
 from flockcast.config.settings import Settings
 from flockcast.core.batch import Batch
+from flockcast.core.frame import Frame
 from flockcast.ensemble import serialisation
 from flockcast.errors import InputError
 from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
 from flockcast.job.lifecycle import Job, Request, start_job
+from flockcast.job.rolling_validation import RollingValidation
 from flockcast.job.stages import fit
 from flockcast.job.stored_runs import with_stored_tuning
-from flockcast.spark.results import Results
-from flockcast.spark.scoring import metric_names
+from flockcast.stages.results import Results
+from flockcast.stages.scoring import metric_names
+from flockcast.stages.tables import forecasts_table, series_table
 
 
 def backtest(request: Request, settings: Settings) -> Job:
@@ -24,15 +26,15 @@ def backtest(request: Request, settings: Settings) -> Job:
         cutoffs = _cutoffs(job)
         with job.progress.stage("pack"):
             panel = job.input.pack(job.workspace)
-        windows = {}
+        windows, rolling = {}, RollingValidation(job.workspace)
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
                 past = panel.derive(
                     f"cutoff_{number}", partial(until, cutoff=cutoff, horizon=settings.horizon)
                 )
-                windows[cutoff] = Results.of(
-                    past, fit(job, past), settings.level, job.input.key_columns
-                )
+                fitted = fit(job, past, partial(rolling.before, cutoff))
+                windows[cutoff] = Results.of(past, fitted, settings.level)
+                rolling.windows[cutoff] = past, windows[cutoff]
         with job.progress.stage("score"):
             errors = job.workspace.table("errors", lambda: window_errors(job, windows))
             details = backtest_details(job, windows, errors, panel.size.series)
@@ -59,17 +61,15 @@ def _cutoffs(job: Job) -> list[int]:
     return cutoffs
 
 
-def _publish(
-    job: Job, windows: dict[int, Results], errors: DataFrame, details: dict[str, Any]
-) -> None:
+def _publish(job: Job, windows: dict[int, Results], errors: Frame, details: dict[str, Any]) -> None:
     latest = windows[max(windows)]
     columns = ["member", "window", "cutoff", "steps", *metric_names(job.settings.level)]
+    restore = job.input.key_columns.restore
+    forecasts = {at: forecasts_table(one, with_actual=True) for at, one in windows.items()}
     tables = {
-        "metrics": errors.select(*job.input.key_columns.id_columns(), *columns),
-        "backtest_forecasts": stack_windows(
-            job, {at: one.forecasts(with_actual=True) for at, one in windows.items()}
-        ),
-        "series": latest.series(),
+        "metrics": restore(errors.select("key", *columns)),
+        "backtest_forecasts": restore(stack_windows(job, forecasts)),
+        "series": restore(series_table(latest)),
         "weights": serialisation.weight_rows(latest.fitted),
     }
     job.publish(tables, latest.counts(), validation=latest.fitted.validation.summary(), **details)

@@ -11,10 +11,9 @@ from flockcast.storage.store import Store
 
 
 def report(store: Store, record: Record, to: str | PathLike[str] | None) -> Html:
-    if to is not None:
-        check_destination(store, to)
+    place = None if to is None else check_destination(store, to)
     page = render(store, record)
-    if to is not None:
-        with destination(to) as file:
+    if place:
+        with destination(place) as file:
             file.write(page.encode())
     return page

@@ -3,19 +3,20 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from pyspark.sql import functions as F
+import pyarrow as pa
 
 from flockcast.config.loading import UserOptions
 from flockcast.ensemble.members import FailureCounts
 from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
-from flockcast.job.arrived_values import check_target, scored_paths, target_of
+from flockcast.job.arrived_values import check_target, run_errors, scored_paths, target_of
 from flockcast.job.input import FromStoredRun
 from flockcast.job.lifecycle import Job, Request, start_job
 from flockcast.job.record import Record, calendar_of, find_record, visible_records
 from flockcast.job.stored_runs import open_store
-from flockcast.spark.results import SeriesCounts
-from flockcast.spark.scoring import error_rows, leaderboard, metric_names
+from flockcast.stages.results import SeriesCounts
+from flockcast.stages.scoring import leaderboard
+from flockcast.stages.tables import with_constants
 from flockcast.storage.store import Store
 
 # Actual values come without covariates, and nothing is forecast.
@@ -49,7 +50,7 @@ def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -
             name = f"paths_{job.workspace.attempt}"
             paths = job.workspace.table(name, lambda: scored_paths(job, panel, records, levels))
             check_target(paths, records, settings.target_col)
-            errors = error_rows(paths.where("due"), ["key", "scored_run"], levels)
+            errors = run_errors(paths, levels)
             order = [one["run_id"] for one in records]
             board = leaderboard(errors, "scored_run", levels)
             board.sort(key=lambda row: order.index(row["name"]))
@@ -58,12 +59,8 @@ def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -
                 "No forecast is for a series and a complete period of this input. Check "
                 "the ids and dates, or score again when later values have arrived."
             )
-        metrics = errors.select(
-            *job.input.key_columns.id_columns(),
-            F.lit("ensemble").alias("member"),
-            "scored_run",
-            "steps",
-            *metric_names(levels),
+        metrics = job.input.key_columns.restore(
+            with_constants(errors, 1, member=pa.scalar("ensemble"))
         )
         counts = SeriesCounts(Counter(ok=panel.size.series), Counter(), 0, FailureCounts())
         job.publish({"metrics": metrics}, counts, leaderboard=board)

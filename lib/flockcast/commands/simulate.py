@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from flockcast.config.loading import validated
 from flockcast.core.arrays import chunks
@@ -14,6 +13,8 @@ from flockcast.errors import InputError
 from flockcast.evaluation.simulation import Simulation
 from flockcast.files.readers import ending
 from flockcast.job.failures import explain_failures
+from flockcast.spark.compatibility import spark_schema
+from flockcast.spark.engine import SparkEngine
 from flockcast.spark.session import cores, get_session, run_settings
 from flockcast.storage.location import Location
 
@@ -57,14 +58,13 @@ def simulate(to: str, options: dict[str, Any]) -> Simulation:
                     schema=schema,
                 )
 
-    spark = get_session()
+    spark = get_session(places=[to])
+    place = SparkEngine(spark).locate(to, reading=False)
     tasks = max(
         ceil(simulation.series * simulation.length / _TASK_VALUES),
         min(cores(spark), simulation.series),
     )
     with explain_failures(to), run_settings(spark):
         numbers = spark.range(simulation.series, numPartitions=tasks)
-        numbers.mapInArrow(
-            generate, from_arrow_schema(schema, prefer_timestamp_ntz=True)
-        ).write.parquet(place.for_spark)
+        numbers.mapInArrow(generate, spark_schema(schema)).write.parquet(place.for_spark)
     return simulation

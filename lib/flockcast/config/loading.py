@@ -18,7 +18,7 @@ from flockcast.errors import InputError, suggestion
 
 Options = TypeVar("Options", bound=Spec)
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | None
-KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "spark")
+KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "engine", "spark")
 _PRESETS = files("flockcast.config") / "presets"
 
 

@@ -49,6 +49,7 @@ class Settings(InputOptions, Ensemble):
     """The percentage of series that may fall back or be skipped before the run fails."""
     mlflow: Annotated[str, Field(min_length=1)] | None = None
     """The experiment to log to."""
+    engine: Literal["auto", "spark", "local"] = "auto"
     spark: dict[str, Annotated[str, BeforeValidator(str)]] = {}
     """Settings for the embedded Spark, without the leading `spark.`."""
 
@@ -57,8 +58,8 @@ class Settings(InputOptions, Ensemble):
         return Ensemble(**{name: getattr(self, name) for name in Ensemble.model_fields})
 
     def stored(self) -> dict[str, Any]:
-        """Return plain data for the `runs` table. Spark's settings may hold credentials."""
-        return self.model_dump(mode="json", exclude={"spark"})
+        """Return plain data for the `runs` table, without where it ran: that may hold credentials."""
+        return self.model_dump(mode="json", exclude={"spark", "engine"})
 
     def task(
         self, calendar: Calendar, covariates: Covariates, stated: tuple[float, ...] = ()

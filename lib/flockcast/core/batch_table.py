@@ -91,3 +91,8 @@ def from_table(table: pa.Table) -> Batch:
         features=matrix(table["features"]),
         actual=matrix(table["actual"]),
     )
+
+
+def nullable(values: Array) -> pa.Array:
+    """Users' tables hold null, not NaN."""
+    return pa.array(values, from_pandas=True)

@@ -1,17 +1,42 @@
 """The decorator for hot loops."""
 
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first call, and keep the result on disk where there is a place for it."""
-    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    """Compile on first call, and keep the result on disk.
+
+    Numba tries the package's folder and then the user's cache. Executors may have neither.
+    """
+    with suppress(RuntimeError):
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    settings = cast(Any, numba.config)
+    before = settings.CACHE_DIR
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Executors may have no writable cache folder.
-        return cast(Function, numba.njit(**options)(function))
+        settings.CACHE_DIR = _private_folder()
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except (RuntimeError, OSError):
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    finally:
+        settings.CACHE_DIR = before
+
+
+def _private_folder() -> str:
+    """The cache holds code, so no other user may have written to it."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir(), f"flockcast-kernels-{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != user or status.st_mode & 0o022:
+        raise PermissionError(folder)
+    return str(folder)

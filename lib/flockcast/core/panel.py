@@ -6,6 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
+from threadpoolctl import threadpool_limits
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import HASH_RANGE, Batch
@@ -89,11 +90,12 @@ class MemoryPanel:
         work: Callable[[Key, Batch], Result],
     ) -> dict[Key, Result]:
         routed = route(self.batch) if keys else {}
-        return {
-            key: work(key, batch.take(np.argsort(batch.hashes)))
-            for key, batch in routed.items()
-            if len(batch)
-        }
+        with threadpool_limits(1):  # As in a task. More threads would round differently.
+            return {
+                key: work(key, batch.take(np.argsort(batch.hashes)))
+                for key, batch in routed.items()
+                if len(batch)
+            }
 
     def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
         return [call() for call in calls]

@@ -19,7 +19,7 @@ from flockcast.core.spec import Spec
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.combiners.base import Combiner
 from flockcast.ensemble.combiners.registry import COMBINERS
-from flockcast.models.base import GlobalModel, Model, Range
+from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
 from flockcast.models.registry import MODELS
 
 AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
@@ -58,6 +58,11 @@ class Member(Spec):
         """What is trained for a global member."""
         assert isinstance(self.model, GlobalModel)
         return self.grouping.wrap(self.model) if self.grouping else self.model
+
+    @property
+    def suits_threads(self) -> bool:
+        """Other models spend their time in Python, or need a process' signals or its TensorFlow."""
+        return not isinstance(self.model, SeriesModel) and "tensorflow" not in self.model.packages()
 
     @property
     def clusters_as_input(self) -> bool:

@@ -15,7 +15,12 @@ from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import MemberResults, member_forecasts_of, run_members
 from flockcast.ensemble.training import fit_global_models, training_sample
 from flockcast.ensemble.tuning import tuned
-from flockcast.ensemble.validation import ValidationResult, validate
+from flockcast.ensemble.validation import (
+    HeldOut,
+    ValidationResult,
+    fit_combination,
+    held_out_forecasts,
+)
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.gaps import trailing_gaps
 from flockcast.preparation.series import is_modelled, prepare
@@ -53,10 +58,16 @@ class FittedEnsemble:
     validation: ValidationResult
 
     @classmethod
-    def on(cls, panel: Panel, ensemble: Ensemble, task: Task) -> "FittedEnsemble":
+    def on(
+        cls,
+        panel: Panel,
+        ensemble: Ensemble,
+        task: Task,
+        held_out: Callable[[Panel, Ensemble, Task], HeldOut] = held_out_forecasts,
+    ) -> "FittedEnsemble":
         ensemble = tuned(panel, ensemble, task)
         calls: list[Callable[[], Any]] = [
-            lambda: validate(panel, ensemble, task),
+            lambda: fit_combination(*held_out(panel, ensemble, task), ensemble.combiner, task),
             lambda: fit_global_models(training_sample(panel, ensemble, task), ensemble, task),
         ]
         validation, global_models = panel.concurrently(calls)

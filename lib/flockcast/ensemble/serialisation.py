@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
+from flockcast.core.frame import pack_piece, unpack_piece
 from flockcast.core.parameters import dump_parameters, load_parameters
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
@@ -86,15 +87,13 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
 
 def dump(fitted: FittedEnsemble) -> bytes:
     """Return both tables as one Arrow stream, for the workspace."""
-    table = pa.concat_tables([model_rows(fitted), artifact_rows(fitted)], promote_options="default")
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as stream:
-        stream.write_table(table)
-    return sink.getvalue().to_pybytes()
+    return pack_piece(
+        pa.concat_tables([model_rows(fitted), artifact_rows(fitted)], promote_options="default")
+    )
 
 
 def load(data: bytes, task: Task) -> FittedEnsemble:
-    table = pa.ipc.open_stream(data).read_all()
+    table = unpack_piece(data)
     return restore(
         table.filter(table["kind"].is_null()), table.filter(table["kind"].is_valid()), task
     )

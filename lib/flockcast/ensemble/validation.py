@@ -1,15 +1,16 @@
 """Hold out the end of a sample of series, and learn weights and intervals from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
-from flockcast.core.panel import Panel
+from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble import intervals
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
@@ -48,32 +49,52 @@ class ValidationResult:
         return pd.Series(self.scores["by_series"], self.scores["hashes"]).reindex(hashes).to_numpy()
 
 
-def validate(panel: Panel, ensemble: Ensemble, task: Task) -> ValidationResult:
-    return fit_combination(*held_out_forecasts(panel, ensemble, task), ensemble.combiner, task)
+class HeldOut(NamedTuple):
+    """Forecasts of values that were hidden from the models."""
+
+    members: MemberForecasts
+    seasonal_naive: Array
+
+    @classmethod
+    def join(cls, parts: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
+        """Return the series that have a forecast, in the order of their hashes."""
+        if not (parts := [part for part in parts if len(part.members)]):
+            nothing = np.empty((0, len(ensemble.members), task.horizon))
+            return cls(
+                member_forecasts_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
+            )
+        members = MemberForecasts.join([part.members for part in parts])
+        order = np.argsort(members.hashes, kind="stable")
+        order = order[has_values(members.forecasts[order])]
+        return cls(
+            members.take(order), np.concatenate([part.seasonal_naive for part in parts])[order]
+        )
 
 
-def held_out_forecasts(
-    panel: Panel, ensemble: Ensemble, task: Task
-) -> tuple[MemberForecasts, Array]:
-    """Refit everything before each window; return the members' and seasonal naive's forecasts."""
-    windows = ensemble.validation.windows or 1 + (panel.size.series < _FEW_SERIES)
+def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[int, float]:
+    """Return the number of windows, and the share of the series."""
+    windows = ensemble.validation.windows or 1 + (size.series < _FEW_SERIES)
     cells = windows * len(ensemble.members) * task.horizon
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
-    share = panel.size.share(series, series * _VALUES_PER_SERIES)
-    calls = [partial(_window, panel, share, window, ensemble, task) for window in range(windows)]
-    parts = []
-    for window in panel.concurrently(calls):
-        sum(
-            (failure_counts for _, _, failure_counts in window), FailureCounts()
-        ).refuse_broken_members()
-        parts += window
-    nothing = np.empty((0, len(ensemble.members), task.horizon))
-    if not parts:
-        return member_forecasts_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
-    members = MemberForecasts.join([members for members, _, _ in parts])
-    order = np.argsort(members.hashes, kind="stable")
-    order = order[has_values(members.forecasts[order])]
-    return members.take(order), np.concatenate([naive for _, naive, _ in parts])[order]
+    return windows, size.share(series, series * _VALUES_PER_SERIES)
+
+
+def held_out_windows(panel: Panel, ensemble: Ensemble, task: Task) -> list[HeldOut]:
+    """Refit everything before each window, latest first."""
+    windows, share = validation_sample(panel.size, ensemble, task)
+    return panel.concurrently(
+        [partial(_window, panel, share, at, ensemble, task) for at in range(windows)]
+    )
+
+
+def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
+    """Prepare the series that members run on and that have a held-out value."""
+    batch = for_training(batch, ensemble, task)
+    return batch.take(has_values(batch.actual))
+
+
+def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
+    return HeldOut.join(held_out_windows(panel, ensemble, task), ensemble, task)
 
 
 def fit_combination(
@@ -106,22 +127,19 @@ def _cross_fitted(members: MemberForecasts, combiner: Combiner, task: Task) -> A
     return np.maximum(combined, members.lowest[:, None])
 
 
-def _window(
-    panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task
-) -> list[tuple[MemberForecasts, Array, FailureCounts]]:
-    def hold_out(batch: Batch) -> Batch:
-        batch = for_training(batch.hold_out(task.horizon, window), ensemble, task)
-        return batch.take(has_values(batch.actual))
-
-    past = panel.derive(f"window_{window}", hold_out, share)
+def _window(panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task) -> HeldOut:
+    past = panel.derive(
+        f"window_{window}",
+        lambda batch: scorable(batch.hold_out(task.horizon, window), ensemble, task),
+        share,
+    )
     global_models = fit_global_models(past, ensemble, task)
 
-    def forecast(batch: Batch) -> tuple[MemberForecasts, Array, FailureCounts]:
+    def forecast(batch: Batch) -> tuple[HeldOut, FailureCounts]:
         results = run_members(batch, ensemble, global_models, task)
-        return (
-            results.members,
-            repeat_season(batch, task.season_length, task.horizon),
-            results.failure_counts(),
-        )
+        naive = repeat_season(batch, task.season_length, task.horizon)
+        return HeldOut(results.members, naive), results.failure_counts()
 
-    return past.collect(forecast)
+    parts = past.collect(forecast)
+    sum((failures for _, failures in parts), FailureCounts()).refuse_broken_members()
+    return HeldOut.join([part for part, _ in parts], ensemble, task)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import pyarrow as pa
+
 from flockcast.errors import InputError
 from flockcast.files.encodings import detect_encoding
 from flockcast.files.header import HEAD_ROWS, find_header, header_match, text_table
@@ -73,17 +75,21 @@ def decode(data: bytes, encoding: str, final: bool = True) -> str:
 
 
 def read_delimited(data: bytes, options: InputOptions) -> LongTable:
+    cells, dialect = read_cells(data, options)
+    return to_long(cells, options, dialect.delimiter).remarking(*dialect.remarks)
+
+
+def read_cells(data: bytes, options: InputOptions) -> tuple[pa.Table, Dialect]:
     dialect = sniff(data, options)
     rows = _rows(decode(data, dialect.encoding).rstrip("\x1a"), dialect.delimiter, strict=True)
     body = ((rows.line_num, row) for row in islice(rows, len(dialect.head), None))
     try:
-        table = text_table(dialect.head[-1], body)
+        return text_table(dialect.head[-1], body), dialect
     except csv.Error as error:
         raise InputError(
             f"The quotes of the input do not add up by line {rows.line_num} ({error}). Close the "
             "open quote, and double any quote inside a quoted value."
         ) from None
-    return to_long(table, options, dialect.delimiter).remarking(*dialect.remarks)
 
 
 def _rows(text: str, delimiter: str, strict: bool) -> Any:

@@ -26,10 +26,13 @@ class LongTable:
 
 
 def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None) -> LongTable:
+    return parse_text(reshape(table, options), options, delimiter)
+
+
+def reshape(table: pa.Table, options: InputOptions, margins: bool = True) -> LongTable:
+    """Return the long form, with its text not yet parsed. A sheet may have `margins`."""
     found = find_columns(table.column_names, options)
-    if not len(table):
-        raise InputError("The input has no rows. Check the file or the query that made it.")
-    table, margins = without_margins(table, found, options)
+    table, left_out = without_margins(table, found, options) if margins else (table, [])
     columns = {name: _plain(table.column(at)) for name, at in found.named.items()}
     if found.value_columns:
         cells = [_plain(table.column(at)) for at in found.value_columns]
@@ -44,12 +47,20 @@ def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None
             )
         except pa.ArrowNotImplementedError:
             raise InputError("Not all columns of values hold numbers. Check --layout.") from None
+    reading = Reading(left_out=len(left_out)).remarking(*left_out, *found.remarks)
+    return LongTable(pa.table(columns), reading)
+
+
+def parse_text(long: LongTable, options: InputOptions, delimiter: str | None = None) -> LongTable:
+    if not len(long.table):
+        raise InputError("The input has no rows. Check the file or the query that made it.")
+    columns = {name: long.table[name].combine_chunks() for name in long.table.column_names}
     names = inference.columns_to_parse(filter(lambda n: _is_text(columns[n]), columns), options)
     seen = {name: inference.gather_evidence(name, columns[name], options) for name in names}
     formats = inference.infer_formats(seen, options, delimiter)
     columns |= {name: one.parse(columns[name]) for name, one in formats.items()}
-    remarks = [*margins, *found.remarks, *(one.remark for one in formats.values())]
-    return LongTable(pa.table(columns), Reading(left_out=len(margins)).remarking(*remarks))
+    remarks = [*long.reading.remarks, *(one.remark for one in formats.values())]
+    return LongTable(pa.table(columns), long.reading.remarking(*remarks))
 
 
 def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:

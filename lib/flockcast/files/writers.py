@@ -93,7 +93,10 @@ def _rows(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[list
     yield schema.names
     for batch in batches:
         columns = [
-            [_plain(value) for value in one.to_pylist(maps_as_pydicts="strict")]
+            [
+                _plain(dict(value) if value is not None and pa.types.is_map(one.type) else value)
+                for value in one.to_pylist()
+            ]
             for one in batch.columns
         ]
         yield from map(list, zip(*columns, strict=True))

@@ -1,26 +1,24 @@
 """Set stored forecasts, and the history that they were made from, beside a newer input."""
 
 from collections import Counter
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.stamps import stamps_of
 from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of, ranges
-from flockcast.core.batch_table import flat, lists
+from flockcast.core.batch_table import flat, lists, matrix
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
 from flockcast.job.lifecycle import Job
 from flockcast.job.record import Record, run_table
-from flockcast.spark.columns import column
-from flockcast.spark.panel import SparkPanel
-from flockcast.spark.results import bound_names
-from flockcast.spark.stamps import to_stamps
+from flockcast.stages.panel import StoredPanel
+from flockcast.stages.results import bound_names
+from flockcast.stages.scoring import error_columns, error_schema
 
 _NUMBERS = pa.list_(pa.float64())
 _PATHS = pa.schema(
@@ -44,59 +42,70 @@ def target_of(record: Record) -> str:
 
 
 def scored_paths(
-    job: Job, panel: SparkPanel, records: list[Record], levels: tuple[float, ...]
-) -> DataFrame:
+    job: Job, panel: StoredPanel, records: list[Record], levels: tuple[float, ...]
+) -> Frame:
     """Return one row per run and series. `agrees` is null where the histories do not overlap."""
-    key_columns, bounds = job.input.key_columns, bound_names(levels)
-    key = key_columns.key([column(field.name) for field in key_columns.ids]).alias("key")
-    time = to_stamps(column(key_columns.time.name), key_columns.time.dataType).alias("time")
+    ids, time = job.input.key_columns.ids.names, job.input.key_columns.time.name
+    paths = ["step", "time", "forecast", *bound_names(levels)]
 
-    def stored(table: str, *columns: Column | str) -> DataFrame:
-        parts = [run_table(job.store, record, table) for record in records]
-        rows = reduce(lambda left, right: left.unionByName(right, True), parts)
-        return rows.select(F.col("run_id").alias("scored_run"), key, *columns)
+    def stored(table: str, columns: list[str], names: list[str]) -> Frame:
+        settled = [one["run_id"] for one in records if "versions" not in one]
+        parts = [job.store.read(table, settled)] * bool(settled)
+        parts += [run_table(job.store, one, table) for one in records if "versions" in one]
+        first, *others = (one.select(*ids, "run_id", *columns) for one in parts)
+        numbered = [f"id_{at}" for at in range(len(ids))]
+        return first.union(*others).rename(*numbered, "scored_run", *names).with_key(len(ids))
 
-    steps = F.sort_array(F.collect_list(F.struct("step", "time", "forecast", *bounds)))
-    forecasts = (
-        stored("forecasts", "step", time, "forecast", *bounds)
-        .groupBy("scored_run", "key")
-        .agg(steps.alias("steps"))
-    )
-    rows = forecasts.join(
-        stored("series", "naive_error", "mean_size", "history"), ["scored_run", "key"]
-    )
-    rows = rows.join(panel.frame.select("key", "start", "values"), "key", "left")
+    keys, scales = ["scored_run", "key"], ["naive_error", "mean_size", "history"]
+    forecasts = stored("forecasts", ["step", time, *paths[2:]], paths)
+    rows = forecasts.aggregate(keys, **{f"{name}s": ("list", name) for name in paths})
+    rows = rows.join(stored("series", scales, scales), keys)
     align = partial(
         _align,
+        names=[f"{name}s" for name in paths[2:]],
         calendar=job.input.packer.calendar,
         periods=job.input.complete_periods,
         horizon=max(record["configuration"]["horizon"] for record in records),
         absent=0.0 if job.settings.fill == "zero" else np.nan,
     )
-    return rows.mapInArrow(
-        lambda batches: (one for batch in batches for one in align(pa.table(batch)).to_batches()),
-        from_arrow_schema(_PATHS),
+    return rows.join(panel.frame.select("key", "start", "values"), ["key"], "left").map(
+        align, _PATHS
     )
 
 
+def run_errors(paths: Frame, levels: tuple[float, ...]) -> Frame:
+    schema = error_schema(pa.schema({"key": pa.string(), "scored_run": pa.string()}), levels)
+
+    def score(rows: pa.Table) -> pa.Table:
+        errors = error_columns(rows, matrix(rows["forecasts"]), matrix(rows["bounds"]), levels)
+        return pa.table([rows["key"], rows["scored_run"], *errors], schema=schema).filter(
+            rows["due"]
+        )
+
+    return paths.map(score, schema)
+
+
 def _align(
-    rows: pa.Table, calendar: Calendar, periods: range, horizon: int, absent: float
+    rows: pa.Table,
+    names: list[str],
+    calendar: Calendar,
+    periods: range,
+    horizon: int,
+    absent: float,
 ) -> pa.Table:
     """`absent` stands in where the input has no row: a series that sold nothing has none at all."""
 
-    def padded(lists: pa.ChunkedArray, values: Array, width: int, right: bool = False) -> Array:
-        lengths = pc.list_value_length(lists).to_numpy()
+    def padded(name: str, width: int, places: Array) -> Array:
         result = np.full((len(rows), width), np.nan)
-        columns = ranges((width - lengths) * right, lengths)
-        result[np.repeat(np.arange(len(rows)), lengths), columns] = values
+        result[pc.list_parent_indices(rows[name]).to_numpy(), places] = flat(rows[name])
         return result
 
-    steps = pc.list_flatten(rows["steps"]).flatten()
-    firsts = offsets_of(pc.list_value_length(rows["steps"]).to_numpy())[:-1]
-    origins = calendar.periods(steps[1].to_numpy()[firsts])
-    forecasts, *bounds = (padded(rows["steps"], one.to_numpy(), horizon) for one in steps[2:])
-    past = int(pc.max(pc.list_value_length(rows["history"])).as_py() or 0)
-    history = padded(rows["history"], flat(rows["history"]), past, right=True)
+    steps = flat(rows["steps"]) - 1
+    origins = calendar.periods(stamps_of(pc.list_flatten(rows["times"])).to_numpy()[steps == 0])
+    forecasts, *bounds = (padded(name, horizon, steps) for name in names)
+    known = pc.list_value_length(rows["history"]).to_numpy()
+    past = int(known.max())
+    history = padded("history", past, ranges(past - known, known))
     wanted = origins[:, None] + np.arange(-past, horizon)
     lengths = pc.list_value_length(rows["values"]).fill_null(0).to_numpy()
     places = wanted - rows["start"].fill_null(0).to_numpy()[:, None]
@@ -118,11 +127,10 @@ def _align(
     return pa.table(columns, schema=_PATHS)
 
 
-def check_target(paths: DataFrame, records: list[Record], target: str) -> None:
+def check_target(paths: Frame, records: list[Record], target: str) -> None:
     """The input must tell the past as the run knew it. Without overlap, only the name can vouch."""
-    counts = Counter(
-        {tuple(row[:2]): row[2] for row in paths.groupBy("scored_run", "agrees").count().collect()}
-    )
+    found = paths.aggregate(["scored_run", "agrees"], series=("count", "key")).collect().to_pylist()
+    counts = Counter({(row["scored_run"], row["agrees"]): row["series"] for row in found})
     for record in records:
         name, own = record["run_id"], record["configuration"]["target_col"]
         same, other = counts[name, True], counts[name, False]

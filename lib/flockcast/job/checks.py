@@ -1,6 +1,7 @@
 """What is refused before the long work starts."""
 
 import re
+from dataclasses import replace
 from importlib.util import find_spec
 from os import PathLike
 
@@ -8,7 +9,7 @@ from flockcast.config.settings import Settings
 from flockcast.errors import InputError
 from flockcast.evaluation.metrics import POINT_METRICS
 from flockcast.job.record import read_records
-from flockcast.spark.key_columns import KeyColumns
+from flockcast.stages.key_columns import KeyColumns, describe_columns
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.location import Location
 from flockcast.storage.store import TABLES, Store
@@ -18,15 +19,6 @@ _FORECAST_COLUMNS = (
     r"|naive_error|mean_size|validation_error|history"
 )
 _ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
-
-
-_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "weights")
-_WRITTEN = {
-    "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
-    "predict": _FORECAST_TABLES,
-    "backtest": ("metrics", "backtest_forecasts", "series", "weights"),
-    "score": ("metrics",),
-}
 
 
 def check_options(command: str, settings: Settings, has_future: bool) -> None:
@@ -47,28 +39,20 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         raise InputError("--future holds covariates. Name them with --known-col, or leave it out.")
 
 
-def check_tables(command: str, store: Store, key_columns: KeyColumns) -> None:
+def check_tables(store: Store, key_columns: KeyColumns) -> None:
     """Runs accumulate in the same tables, so their id and time columns have to agree."""
-    for table in (*_WRITTEN[command], "runs"):
-        store.check_free(table)
     schemas = {table: store.schema(table) for table in TABLES}
-    for table, end in {
+    ends = {
         "forecasts": "step",
         "backtest_forecasts": "step",
         "series": "status",
         "metrics": "member",
-    }.items():
+    }
+    for table, end in ends.items():
         if schema := schemas[table]:
-            own = [*key_columns.ids, key_columns.time] if end == "step" else key_columns.ids
-            stored = [
-                field
-                for field in schema.fields[: schema.names.index(end)]
-                if field.name != "run_id"
-            ]
-            ours, theirs = (
-                ", ".join(f"{field.name} ({field.dataType.simpleString()})" for field in fields)
-                for fields in (own, stored)
-            )
+            ours = describe_columns([*key_columns.ids, *[key_columns.time] * (end == "step")])
+            stored = list(schema)[: schema.names.index(end)]
+            theirs = describe_columns(one for one in stored if one.name != "run_id")
             if ours != theirs:
                 raise InputError(
                     f"{store.place(table)} holds runs with the columns {theirs}, but this input "
@@ -76,19 +60,25 @@ def check_tables(command: str, store: Store, key_columns: KeyColumns) -> None:
                 )
 
 
-def check_destination(store: Store, to: str | PathLike[str]) -> None:
+def check_destination(store: Store, to: str | PathLike[str]) -> Location:
     """Refuse a `--to` that would overwrite an input, or put a stray file into one or into a table."""
-    place = Location.of(to)
+    place = store.engine.locate(to) if re.match(r"\w\w+:/", str(to)) else Location.of(to)
     inputs = {
         name
         for record in read_records(store)
         for name in record["details"].get("sources", [record["input"]])
-        if ("://" in name) == bool(place.prefix)
+        if (name.startswith(f"{place.prefix}/") if place.prefix else "://" not in name)
     }
-    taken = {f"the input {name}": Location.of(name) for name in sorted(inputs)}
+    taken = {
+        f"the input {name}": replace(place, path=place.bucket + name.removeprefix(place.prefix))
+        if place.prefix
+        else Location.of(name)
+        for name in sorted(inputs)
+    }
     taken |= {
         f"the table {one}": one for one in map(store.folder_of, TABLES) if one and is_table(one)
     }
     for what, other in taken.items():
         if place.within(other):
             raise InputError(f"{to} would be written over or into {what}. Choose another --to.")
+    return place

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from flockcast.errors import InputError, RunError
 
 _FULL = r"No space left on device|Disk quota exceeded|File too large"
-_DENIED = r"Permission denied|Read-only file system|Mkdirs failed|AccessDenied"
+_DENIED = r"Permission denied|Read-only file system|Mkdirs failed|AccessDenied|ACCESS_DENIED"
+_NO_BUCKET = r"[^\n]{0,200}(NoSuchBucket|NO_SUCH_BUCKET|UnknownStoreException)[^\n]{0,200}"
 _DAMAGED = r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_COLUMN_DATA_TYPE_MISMATCH)[.\w]*\] ([^\n]*)"
 _AGAIN = "Earlier runs are whole. Start again with the same --run-id to continue."
 
@@ -30,12 +31,22 @@ def explain_failures(output: str) -> Iterator[None]:
             raise RunError(
                 f"{output} cannot be written ({cause[0]}): grant access to the driver and the executors. {_AGAIN}"
             ) from error
+        if cause := re.search(_NO_BUCKET, text):
+            raise InputError(f"{cause[0].rstrip('.')}. Check the bucket's name.") from None
         if (damaged := re.search(_DAMAGED, text)) and "/_work/" not in damaged[2]:
             raise InputError(
                 f"{damaged[2].split(' SQLSTATE')[0]} Check that all input files are whole and have the same columns."
             ) from None
-        if cause := re.search(r"No module named '(flockcast|numba|pydantic)'", text):
+        if cause := re.search(r"No module named '(flockcast|numba|pydantic|pyarrow|pandas)'", text):
             raise RunError(
                 f"The executors' Python lacks {cause[1]}. Ship the environment: see docs/deployment.md."
             ) from error
         raise
+
+
+@contextmanager
+def about_future(applies: bool = True) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"--future: {error}" if applies else str(error)) from None

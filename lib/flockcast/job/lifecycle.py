@@ -7,26 +7,29 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from os import PathLike
+from typing import cast
 from uuid import uuid4
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from flockcast import __version__
 from flockcast.config.settings import Settings
 from flockcast.core.format_version import FORMAT_VERSION
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError, RunError
+from flockcast.files.options import InputOptions
 from flockcast.job.checks import check_options, check_tables
-from flockcast.job.failures import explain_failures
+from flockcast.job.engines import engine_at_hand, local_rows, running, spark_engine, spark_rows
+from flockcast.job.failures import about_future, explain_failures
 from flockcast.job.input import FromStoredRun, Input, read_input
 from flockcast.job.output import Output
 from flockcast.job.progress import Progress
 from flockcast.job.publishing import publish
+from flockcast.job.readiness import check_ready
 from flockcast.job.record import STATUSES, Record, visible_records
-from flockcast.spark.results import SeriesCounts
-from flockcast.spark.session import get_session, run_settings
-from flockcast.spark.sources import Data, name_of, open_source
-from flockcast.storage.location import Location
+from flockcast.local.engine import LocalEngine
+from flockcast.stages.results import SeriesCounts
+from flockcast.storage.sources import Data, Source, name_of, open_source, place_of
 from flockcast.storage.store import Store
 from flockcast.storage.workspace import LAYOUT, Workspace, short_hash
 
@@ -42,12 +45,6 @@ class Request:
     future: Data | None = None
     run_id: str | None = None
 
-    @property
-    def sources(self) -> list[str]:
-        """The full paths, or the table names, of the inputs that have one."""
-        named = [one for one in (self.data, self.future) if isinstance(one, str | PathLike)]
-        return [str(Location.of(one)) if Location.of(one).exists() else str(one) for one in named]
-
 
 @dataclass(frozen=True)
 class Job:
@@ -59,9 +56,11 @@ class Job:
     store: Store
     workspace: Workspace
     progress: Progress
+    sources: list[str]
+    """The full paths, or the table names, of the inputs that have one."""
 
     def publish(
-        self, tables: dict[str, DataFrame | pa.Table], counts: SeriesCounts, **fields: object
+        self, tables: dict[str, Frame | pa.Table], counts: SeriesCounts, **fields: object
     ) -> str:
         """Commit the tables, and return the id that they are under.
 
@@ -92,10 +91,11 @@ class Job:
             "seasons": self.input.task.seasons,
             "remarks": self.input.remarks,
             "read": self.input.totals,
-            "sources": self.request.sources,
+            "sources": self.sources,
+            "engine": self.store.engine.name,
             "spacing": self.input.spacing,
             "intermittent": counts.intermittent,
-            "resumed": self.workspace.reused,
+            "resumed": list(dict.fromkeys(self.workspace.reused)),
         }
         record = {
             "command": self.command,
@@ -122,52 +122,67 @@ def start_job(
     settings: Settings,
     inherited: FromStoredRun | None = None,
 ) -> Iterator[Job]:
-    """Check and profile the input. Working data is removed when the job ends well."""
+    """Check all that can be checked, and profile the input. A job that ends well leaves no working data."""
     progress, run_id, inherited = Progress(), _run_id(request.run_id), inherited or FromStoredRun()
     check_options(command, settings, request.future is not None)
-    source = open_source(request.data, settings)
+    engine, given = engine_at_hand(settings), [(request.data, cast(InputOptions, settings))]
+    given += [(request.future, settings.for_future())] * (request.future is not None)
+    sources: list[tuple[Source, InputOptions]] = []
+    for data, options in given:
+        with about_future(bool(sources)):
+            sources.append((open_source(data, options, engine.locate), options))
+    places = [
+        place_of(data, source, engine.locate)
+        for (data, _), (source, _) in zip(given, sources, strict=True)
+    ]
+    with explain_failures(str(request.output)):
+        rows = local_rows(engine, sources, settings)
+        if rows is None and isinstance(engine, LocalEngine):
+            check_ready(command, settings, Output.of(engine, request.output), [])
+            with progress.stage("start"):
+                engine = spark_engine(settings, [*map(str, filter(None, places)), request.output])
+        output = Output.of(engine, request.output)
+        output.check_apart([place for place in places if place])
+        workspace = output.workspace(short_hash(run_id))
+        with running(engine):
+            with progress.stage("read"):
+                check_ready(command, settings, output, [source for source, _ in sources])
+                found, *ahead = rows or spark_rows(engine, sources)
+                input = read_input(found, next(iter(ahead), None), settings, inherited)
+                check_tables(output.store, input.key_columns)
+            parts = [command, inherited.fingerprint, __version__, LAYOUT, input.version]
+            parts += [str(input.key_columns), repr(input.task)]
+            relevant = settings.stored() | {"max_fallback": None, "mlflow": None}
+            workspace.fingerprint = short_hash(json.dumps([*parts, relevant]))
+            names = [str(place) for place in places if place]
+            with _holding(workspace, run_id, progress):
+                yield Job(
+                    command,
+                    run_id,
+                    request,
+                    settings,
+                    input,
+                    output.store,
+                    workspace,
+                    progress,
+                    names,
+                )
+
+
+@contextmanager
+def _holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[None]:
+    workspace.claim()
     try:
-        future = (
-            None if request.future is None else open_source(request.future, settings.for_future())
-        )
-    except InputError as error:
-        raise InputError(f"--future: {error}") from None
-    with progress.stage("start"):
-        spark = get_session(settings.spark)
-    with explain_failures(str(request.output)), run_settings(spark):
-        with progress.stage("read"):
-            output = Output.of(spark, request.output)
-            output.check_apart(request.sources)
-            input = read_input(
-                source(spark), future(spark) if future else None, settings, inherited
-            )
-            check_tables(command, output.store, input.key_columns)
-            output.check_writable()
-        parts = [
-            command,
-            inherited.fingerprint,
-            __version__,
-            input.version,
-            repr(input.key_columns),
-            repr(input.task),
-            str(LAYOUT),
-        ]
-        fingerprint = json.dumps(
-            [*parts, settings.stored() | {"max_fallback": None, "mlflow": None}]
-        )
-        workspace = output.workspace(short_hash(run_id), short_hash(fingerprint))
-        workspace.claim()
-        try:
-            yield Job(command, run_id, request, settings, input, output.store, workspace, progress)
-        except BaseException as error:
-            workspace.check_owner()  # The successor's cleaning may be what failed this one.
-            if isinstance(error, InputError | TooManyFallbacks):
-                workspace.clear()  # The input or the settings must change: nothing is reusable.
-            else:
-                progress.say(f"Run {run_id} stopped. To continue it, pass --run-id {run_id}")
-            raise
-        if workspace.owner() == workspace.attempt:
-            workspace.clear()
+        yield
+    except BaseException as error:
+        workspace.check_owner()  # The successor's cleaning may be what failed this one.
+        if isinstance(error, InputError | TooManyFallbacks):
+            workspace.clear()  # The input or the settings must change: nothing is reusable.
+        else:
+            progress.say(f"Run {run_id} stopped. To continue it, pass --run-id {run_id}")
+        raise
+    if workspace.owner() == workspace.attempt:
+        workspace.clear()
 
 
 def _run_id(given: str | None) -> str:

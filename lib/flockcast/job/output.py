@@ -1,20 +1,18 @@
-"""Resolve `--output` to the store and the workspace that suit the session."""
+"""Resolve `--output` to the store and the workspace that suit the engine."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
-from uuid import uuid4
+from typing import Any, cast
 
-from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
-
-from flockcast.errors import InputError
-from flockcast.spark.session import has_delta
+from flockcast.errors import InputError, RunError, first_line
+from flockcast.local.engine import LocalEngine
+from flockcast.storage.engine import Engine
 from flockcast.storage.file_store import FileStore
-from flockcast.storage.location import Location, table_name
-from flockcast.storage.spark_store import SparkStore
+from flockcast.storage.location import Location, no_catalog, schema_name
 from flockcast.storage.store import TABLES, Store
-from flockcast.storage.workspace import CatalogWorkspace, FolderWorkspace, Workspace
+from flockcast.storage.workspace import FolderWorkspace, Workspace
 
 
 @dataclass(frozen=True)
@@ -23,55 +21,50 @@ class Output:
     home: Location | str
 
     @classmethod
-    def of(cls, spark: SparkSession, output: str | PathLike[str]) -> "Output":
+    def of(cls, engine: Engine, output: str | PathLike[str]) -> "Output":
         if not output:
             raise InputError("--output is empty. Name a folder, a URI or catalog.schema.")
-        dotted = isinstance(output, str) and output.count(".") == 1 and not Path(output).is_dir()
-        if dotted and (schema := table_name(str(output))):
-            if not has_delta(spark):
-                raise InputError(
-                    f"--output {output} names a catalog schema, but this Spark has no Delta. For a "
-                    f"folder, write ./{output}. For a catalog, see docs/deployment.md."
-                )
-            return cls(SparkStore(spark, schema), schema)
-        folder = Location.of(output)
-        return cls(
-            SparkStore(spark, folder) if has_delta(spark) else FileStore(spark, folder), folder
-        )
+        if isinstance(engine, LocalEngine):
+            if schema_name(output):
+                raise no_catalog(output)
+            return cls(FileStore(engine, Location.of(output)), Location.of(output))
+        from flockcast.spark.engine import SparkEngine
+        from flockcast.spark.outputs import open_on_spark
 
-    def check_writable(self) -> None:
+        return cls(*open_on_spark(cast(SparkEngine, engine), output))
+
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """Explain a failure of the first reads and writes."""
         try:
-            if isinstance(self.home, str):
-                if not self.store.spark.catalog.databaseExists(self.home):
-                    self.store.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.home}").collect()
-            else:
-                probe = self.home / f"_probe_{uuid4().hex}"
-                probe.write(b"probe")
-                probe.remove()
-        except (OSError, AnalysisException) as error:
-            reason = str(error).splitlines()[0]
+            yield
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            if not isinstance(error, OSError) and not type(error).__module__.startswith("pyspark"):
+                raise
             raise InputError(
-                f"The output {self.home} cannot be written: {reason}. Choose another --output, or "
-                "free space and grant access there."
+                f"The output {self.home} cannot be written: {first_line(error)}. Choose another "
+                "--output, or free space and grant access there."
             ) from None
 
-    def check_apart(self, inputs: list[str]) -> None:
+    def check_apart(self, inputs: Sequence[Location | str]) -> None:
         """Refuse to write over an input, or under one, where the next run would read our files."""
         for name in inputs:
-            if isinstance(self.home, str):
-                clashes = table_name(name) in [f"{self.home}.`{table}`" for table in TABLES]
+            if isinstance(self.home, Location) and isinstance(name, Location):
+                clashes = any((self.home / one).within(name) for one in (*TABLES, "_work"))
             else:
-                place = Location.of(name)
-                clashes = any((self.home / one).within(place) for one in (*TABLES, "_work"))
+                clashes = name in [f"{self.home}.`{table}`" for table in TABLES]
             if clashes:
                 raise InputError(
                     f"The output {self.store.place('').rstrip('/.')} would be written into the "
                     f"input {name}. Choose an --output outside it."
                 )
 
-    def workspace(self, run: str = "", fingerprint: str = "") -> Workspace:
-        """`run` and `fingerprint` are short hashes."""
-        names = (self.store.spark, run, fingerprint)
-        if isinstance(self.home, str):
-            return CatalogWorkspace(*names, self.home)
-        return FolderWorkspace(*names, self.home)
+    def workspace(self, run: str = "") -> Workspace:
+        """`run` is the short hash of a run's id."""
+        if isinstance(self.home, Location):
+            return FolderWorkspace(self.store.engine, run, self.home)
+        from flockcast.spark.catalog_workspace import CatalogWorkspace
+
+        return CatalogWorkspace(cast(Any, self.store.engine), run, self.home)

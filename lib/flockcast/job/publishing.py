@@ -5,8 +5,8 @@ from contextlib import suppress
 from functools import partial
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
+from flockcast.core.frame import Frame
 from flockcast.job.record import Record, predecessor, read_records, run_table, write_record
 from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import TABLES, Commit, Store
@@ -16,7 +16,7 @@ def publish(
     store: Store,
     run_id: str,
     record: Record,
-    tables: dict[str, DataFrame | pa.Table],
+    tables: dict[str, Frame | pa.Table],
     check_owner: Callable[[], None],
     timing: Callable[[], Record],
 ) -> None:
@@ -57,7 +57,10 @@ def roll_back(store: Store, kept: Record) -> None:
         if name not in versions:
             store.delete(name, run_id)
         elif store.version(name) != versions[name]:
-            store.replace(name, run_id, run_table(store, kept, name).drop("run_id"))
+            rows = run_table(store, kept, name)
+            store.replace(
+                name, run_id, rows.select(*(one for one in rows.schema.names if one != "run_id"))
+            )
     write_record(store, run_id, kept)
 
 

@@ -5,9 +5,9 @@ from datetime import datetime
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError, suggestion
 from flockcast.storage.store import TABLES, Store
 
@@ -104,15 +104,15 @@ def check_table(name: str) -> None:
         raise InputError(f"There is no table {name!r}. Choose from {', '.join(sorted(TABLES))}.")
 
 
-def run_table(store: Store, record: Record, name: str) -> DataFrame:
+def run_table(store: Store, record: Record, name: str) -> Frame:
     check_table(name)
     if name not in (written := record["details"]["tables"]):
         raise InputError(
             f"Run {record['run_id']!r} has no table {name!r}. Choose from {', '.join(sorted(written))}."
         )
     store.schema(name)  # Refuses a newer format.
-    return store.read(name, record["run_id"], record.get("versions", {}).get(name))
+    return store.read(name, [record["run_id"]], record.get("versions", {}).get(name))
 
 
 def small_table(store: Store, record: Record, name: str) -> pa.Table:
-    return store.read_small(name, record["run_id"], record.get("versions", {}).get(name))
+    return store.read_small(name, [record["run_id"]], record.get("versions", {}).get(name))

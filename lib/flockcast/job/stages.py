@@ -1,33 +1,46 @@
 """The stages that several commands share."""
 
+from collections.abc import Callable
+
+from flockcast.core.panel import Panel
 from flockcast.ensemble import serialisation
+from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.validation import HeldOut, held_out_forecasts
 from flockcast.job.lifecycle import Job, TooManyFallbacks
 from flockcast.job.stored_runs import tuned_members
-from flockcast.spark.panel import SparkPanel
-from flockcast.spark.results import Results
+from flockcast.stages.panel import StoredPanel
+from flockcast.stages.results import Results
+from flockcast.stages.tables import forecasts_table, member_forecasts_table, series_table
+from flockcast.task import Task
 
 
-def fit(job: Job, panel: SparkPanel) -> FittedEnsemble:
+def fit(
+    job: Job,
+    panel: StoredPanel,
+    held_out: Callable[[Panel, Ensemble, Task], HeldOut] = held_out_forecasts,
+) -> FittedEnsemble:
     """Fit the ensemble, unless an earlier attempt of this run did."""
+    task = job.input.task
 
     def fitted() -> bytes:
-        return serialisation.dump(FittedEnsemble.on(panel, job.settings.ensemble, job.input.task))
+        return serialisation.dump(FittedEnsemble.on(panel, job.settings.ensemble, task, held_out))
 
-    return serialisation.load(job.workspace.blob(f"{panel.name}fitted", fitted), job.input.task)
+    return serialisation.load(job.workspace.blob(f"{panel.name}fitted", fitted), task)
 
 
 def apply_and_publish(
-    job: Job, panel: SparkPanel, fitted: FittedEnsemble, model_run: str | None = None
+    job: Job, panel: StoredPanel, fitted: FittedEnsemble, model_run: str | None = None
 ) -> None:
     with job.progress.stage("forecast"):
-        results = Results.of(panel, fitted, job.settings.level, job.input.key_columns)
+        results = Results.of(panel, fitted, job.settings.level)
         counts = results.counts()
         counts.failure_counts.refuse_broken_members()
+    restore = job.input.key_columns.restore
     tables = {
-        "forecasts": results.forecasts(),
-        "series": results.series(),
-        "member_forecasts": results.member_forecasts(),
+        "forecasts": restore(forecasts_table(results)),
+        "series": restore(series_table(results)),
+        "member_forecasts": restore(member_forecasts_table(results)),
         "weights": serialisation.weight_rows(fitted),
     }
     if model_run is None:

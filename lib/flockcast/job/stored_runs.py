@@ -5,15 +5,23 @@ from typing import Any
 
 from flockcast.config.settings import Settings
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.errors import InputError
+from flockcast.errors import InputError, first_line
+from flockcast.job.engines import engine_at_hand
 from flockcast.job.output import Output
 from flockcast.job.record import find_record
-from flockcast.spark.session import get_session
 from flockcast.storage.store import Store
 
 
 def open_output(output: str | PathLike[str], settings: Settings | None = None) -> Output:
-    return Output.of(get_session(settings.spark if settings else None), output)
+    """Open stored runs. Without a session, that starts no Spark."""
+    opened = Output.of(engine_at_hand(settings), output)
+    try:
+        opened.store.describe("runs")
+    except OSError as error:
+        raise InputError(
+            f"The output {opened.home} cannot be read: {first_line(error)}. Check --output and the access rights."
+        ) from None
+    return opened
 
 
 def open_store(output: str | PathLike[str], settings: Settings | None = None) -> Store:

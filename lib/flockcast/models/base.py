@@ -44,6 +44,10 @@ class Model(Spec):
         """Return options to choose among on a sample, for a method that always does so."""
         return []
 
+    def packages(self) -> tuple[str, ...]:
+        """Return the modules that fitting imports, beyond those that all models need."""
+        return ()
+
     def history(self, task: Task) -> int:
         """How many of a series' last values the model reads."""
         longest = round(max(task.seasons, default=1))

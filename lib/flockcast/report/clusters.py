@@ -2,28 +2,36 @@
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from flockcast.core.frame import Frame
 from flockcast.features.extraction import FEATURES
 from flockcast.report.charts import COLOURS, scatter_chart
 from flockcast.report.markup import Html, joined, table, tag
 
 _SAMPLE = 1500
 _PREFERRED_CLUSTERS = 4
+_LABELS = pa.schema({"partition": pa.string(), "cluster": pa.int32()})
 
 
-def cluster_section(series: DataFrame, grouped: bool) -> Html:
-    labels = series.select("features", F.explode("clusters").alias("partition", "cluster"))
-    sizes = labels.groupBy("partition", "cluster").count().toArrow().to_pandas()
+def cluster_section(series: Frame, count: int, grouped: bool) -> Html:
+    sizes = (
+        (
+            series.select("clusters")
+            .map(_labels, _LABELS)
+            .aggregate(_LABELS.names, count=("count", "cluster"))
+        )
+        .collect()
+        .to_pandas()
+    )
     counts = sizes.groupby("partition").size()
     if not (counts > 1).any():
         return tag(
             "p", "The series were not clustered: they are too few, or no member asks for it."
         )
     partition = (counts[counts > 1] - _PREFERRED_CLUSTERS).abs().idxmin()
-    chosen = labels.where(F.col("partition") == partition).orderBy(F.hash("features"), "cluster")
-    sample = chosen.select("cluster", "features.*").limit(_SAMPLE).toArrow().to_pandas()
+    sample = _sample(series, partition, 2 * _SAMPLE / count)
     ranks = sample[list(FEATURES)].rank(pct=True)
     ranks -= ranks.mean()
     points = ranks.to_numpy() @ np.linalg.svd(ranks.to_numpy(), full_matrices=False)[2][:2].T
@@ -48,6 +56,30 @@ def cluster_section(series: DataFrame, grouped: bool) -> Html:
         )
     chart = scatter_chart(points, [_colour(cluster) for cluster in sample["cluster"]])
     return joined([tag("p", method), tag("div", chart, table(rows, numbers=False), class_="pair")])
+
+
+def _labels(rows: pa.Table) -> pa.Table:
+    entries = rows["clusters"].cast(pa.list_(pa.struct({"key": pa.string(), "value": pa.int32()})))
+    return pa.table(pc.list_flatten(entries).flatten(), schema=_LABELS)
+
+
+def _sample(series: Frame, partition: str, share: float) -> pd.DataFrame:
+    """Return the cluster and the features of about that share of the series, and at most `_SAMPLE`."""
+    schema = pa.schema(
+        {"hash": pa.uint64(), "cluster": pa.int32()} | dict.fromkeys(FEATURES, pa.float64())
+    )
+
+    def draw(rows: pa.Table) -> pa.Table:
+        features = rows["features"].flatten()
+        hashes = pd.util.hash_array(features[0].to_numpy() + features[1].to_numpy())
+        labels = pc.map_lookup(rows["clusters"], partition, "first")
+        drawn = pc.and_(
+            labels.is_valid(), pa.array((hashes / 2.0**64 <= share) | (np.arange(len(rows)) < 1))
+        )
+        return pa.table([hashes, labels, *features], schema=schema).filter(drawn)
+
+    drawn = series.select("features", "clusters").map(draw, schema).collect()
+    return drawn.sort_by([("hash", "ascending"), ("cluster", "ascending")])[:_SAMPLE].to_pandas()
 
 
 def _colour(cluster: int) -> str:

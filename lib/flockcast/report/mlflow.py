@@ -4,6 +4,7 @@ import json
 import time
 
 from flockcast.errors import RunError
+from flockcast.job.experiments import experiment_id
 from flockcast.job.record import Record, small_table
 from flockcast.models.base import reason_of
 from flockcast.storage.store import Store
@@ -29,8 +30,7 @@ def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
     tags = {"flockcast.run_id": record["run_id"], "flockcast.runs": store.place("runs")}
     try:
         client = MlflowClient()
-        known = client.get_experiment_by_name(experiment)
-        number = known.experiment_id if known else client.create_experiment(experiment)
+        number = experiment_id(experiment)
         run = client.create_run(number, tags=tags, run_name=record["run_id"]).info.run_id
         client.log_batch(run, metrics, parameters)
         client.log_dict(run, record["configuration"], "configuration.json")

@@ -48,7 +48,9 @@ def render(store: Store, record: Record) -> Html:
             "What was repaired": _repairs(record),
             "Members, weights and error by step": _members(store, record),
             "Clusters": cluster_section(
-                run_table(store, record, "series"), bool(record["configuration"]["group_col"])
+                run_table(store, record, "series"),
+                record["series"],
+                bool(record["configuration"]["group_col"]),
             ),
         }
     if record["command"] != "score" and record["status"] == "finished":

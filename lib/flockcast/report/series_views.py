@@ -1,23 +1,24 @@
 """Fetch the history and forecast of a few series."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from flockcast.calendars.stamps import stamps_of
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import nullable
+from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
 from flockcast.errors import InputError
 from flockcast.job.record import Record, calendar_of, run_table
 from flockcast.report.charts import SeriesView
-from flockcast.spark.columns import column
-from flockcast.spark.key_columns import KeyColumns
-from flockcast.spark.results import bound_names
-from flockcast.spark.stamps import to_stamps
+from flockcast.stages.results import bound_names
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50
@@ -30,16 +31,29 @@ class SeriesViews:
 
     def typical_and_worst(self, count: int) -> tuple[list[SeriesView], list[SeriesView]]:
         """By the backtest's last window, or by validation error."""
-        ranked = self._series.where(F.col("error").isNotNull()).select("key", "error")
-        middle = ranked.agg(F.percentile_approx("error", 0.5)).collect()[0][0]
-        if middle is None:
-            return self.of_keys(self._first(self._series, count)), []
-        typical = self._first(ranked, count, F.abs(F.col("error") - middle))
-        worst = self._first(
-            ranked.where(~F.col("key").isin(typical) & (F.col("error") > middle)),
-            count,
-            F.desc("error"),
+        middle = (
+            self._errors.aggregate([], middle=("median", "error")).collect()["middle"][0].as_py()
         )
+        if middle is None:
+            rows = self._keyed("series", "status")
+            return self.of_keys(
+                _first(
+                    rows,
+                    count,
+                    lambda one: np.where(one["status"].to_numpy() == "skipped", np.nan, 0),
+                )
+            ), []
+        typical = _first(
+            self._errors, count, lambda rows: np.abs(rows["error"].to_numpy() - middle)
+        )
+
+        def worse(rows: pa.Table) -> Array:
+            errors = rows["error"].to_numpy()
+            return np.where(errors > middle, -errors, np.nan)
+
+        worst = [key for key in _first(self._errors, 2 * count, worse) if key not in typical][
+            :count
+        ]
         views = self.of_keys(typical + worst)
         return views[: len(typical)], views[len(typical) :]
 
@@ -52,38 +66,34 @@ class SeriesViews:
         )
 
     def of_keys(self, keys: list[str]) -> list[SeriesView]:
-        series = {row["key"]: row for row in self._series.where(F.col("key").isin(keys)).collect()}
+        settings, calendar = self.record["configuration"], calendar_of(self.record)
+        bounds = bound_names(tuple(settings["level"]))
+        numbers = ["step", "forecast", *bounds, *["actual"] * self._is_backtest]
+        table = "backtest_forecasts" if self._is_backtest else "forecasts"
+        found = _fetch(
+            self._keyed(table, settings["time_col"], *numbers, names=["time", *numbers]), keys
+        )
+        steps = found.set_column(1, "time", stamps_of(found["time"])).to_pandas()
+        series = {
+            row["key"]: row
+            for row in _fetch(self._keyed("series", "history", "notes"), keys).to_pylist()
+        }
+        errors = {row["key"]: row["error"] for row in _fetch(self._errors, keys).to_pylist()}
+        views = []
         for key in keys:
-            if key not in series:
-                names = ", ".join(field.name for field in self._key_columns.ids)
+            own = steps[steps["key"] == key].sort_values("step")
+            if own.empty:
                 raise InputError(
                     f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. "
-                    f"Give each series as its {names}."
+                    f"Give each series as its {', '.join(settings['id_col'])}."
                 )
-        time = self._key_columns.time
-        bounds = bound_names(tuple(self.record["configuration"]["level"]))
-        numbers = ["forecast", *bounds, *(["actual"] if self._is_backtest else [])]
-        rows = self._forecasts.where(self._key.isin(keys))
-        steps = (
-            rows.select(
-                self._key, to_stamps(column(time.name), time.dataType).alias("time"), *numbers
-            )
-            .toArrow()
-            .to_pandas()
-        )
-        calendar, views = calendar_of(self.record), []
-        for key in keys:
-            row, own = series[key], steps[steps["key"] == key].sort_values("time")
+            row, measure = series[key], "sMAPE" if self._is_backtest else "validation error"
             first = int(calendar.periods(own["time"].to_numpy()[:1])[0]) - len(row["history"])
-            error = (
-                []
-                if row["error"] is None
-                else [f"{'sMAPE' if self._is_backtest else 'validation error'} {row['error']:.1f}%"]
-            )
+            error = None if errors.get(key) is None else f"{measure} {errors[key]:.1f}%"
             views.append(
                 SeriesView(
                     name=" / ".join(part or "(empty)" for part in json.loads(key)),
-                    caption="; ".join(filter(None, [*error, row["notes"]])),
+                    caption="; ".join(filter(None, [error, row["notes"]])),
                     history=np.array(row["history"], float),
                     forecast=own["forecast"].to_numpy(),
                     bands=[
@@ -101,48 +111,39 @@ class SeriesViews:
         return self.record["command"] == "backtest"
 
     @cached_property
-    def _forecasts(self) -> DataFrame:
-        return (
-            self._last_window("backtest_forecasts")
-            if self._is_backtest
-            else run_table(self.store, self.record, "forecasts")
-        )
-
-    @cached_property
-    def _key_columns(self) -> KeyColumns:
-        settings, schema = self.record["configuration"], self._forecasts.schema
-        return KeyColumns(
-            tuple(schema[name] for name in settings["id_col"]), schema[settings["time_col"]]
-        )
-
-    @property
-    def _key(self) -> Column:
-        return self._key_columns.key([column(field.name) for field in self._key_columns.ids]).alias(
-            "key"
-        )
-
-    @cached_property
-    def _series(self) -> DataFrame:
-        """`key`, `history`, `notes` and `error` of the series that have a forecast."""
-        rows = run_table(self.store, self.record, "series").where(F.col("status") != "skipped")
+    def _errors(self) -> Frame:
+        """`key` and `error`."""
         if not self._is_backtest:
-            return rows.select(
-                self._key, "history", "notes", F.col("validation_error").alias("error")
-            )
-        errors = (
-            self._last_window("metrics")
-            .where(F.col("member") == "ensemble")
-            .select(self._key, F.col("smape").alias("error"))
-        )
-        return rows.select(self._key, "history", "notes").join(errors, "key", "inner")
+            return self._keyed("series", "validation_error", names=["error"])
+        rows = self._keyed("metrics", "smape", "member", names=["error", "member"])
+        return rows.map(lambda piece: piece.filter(pc.field("member") == "ensemble"), rows.schema)
 
-    def _last_window(self, table: str) -> DataFrame:
-        return run_table(self.store, self.record, table).where(
-            F.col("window") == self.record["configuration"]["windows"]
+    def _keyed(self, table: str, *columns: str, names: Sequence[str] = ()) -> Frame:
+        """Return `key` and `columns`, under `names`. Of a backtest's windows, only the last."""
+        settings, rows = self.record["configuration"], run_table(self.store, self.record, table)
+        ids, window = settings["id_col"], ["window"] * (self._is_backtest and table != "series")
+        rows = rows.select(*ids, *columns, *window)
+        rows = rows.rename(*(f"id_{at}" for at in range(len(ids))), *(names or columns), *window)
+        # Ids are written as Python writes them on either engine, since users give them in Python.
+        return Frame.with_key(
+            rows.between("window", settings["windows"]) if window else rows, len(ids)
         )
 
-    @staticmethod
-    def _first(rows: DataFrame, count: int, *order: Column) -> list[str]:
-        return [
-            row["key"] for row in rows.orderBy(*order, "key").select("key").limit(count).collect()
-        ]
+
+def _fetch(rows: Frame, keys: list[str]) -> pa.Table:
+    return rows.map(
+        lambda piece: piece.filter(pc.field("key").isin(pa.array(keys, pa.string()))), rows.schema
+    ).collect()
+
+
+def _first(rows: Frame, count: int, rank: Callable[[pa.Table], Array]) -> list[str]:
+    """Return the keys of the lowest ranks. A rank of NaN leaves a row out."""
+    schema = pa.schema({"rank": pa.float64(), "key": pa.string()})
+
+    def lowest(ranked: pa.Table) -> pa.Table:
+        return ranked.drop_null().sort_by([(name, "ascending") for name in schema.names])[:count]
+
+    ranked = rows.map(
+        lambda piece: lowest(pa.table([nullable(rank(piece)), piece["key"]], schema=schema)), schema
+    )
+    return lowest(ranked.collect())["key"].to_pylist()

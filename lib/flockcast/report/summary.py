@@ -13,6 +13,8 @@ from flockcast.report.leaderboard import (
 )
 from flockcast.storage.store import Store
 
+_ENGINES = {"spark": "; ran on Spark", "local": "; ran in this process, without Spark"}
+
 
 def aligned(rows: list[list[str]]) -> list[str]:
     """Return a plain table: the first column to the left, the others to the right."""
@@ -36,7 +38,7 @@ def summarise(store: Store, record: Record) -> str:
         + (f" in {clock.zone}" if clock.kind == "zoned" else "")
         + f", {f'season {seasons}' if seasons else 'no season'}, horizon {settings['horizon']}",
         *(f"  Read: {remark}" for remark in read_lines(record)),
-        f"  {status_counts(record)}",
+        f"  {status_counts(record)}{_ENGINES.get(details.get('engine'), '')}",
         *(f"  {count:,} series noted: {kind}" for kind, count in record["note_counts"].items()),
         f"  The forecast aims at the {settings['aim']}.",
     ]

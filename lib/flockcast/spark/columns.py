@@ -4,5 +4,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 
+def quoted_name(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
 def column(name: str) -> Column:
-    return F.col("`" + name.replace("`", "``") + "`")
+    return F.col(quoted_name(name))

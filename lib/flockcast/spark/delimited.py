@@ -16,6 +16,7 @@ from flockcast.files.delimited import Dialect, decode, sniff
 from flockcast.files.options import InputOptions
 from flockcast.spark.to_long import parse_text, to_long
 from flockcast.storage.location import Location
+from flockcast.storage.sources import naming
 
 _HEAD_BYTES = 256_000
 _WIDE_ENCODINGS = {
@@ -32,10 +33,8 @@ def read_delimited_files(
     """Files may differ in dialect and column order, but share their dates' and numbers' format."""
 
     def dialect_of(file: Location) -> Dialect:
-        try:
+        with naming(file):
             return sniff(file.read(_HEAD_BYTES), options)
-        except InputError as error:
-            raise InputError(f"{file.name}: {error}") from None
 
     alike: dict[Dialect, list[Location]] = defaultdict(list)
     with ThreadPoolExecutor(8) as threads:
@@ -43,10 +42,8 @@ def read_delimited_files(
             alike[dialect].append(file)
     frames, remarks = [], []
     for dialect, group in alike.items():
-        try:
+        with naming(group[0]):
             frame, found = to_long(_cells(spark, group, dialect), options)
-        except InputError as error:
-            raise InputError(f"{group[0].name}: {error}") from None
         frames.append(frame)
         remarks += dialect.remarks + found
     delimiters = {dialect.delimiter for dialect in alike}

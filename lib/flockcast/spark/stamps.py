@@ -1,25 +1,23 @@
-"""Time columns to integer stamps and back, in ways that ignore the session's time zone."""
+"""Time columns to integer stamps, in ways that ignore the session's time zone."""
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType, TimestampType
+from pyspark.sql.types import (
+    DataType,
+    DateType,
+    LongType,
+    TimestampNTZType,
+    TimestampType,
+)
 
-from flockcast.calendars.clock import ClockKind
 from flockcast.calendars.units import DAY
+from flockcast.spark.columns import column
+from flockcast.spark.compatibility import try_cast
 
 
-def clock_kind(kind: DataType) -> ClockKind | None:
-    kinds: dict[type, ClockKind] = {
-        DateType: "date",
-        TimestampNTZType: "naive",
-        TimestampType: "zoned",
-        NumericType: "integer",
-    }
-    return next((name for match, name in kinds.items() if isinstance(kind, match)), None)
-
-
-def to_stamps(times: Column, kind: DataType) -> Column:
+def to_stamps(name: str, kind: DataType) -> Column:
     """Return null for a time that is empty, or a number that is not whole."""
+    times = column(name)
     if isinstance(kind, DateType):
         return F.unix_date(times).cast("long") * DAY
     if isinstance(kind, TimestampType):
@@ -27,18 +25,12 @@ def to_stamps(times: Column, kind: DataType) -> Column:
     if isinstance(kind, TimestampNTZType):
         since = times - F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'")
         return (since.cast("decimal(18, 6)") * 1_000_000).cast("long")
-    return F.when(times.try_cast("long") == times, times.try_cast("long"))
+    whole = try_cast(name, LongType())
+    return F.when(whole == times, whole)
 
 
 def timestamp_of(micros: Column, zoned: bool) -> Column:
     if zoned:
         return F.timestamp_micros(micros)
-    return F.timestamp_add("MICROSECOND", micros, F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'"))
-
-
-def from_stamps(stamps: Column, kind: DataType) -> Column:
-    if isinstance(kind, DateType):
-        return F.date_from_unix_date(F.call_function("div", stamps, F.lit(DAY)).cast("int"))
-    if isinstance(kind, TimestampType | TimestampNTZType):
-        return timestamp_of(stamps, zoned=isinstance(kind, TimestampType))
-    return stamps.cast(kind)
+    seconds = (micros.cast("decimal(19, 0)") / 1_000_000).cast("decimal(18, 6)")
+    return F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + F.make_dt_interval(secs=seconds)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
 from flockcast.errors import InputError
@@ -14,6 +14,7 @@ from flockcast.files.formats import inference
 from flockcast.files.formats.evidence import Evidence
 from flockcast.files.options import InputOptions
 from flockcast.spark.columns import column
+from flockcast.spark.compatibility import arrow_schema
 
 
 def to_long(frame: DataFrame, options: InputOptions) -> tuple[DataFrame, list[str]]:
@@ -55,7 +56,7 @@ def parse_text(
         for at, field in enumerate(frame.schema)
     ]
     schema = StructType([StructField(f"c{at}", kind) for at, kind in enumerate(types)])
-    arrow = to_arrow_schema(schema)
+    arrow = arrow_schema(schema)
 
     def parse(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

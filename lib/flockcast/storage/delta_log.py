@@ -6,13 +6,14 @@ import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 from deltalake import DeltaTable
 
 from flockcast.errors import InputError
 from flockcast.storage.location import Location
+from flockcast.storage.object_stores import storage_options
 
 
 def is_table(folder: Location) -> bool:
@@ -20,12 +21,15 @@ def is_table(folder: Location) -> bool:
 
 
 def open_table(folder: Location, version: int | None = None) -> DeltaTable:
-    return DeltaTable(address(folder), version)
+    return DeltaTable(address(folder), version, storage_options(str(folder)))
 
 
 def address(folder: Location) -> str:
     """Return the name under which `deltalake` finds the folder's log."""
-    if folder.prefix or not re.search(r"%[0-9A-Fa-f]{2}|\\", str(Path(folder.path).resolve())):
+    if folder.prefix:
+        scheme, _, rest = str(folder).partition("://")
+        return f"{re.sub('^s3[an]$', 's3', scheme)}://{quote(rest, safe='/@:')}"
+    if not re.search(r"%[0-9A-Fa-f]{2}|\\", str(Path(folder.path).resolve())):
         return str(folder)
     (Path(folder.path) / "_delta_log").mkdir(parents=True, exist_ok=True)
     return _alias(folder.path)
@@ -63,7 +67,8 @@ def refuse_unless_plain(table: DeltaTable, folder: Location) -> None:
 
 
 def delta_files(table: DeltaTable, folder: Location) -> list[Location]:
-    paths = map(unquote, pa.table(table.get_add_actions(flatten=True))["path"].to_pylist())
+    actions = pa.table(table.get_add_actions(flatten=True))
+    paths = map(unquote, actions["path"].to_pylist() if len(actions) else [])
     return [Location.of(path) if re.match(r"\w+:/", path) else folder / path for path in paths]
 
 
@@ -73,4 +78,11 @@ def partition_values(table: DeltaTable) -> pa.Table:
         pa.table(table.get_add_actions(flatten=True)),
         table.metadata().partition_columns,
     )
-    return actions.select([f"partition.{key}" for key in keys]).rename_columns(keys)
+    schema = pa.schema(map(table_schema(table).field, keys))
+    if not len(actions):
+        return schema.empty_table()
+    return actions.select([f"partition.{key}" for key in keys]).rename_columns(keys).cast(schema)
+
+
+def table_schema(table: DeltaTable) -> pa.Schema:
+    return pa.schema(table.schema().to_arrow())

@@ -1,58 +1,55 @@
-"""Delta without jars: Spark's executors write Parquet, and `deltalake` commits the files."""
+"""Delta without jars: the engine writes Parquet, and `deltalake` commits the files."""
 
 import json
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from uuid import uuid4
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from deltalake import CommitProperties, DeltaTable, Schema
 from deltalake.transaction import AddAction
-from pyarrow import fs
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import StringType, StructField, StructType
 
 from flockcast.core.format_version import FORMAT_VERSION
-from flockcast.storage.delta_files import read_delta, spark_schema
+from flockcast.core.frame import Frame, joined_pieces
 from flockcast.storage.delta_log import (
     address,
     delta_files,
     is_table,
     open_table,
+    partition_values,
     refuse_unless_plain,
+    table_schema,
 )
+from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
+from flockcast.storage.object_stores import storage_options
+from flockcast.storage.parquet_files import read_pieces
 from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
 from flockcast.storage.vacuum import TableFiles, file_id, retention
 
 
-def create_table(folder: Location, schema: StructType) -> None:
+def create_table(folder: Location, schema: pa.Schema) -> None:
     """Create the table unless it exists. Any column name works, without column mapping."""
     retry_conflicts(
         lambda: DeltaTable.create(
             address(folder),
-            _delta_schema(StructType([StructField("run_id", StringType()), *schema])),
+            Schema.from_arrow(pa.schema([("run_id", pa.string()), *schema])),
             mode="ignore",
             partition_by="run_id",
             configuration={FORMAT_PROPERTY: str(FORMAT_VERSION)},
+            storage_options=storage_options(str(folder)),
             raise_if_key_not_exists=False,
         )
     )
 
 
-def _delta_schema(schema: StructType) -> Schema:
-    text = schema.json().replace('"nullable":false', '"nullable":true')
-    return Schema.from_json(text.replace('ontainsNull":false', 'ontainsNull":true'))
-
-
 @dataclass(frozen=True)
 class FileStore(Store):
-    spark: SparkSession
+    engine: Engine
     folder: Location
 
     def place(self, table: str) -> str:
@@ -61,55 +58,74 @@ class FileStore(Store):
     def folder_of(self, table: str) -> Location:
         return self.folder / table
 
-    def describe(self, table: str) -> tuple[StructType, dict[str, str]] | None:
+    def describe(self, table: str) -> tuple[pa.Schema, dict[str, str]] | None:
         if not is_table(self.folder / table):
             return None
         delta = self._open(table)
         properties = delta.metadata().configuration
         if FORMAT_PROPERTY in properties:
             refuse_unless_plain(delta, self.folder / table)
-        return spark_schema(delta), properties
+        return table_schema(delta), properties
 
     def version(self, table: str) -> int:
         return self._open(table).version()
 
-    def read(self, table: str, run_id: str | None = None, version: int | None = None) -> DataFrame:
-        return read_delta(self.spark, self._open(table, version), self.folder / table, run_id)
+    def read(
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
+    ) -> Frame:
+        delta = self._open(table, version)
+        return self.engine.read_parquet(*self._files(delta, table, run_ids))
 
     def read_small(
-        self, table: str, run_id: str | None = None, version: int | None = None
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
     ) -> pa.Table:
-        chosen = None if run_id is None else pc.field("run_id") == run_id
-        # The default file system of deltalake calls back into Python, and can abort at exit.
-        files = fs.SubTreeFileSystem((self.folder / table).path, self.folder.files)
-        dataset = self._open(table, version).to_pyarrow_dataset(filesystem=files)
-        return dataset.to_table(filter=chosen)
+        files, schema, values = self._files(self._open(table, version), table, run_ids)
+        pieces = (
+            piece
+            for at, file in enumerate(files)
+            for piece in read_pieces(file, schema, values[at : at + 1])
+        )
+        return joined_pieces(pieces, schema)
 
-    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
-        schema = from_arrow_schema(rows.schema) if isinstance(rows, pa.Table) else rows.schema
+    def _files(
+        self, delta: DeltaTable, table: str, run_ids: Sequence[str] | None
+    ) -> tuple[list[Location], pa.Schema, pa.Table]:
+        files, values = delta_files(delta, self.folder / table), partition_values(delta)
+        owners = values["run_id"].to_pylist()
+        chosen = [at for at, one in enumerate(owners) if run_ids is None or one in run_ids]
+        return (
+            [files[at] for at in chosen],
+            table_schema(delta),
+            values.take(pa.array(chosen, pa.int64())),
+        )
+
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
         self.check_free(table)
-        create_table(self.folder / table, schema)
-        files = self.folder / table / f"files-{uuid4().hex}"
+        if not is_table(self.folder / table):
+            create_table(self.folder / table, rows.schema)
+        folder = self.folder / table / f"files-{uuid4().hex}"
         try:
             if isinstance(rows, pa.Table):
-                files.files.create_dir(files.path)
-                path = f"{files.path}/part.parquet"
-                pq.write_table(rows, path, filesystem=files.files, store_schema=False)
+                files = [folder / "part.parquet"]
+                with files[0].writing() as stream:
+                    pq.write_table(rows, stream, store_schema=False)
             else:
-                rows.write.parquet(files.for_spark)
+                files = self.engine.write_parquet(rows, folder)
         except BaseException:
-            files.remove()
+            folder.remove()
             raise
         now, actions = int(time.time() * 1000), []
-        for file, info in files.data_files().items():
+        for file in files:
             count = pq.read_metadata(file.path, filesystem=file.files).num_rows
-            path, statistics = f"{files.name}/{file.name}", json.dumps({"numRecords": count})
-            actions.append(AddAction(path, info.size, {"run_id": run_id}, now, True, statistics))
-        return lambda: self._commit(table, run_id, actions, schema)
+            path, statistics = f"{folder.name}/{file.name}", json.dumps({"numRecords": count})
+            actions.append(
+                AddAction(path, file.info.size, {"run_id": run_id}, now, True, statistics)
+            )
+        return lambda: self._commit(table, run_id, actions, rows.schema)
 
     def delete(self, table: str, run_id: str) -> None:
         if {"run_id": run_id} in self._open(table).partitions():
-            retry_conflicts(lambda: self._commit(table, run_id, [], StructType()))
+            retry_conflicts(lambda: self._commit(table, run_id, [], pa.schema([])))
 
     def vacuum(self, table: str, before: datetime) -> None:
         delta = self._open(table)
@@ -123,13 +139,11 @@ class FileStore(Store):
     def _open(self, table: str, version: int | None = None) -> DeltaTable:
         return open_table(self.folder / table, version)
 
-    def _commit(
-        self, table: str, run_id: str, actions: list[AddAction], schema: StructType
-    ) -> None:
+    def _commit(self, table: str, run_id: str, actions: list[AddAction], schema: pa.Schema) -> None:
         delta = self._open(table)
-        present = spark_schema(delta).names
+        present = table_schema(delta).names
         if added := [field for field in schema if field.name not in present]:
-            delta.alter.add_columns(_delta_schema(StructType(added)).fields)
+            delta.alter.add_columns(Schema.from_arrow(pa.schema(added)).fields)
             delta = self._open(table)
         # deltalake's own retry would keep the files that another commit gave this run meanwhile.
         delta.create_write_transaction(

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike, fspath
 from pathlib import Path
 from typing import BinaryIO
@@ -12,7 +12,8 @@ from uuid import uuid4
 import pyarrow as pa
 from pyarrow import fs
 
-from flockcast.errors import InputError
+from flockcast.errors import InputError, first_line
+from flockcast.storage.object_stores import file_system
 
 _TABLE_NAME = re.compile(r"(\w[\w-]*|`[^`]+`)(\.(\w[\w-]*|`[^`]+`)){0,2}")
 
@@ -24,12 +25,21 @@ def table_name(text: str) -> str | None:
     return ".".join(f"`{part.strip('`')}`" for part in re.findall(r"`[^`]+`|[\w-]+", text))
 
 
-@dataclass(frozen=True)
+def split_uri(uri: str) -> tuple[str, str]:
+    """Return `scheme://bucket`, and the path after it."""
+    found = re.fullmatch(r"(?s)([^/]+://[^/]*)(.*?)/*", uri)
+    assert found
+    return found[1], found[2]
+
+
+@dataclass(frozen=True, eq=False)
 class Location:
     files: fs.FileSystem
     path: str
     prefix: str = ""
-    """What turns `path` into the URI that the user gave; empty on the local disk."""
+    """The scheme and the bucket of the URI that the user gave; empty on the local disk."""
+    bucket: str = ""
+    """The start of `path` that `prefix` stands for."""
 
     @classmethod
     def of(cls, place: str | PathLike[str]) -> "Location":
@@ -37,28 +47,21 @@ class Location:
         text = re.sub(r"^dbfs:/+", "/dbfs/", re.sub(r"^dbfs:/+Volumes/", "/Volumes/", text))
         if "://" not in text:
             return cls(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
-        text = text.rstrip("/")
+        root, path = split_uri(text)
         try:
-            files, path = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", text))
+            files, bucket = file_system(root)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
-                f"{text} cannot be reached from the driver: {error}. Use a local, s3, gs, abfss "
-                "or hdfs path, or a catalog name."
+                f"{text} cannot be reached from the driver: {first_line(error)}. Check the bucket's "
+                "name and the credentials, or use a local path or a catalog name."
             ) from None
-        if text.startswith("abfs"):  # The container comes first in the path, but not in the URI.
-            container = path.partition("/")[0]
-            return cls(
-                fs.SubTreeFileSystem(container, files),
-                path[len(container) + 1 :],
-                text.removesuffix(path[len(container) + 1 :]),
-            )
-        return cls(files, path, text.removesuffix(path))
+        return cls(files, bucket + path, root, bucket)
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(self.files, f"{self.path}/{name}", self.prefix)
+        return replace(self, path=f"{self.path}/{name}")
 
     def __str__(self) -> str:
-        return self.prefix + self.path
+        return self.prefix + self.path[len(self.bucket) :]
 
     @property
     def name(self) -> str:
@@ -66,7 +69,7 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        return Location(self.files, self.path.rpartition("/")[0], self.prefix)
+        return replace(self, path=self.path.rpartition("/")[0])
 
     def within(self, other: "Location") -> bool:
         """Tell whether this is `other` or lies below it, through whatever links."""
@@ -91,7 +94,7 @@ class Location:
 
     @property
     def info(self) -> fs.FileInfo:
-        return self.files.get_file_info(self.path)
+        return self.files.get_file_info(self.path or "/")
 
     def exists(self) -> bool:
         return self.info.type != fs.FileType.NotFound
@@ -108,7 +111,7 @@ class Location:
     def all_files(self) -> dict["Location", fs.FileInfo]:
         found = self.files.get_file_info(fs.FileSelector(self.path, True, recursive=True))
         return {
-            Location(self.files, one.path, self.prefix): one
+            replace(self, path=one.path): one
             for one in sorted(found, key=lambda one: one.path)
             if one.is_file
         }
@@ -132,8 +135,9 @@ class Location:
     @contextmanager
     def writing(self) -> Iterator[BinaryIO]:
         """Open a file that appears whole or not at all."""
-        partial = Location(self.files, f"{self.path}.{uuid4().hex[:8]}.partial", self.prefix)
-        self.files.create_dir(self.path.rpartition("/")[0] or "/")
+        partial = replace(self, path=f"{self.path}.{uuid4().hex[:8]}.partial")
+        if not self.prefix:  # Object stores have no folders, and Hadoop makes its own.
+            self.files.create_dir(self.parent.path or "/")
         try:
             with self.files.open_output_stream(partial.path) as stream:
                 yield stream
@@ -147,15 +151,33 @@ class Location:
         elif self.exists():
             self.files.delete_file(self.path)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Location) and str(self) == str(other)
+
     def __hash__(self) -> int:
         return hash(str(self))
 
 
 @contextmanager
-def destination(to: str | PathLike[str]) -> Iterator[BinaryIO]:
+def destination(to: Location) -> Iterator[BinaryIO]:
     """Open the file that `--to` names."""
     try:
-        with Location.of(to).writing() as stream:
+        with to.writing() as stream:
             yield stream
     except OSError as error:
-        raise InputError(f"{to} cannot be written: {error}. Choose another --to.") from None
+        raise InputError(
+            f"{to} cannot be written: {first_line(error)}. Choose another --to."
+        ) from None
+
+
+def schema_name(output: str | PathLike[str]) -> str | None:
+    """Return an output of the form `catalog.schema` quoted for SQL, unless a folder has that name."""
+    dotted = isinstance(output, str) and output.count(".") == 1 and not Path(output).is_dir()
+    return table_name(str(output)) if dotted else None
+
+
+def no_catalog(output: str | PathLike[str]) -> InputError:
+    return InputError(
+        f"--output {output} names a catalog schema, which needs a Spark that has Delta. For a "
+        f"folder, write ./{output}. For a catalog, see docs/deployment.md."
+    )

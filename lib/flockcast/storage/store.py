@@ -1,15 +1,15 @@
 """The output: Delta tables in a folder or a catalog schema, each partitioned by run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StructType
 
 from flockcast.core.format_version import check_format
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError
+from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
 
@@ -34,14 +34,14 @@ Commit = Callable[[], object]
 class Store(ABC):
     """Frames go in without `run_id` and come out with it."""
 
-    spark: SparkSession
+    engine: Engine
 
     @abstractmethod
     def place(self, table: str) -> str:
         """Where a table is, for users."""
 
     @abstractmethod
-    def describe(self, table: str) -> tuple[StructType, dict[str, str]] | None:
+    def describe(self, table: str) -> tuple[pa.Schema, dict[str, str]] | None:
         """Return a table's schema and properties, or None if it does not exist."""
 
     @abstractmethod
@@ -53,11 +53,11 @@ class Store(ABC):
 
     @abstractmethod
     def read(
-        self, table: str, run_id: str | None = None, version: int | None = None
-    ) -> DataFrame: ...
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
+    ) -> Frame: ...
 
     @abstractmethod
-    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
         """Write what can be written unseen, and return the commit that makes `rows` the run's.
 
         New columns are added to the table.
@@ -74,14 +74,14 @@ class Store(ABC):
         """
 
     def read_small(
-        self, table: str, run_id: str | None = None, version: int | None = None
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
     ) -> pa.Table:
-        return self.read(table, run_id, version).toArrow()
+        return self.read(table, run_ids, version).collect()
 
-    def replace(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> None:
+    def replace(self, table: str, run_id: str, rows: Frame | pa.Table) -> None:
         retry_conflicts(self.stage(table, run_id, rows))
 
-    def schema(self, table: str) -> StructType | None:
+    def schema(self, table: str) -> pa.Schema | None:
         """Return the schema of our table of that name, or None. A newer format is refused."""
         found = self.describe(table)
         if found is None or FORMAT_PROPERTY not in found[1]:

@@ -5,9 +5,7 @@ It lies inside the output, under the run's id and a fingerprint of its input and
 
 import json
 import re
-import time
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,17 +14,16 @@ from hashlib import blake2b
 from pathlib import Path
 from uuid import uuid4
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql.types import StructType
+import pyarrow as pa
 
+from flockcast.core.frame import Frame
 from flockcast.errors import RunError
+from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 
 LAYOUT = 2
 """Part of the fingerprint: working data of another layout is made again."""
-_BLOB_PART = 8_000_000
-_HASH = "[0-9a-f]{16}"
+HASH = "[0-9a-f]{16}"
 
 
 def short_hash(text: str) -> str:
@@ -35,14 +32,15 @@ def short_hash(text: str) -> str:
 
 @dataclass
 class Workspace(ABC):
-    spark: SparkSession
+    engine: Engine
     run: str
-    fingerprint: str
+    fingerprint: str = field(default="", init=False)
+    """A short hash of the input and the settings. It is set once the input has been read."""
     reused: list[str] = field(default_factory=list, init=False)
     attempt: str = field(default_factory=lambda: uuid4().hex, init=False)
 
     @abstractmethod
-    def table(self, name: str, make: Callable[[], DataFrame]) -> DataFrame:
+    def table(self, name: str, make: Callable[[], Frame]) -> Frame:
         """Return the stored stage, making it first unless it was finished before."""
 
     @abstractmethod
@@ -81,18 +79,20 @@ class FolderWorkspace(Workspace):
     def _root(self) -> Location:
         return self.output / "_work" / self.run
 
-    def table(self, name: str, make: Callable[[], DataFrame]) -> DataFrame:
+    def table(self, name: str, make: Callable[[], Frame]) -> Frame:
         stages = self._root / self.fingerprint
 
         def write() -> bytes:
             # Each attempt has its own folder, so that two of them never mix their files.
             frame, folder = make(), stages / f"{name}-{self.attempt}"
-            frame.write.parquet(folder.for_spark)
-            return json.dumps([folder.name, frame.schema.jsonValue()]).encode()
+            files = [
+                f"{folder.name}/{one.name}" for one in self.engine.write_parquet(frame, folder)
+            ]
+            return frame.schema.with_metadata({"files": json.dumps(files)}).serialize().to_pybytes()
 
-        folder, schema = json.loads(self.blob(f"{name}.done", write))
-        reader = self.spark.read.schema(StructType.fromJson(schema))
-        return reader.parquet((stages / folder).for_spark_reading)
+        schema = pa.ipc.read_schema(pa.py_buffer(self.blob(f"{name}.done", write)))
+        files = [stages / one for one in json.loads(schema.metadata[b"files"])]
+        return self.engine.read_parquet(files, schema.remove_metadata())
 
     def claim(self) -> None:
         (self._root / "owner").write(self.attempt.encode())
@@ -104,8 +104,10 @@ class FolderWorkspace(Workspace):
     def activity(self) -> dict[str, tuple[datetime, datetime]]:
         found = {}
         for root in (self.output / "_work").children():
-            if re.fullmatch(_HASH, root.name) and root.is_folder():
-                writes = [info.mtime for info in root.all_files().values()] or [root.info.mtime]
+            if re.fullmatch(HASH, root.name) and root.is_folder():
+                writes = [info.mtime for info in root.all_files().values()] or [
+                    root.info.mtime or datetime.fromtimestamp(0, UTC)
+                ]
                 found[root.name] = min(writes), max(writes)
         return found
 
@@ -123,59 +125,3 @@ class FolderWorkspace(Workspace):
         if not self.output.prefix:
             with suppress(OSError):  # Another run is at work.
                 Path((self.output / "_work").path).rmdir()
-
-
-@dataclass
-class CatalogWorkspace(Workspace):
-    schema: str
-
-    def table(self, name: str, make: Callable[[], DataFrame]) -> DataFrame:
-        table = f"{self.schema}.work_{self.run}_{self.fingerprint}_{name}"
-        if self.spark.catalog.tableExists(table):
-            self.reused.append(name)
-        else:
-            make().write.format("delta").mode("overwrite").saveAsTable(table)
-        return self.spark.table(table)
-
-    def blob(self, name: str, make: Callable[[], bytes]) -> bytes:
-        def parts() -> DataFrame:
-            data = make()
-            rows = [(at, data[at : at + _BLOB_PART]) for at in range(0, len(data), _BLOB_PART)]
-            return self.spark.createDataFrame(rows, "position long, part binary")
-
-        return b"".join(bytes(part) for _, part in sorted(self.table(name, parts).collect()))
-
-    def claim(self) -> None:
-        self.spark.sql(
-            f"CREATE OR REPLACE VIEW {self._owner} AS SELECT '{self.attempt}' AS attempt, "
-            f"{int(time.time())}L AS started"
-        ).collect()
-
-    def owner(self) -> str | None:
-        if not self.spark.catalog.tableExists(self._owner):
-            return None
-        return self.spark.table(self._owner).collect()[0]["attempt"]
-
-    def clear(self) -> None:
-        self.spark.sql(f"DROP VIEW IF EXISTS {self._owner}").collect()
-        for name in self._names(self.run):
-            self.spark.sql(f"DROP TABLE IF EXISTS {self.schema}.{name}").collect()
-
-    def activity(self) -> dict[str, tuple[datetime, datetime]]:
-        writes = defaultdict(list)
-        for name in self._names("*"):
-            query, moment = f"DESCRIBE DETAIL {self.schema}.{name}", F.unix_seconds("lastModified")
-            if name.endswith("_owner"):
-                query, moment = f"TABLE {self.schema}.{name}", F.col("started")
-            seconds = self.spark.sql(query).select(moment).collect()[0][0]
-            writes[name.split("_")[1]].append(datetime.fromtimestamp(seconds, UTC))
-        return {run: (min(moments), max(moments)) for run, moments in writes.items()}
-
-    @property
-    def _owner(self) -> str:
-        return f"{self.schema}.work_{self.run}_owner"
-
-    def _names(self, run: str) -> list[str]:
-        rows = self.spark.sql(f"SHOW TABLES IN {self.schema} LIKE 'work_{run}_*'").collect()
-        ours = rf"work_{_HASH}_(owner|{_HASH}_\w+)"
-        return [row["tableName"] for row in rows if re.fullmatch(ours, row["tableName"])]

@@ -1,4 +1,4 @@
-"""Dense networks: trained by TensorFlow, applied by NumPy."""
+"""Dense networks: applied by NumPy, and trained here by TensorFlow."""
 
 from dataclasses import dataclass
 from functools import cache

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from flockcast.core.arrays import Array
+from flockcast.models.backends.tree_walk import Forest
 
 
 def fit_trees(
@@ -26,7 +27,14 @@ def fit_trees(
 
 
 def predict_trees(model: Array, inputs: Array) -> Array:
-    return _booster(model.tobytes()).predict(inputs, num_threads=1)
+    text = model.tobytes()
+    forest = _forest(text)
+    return forest.predict(inputs) if forest else _booster(text).predict(inputs, num_threads=1)
+
+
+@lru_cache(maxsize=32)
+def _forest(text: bytes) -> Forest | None:
+    return Forest.parse(text.decode())
 
 
 def gains(model: Array) -> Array:

@@ -26,6 +26,9 @@ class BoostedTrees(WindowModel):
     randomised: bool = False
     """Draw split points at random, under Huber's loss: smoother, and with other errors."""
 
+    def packages(self) -> tuple[str, ...]:
+        return ("lightgbm",)
+
     def fit_windows(
         self, history: History, random: np.random.Generator, start: Parameters | None
     ) -> Parameters:
@@ -106,4 +109,4 @@ def _inputs(windows: Windows, steps: Array, seasons: Array, dated: bool) -> Arra
     inputs = np.empty((len(columns), *shape), np.float32)
     for index, column in enumerate(columns):
         inputs[index] = column
-    return np.ascontiguousarray(inputs.reshape(len(columns), -1).T)
+    return inputs.reshape(len(columns), -1).T

@@ -66,6 +66,9 @@ class MultiOutputFeedForward(DirectModel):
             start, data, batches, np.full(len(batches), self.learning_rate), self.l2
         )
 
+    def packages(self) -> tuple[str, ...]:
+        return ("tensorflow",)
+
     def apply(self, parameters: Parameters, inputs: Array) -> Array:
         return self._network.apply(parameters, inputs)
 
@@ -97,6 +100,9 @@ class TreesPerStep(DirectModel):
             ]
             trees[f"trees_{step}"] = fit_trees(options, self.rounds, *parts)
         return trees
+
+    def packages(self) -> tuple[str, ...]:
+        return ("lightgbm",)
 
     def apply(self, parameters: Parameters, inputs: Array) -> Array:
         steps = range(int(parameters["steps"]))

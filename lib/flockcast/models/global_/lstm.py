@@ -49,6 +49,9 @@ class StackedLstm(PreprocessedModel):
         "initial_spread": (0.0001, 0.0008),
     }
 
+    def packages(self) -> tuple[str, ...]:
+        return ("tensorflow",)
+
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         plan, random = self.plan(batch, task, task.horizon), np.random.default_rng(seed)
         data = self.preprocess(plan, batch, task)

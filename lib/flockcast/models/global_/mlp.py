@@ -6,6 +6,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.dense import DenseNetwork
+from flockcast.models.backends.dense_training import train_relu_network
 from flockcast.models.backends.training_loop import cosine_rates
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.inputs.window_vectors import plan_inputs, training_data, window_inputs
@@ -38,7 +39,7 @@ class MultilayerPerceptron(WindowModel):
         weights = start or network.initial(inputs, self.width, history.task.horizon, random)
         rates = cosine_rates(self.learning_rate / (3 if start else 1), steps)
         batches = random.integers(count, size=(steps, _BATCH_SIZE))
-        return plan | network.train(weights, data, batches, rates, self.weight_decay)
+        return plan | train_relu_network(network, weights, data, batches, rates, self.weight_decay)
 
     def apply(self, parameters: Parameters, windows: Windows) -> Array:
         inputs = window_inputs(parameters, windows)

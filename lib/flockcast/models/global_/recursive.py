@@ -77,5 +77,8 @@ class FeedForward(RecursiveModel):
     def fit_arrays(self, inputs: Array, targets: Array, seed: int) -> Parameters:
         return fit_logistic_network(inputs, targets, self.nodes, self.decay, seed)
 
+    def packages(self) -> tuple[str, ...]:
+        return ("sklearn",)
+
     def step(self, parameters: Parameters, inputs: Array) -> Array:
         return apply_logistic_network(parameters, inputs)

@@ -41,6 +41,9 @@ class SktimeForecaster(SeriesModel):
     def load(self) -> None:
         self._build()
 
+    def packages(self) -> tuple[str, ...]:
+        return ("sktime",)
+
     def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
         model, values = self._build(), pd.Series(batch.series(row))
         seeds = [
@@ -79,6 +82,9 @@ class CustomFunction(SeriesModel):
 
     def load(self) -> None:
         self._function()
+
+    def packages(self) -> tuple[str, ...]:
+        return (self.function.partition(":")[0].partition(".")[0],)
 
     def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
         found = self._function()(

@@ -32,16 +32,24 @@ class Smoothing(LocalModel):
         grid = np.array([(a, *t, *s) for a, t, s in product(_LEVEL_RATES, _TRENDS, rates)])
         out = np.zeros((len(batch), task.horizon))
         squared = task.aim == "mean"
-        _forecast_all(transform.values, batch.offsets, seasons, grid, squared, out)
+        # How far each candidate's trend carries to each step.
+        reach = np.tile(grid[:, 2], (task.horizon, 1)).cumprod(axis=0).cumsum(axis=0)
+        _forecast_all(transform.values, batch.offsets, seasons, grid.T.copy(), reach, squared, out)
         return Forecasts(transform.restore(out))
 
 
 @compiled
 def _forecast_all(
-    values: Array, offsets: Array, seasons: Array, grid: Array, squared: bool, out: Array
+    values: Array,
+    offsets: Array,
+    seasons: Array,
+    grid: Array,
+    reach: Array,
+    squared: bool,
+    out: Array,
 ) -> None:
-    horizon = out.shape[1]
-    paths, errors = np.zeros((len(grid), horizon)), np.zeros(len(grid))
+    horizon, count = reach.shape
+    paths = np.zeros((horizon, count))
     for row in range(len(out)):
         series = values[offsets[row] : offsets[row + 1]]
         n = len(series)
@@ -53,18 +61,18 @@ def _forecast_all(
                 used[which] = _initial_pattern(
                     adjusted, seasons[which], phases[which], patterns[which]
                 )
-        least = np.inf
-        for one in range(len(grid)):
-            errors[one] = _run(
-                series, adjusted, grid[one], phases, patterns.copy(), used, squared, paths[one]
-            )
+        errors, least = (
+            _run(series, adjusted, grid, reach, phases, patterns, used, squared, paths),
+            np.inf,
+        )
+        for one in range(count):
             least = min(least, errors[one])
         total = 0.0
-        for one in range(len(grid)):
+        for one in range(count):
             weight = ((least + 1e-12) / (errors[one] + 1e-12)) ** min(0.5 * n, 40.0)
             total += weight
             for step in range(horizon):
-                out[row, step] += weight * paths[one, step]
+                out[row, step] += weight * paths[step, one]
         for step in range(horizon):
             out[row, step] /= total
 
@@ -103,47 +111,78 @@ def _initial_pattern(series: Array, season: float, phases: Array, pattern: Array
 def _run(
     series: Array,
     adjusted: Array,
-    rates: Array,
+    grid: Array,
+    reach: Array,
     phases: Array,
     patterns: Array,
     used: Array,
     squared: bool,
-    path: Array,
-) -> float:
-    """Smooth with one candidate's rates. Fill `path`, and return its error in the sample."""
-    n, horizon, alpha, damping = len(series), len(path), rates[0], rates[2]
-    first, second, first_phase, second_phase = patterns[0], patterns[1], phases[0], phases[1]
-    reach, power = 0.0, 1.0
-    for step in range(horizon):  # For now, how far the trend carries to each step.
-        power *= damping
-        reach += power
-        path[step] = reach
-    level, trend = adjusted[0], (adjusted[n // 2] - adjusted[0]) / (n // 2 + 4)
+    paths: Array,
+) -> Array:
+    """Smooth with each candidate's rates. Fill `paths`, and return the errors in the sample.
+
+    The candidates lie side by side in every array, so that the inner loops vectorise.
+    """
+    n, (horizon, count) = len(series), paths.shape
+    alpha, beta, damping, first_rate, second_rate = grid[0], grid[1], grid[2], grid[3], grid[4]
+    level, trend, errors, usual = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    misses, before, together, size = (
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+    )
+    cycles = np.zeros((2, patterns.shape[1], count))
+    for one in range(count):
+        level[one], trend[one] = adjusted[0], (adjusted[n // 2] - adjusted[0]) / (n // 2 + 4)
+    for phase in range(patterns.shape[1]):
+        for one in range(count):
+            cycles[0, phase, one], cycles[1, phase, one] = patterns[0, phase], patterns[1, phase]
     memory, farthest = 1 - 1 / max(8.0 * horizon, 60.0), min(horizon, max(n // 3, 1))
-    error = usual = miss = together = size = 0.0
-    step = 0
+    step, first_used, second_used = 0, used[0], used[1]
     for i in range(1, n):
-        seasonal = first[first_phase[i]] + second[second_phase[i]]
-        before, miss = miss, series[i] - level - damping * trend - seasonal
         step = step + 1 if step + 1 < farthest else 0
         ahead = min(i + step, n - 1)
-        far = series[ahead] - level - path[ahead - i] * trend
-        far -= first[first_phase[ahead]] + second[second_phase[ahead]]
-        error = memory * error + (miss * miss + far * far if squared else abs(miss) + abs(far))
-        usual += (abs(miss) - usual) / min(i, 20)
+        now, later, span, least = series[i], series[ahead], min(i, 20), 1 / (i + 1)
+        a, b, far_a, far_b = phases[0, i], phases[1, i], phases[0, ahead], phases[1, ahead]
+        for one in range(count):
+            seasonal = cycles[0, a, one] + cycles[1, b, one]
+            misses[one] = now - level[one] - damping[one] * trend[one] - seasonal
+        for one in range(count):
+            far = later - level[one] - reach[ahead - i, one] * trend[one]
+            far -= cycles[0, far_a, one] + cycles[1, far_b, one]
+            miss = misses[one]
+            errors[one] = memory * errors[one] + (
+                miss * miss + far * far if squared else abs(miss) + abs(far)
+            )
         if not squared:  # A spike moves the mean, but should not move the median.
-            miss = min(max(miss, -_OUTLIER * usual), _OUTLIER * usual)
-        rate = max(alpha, 1 / (i + 1))
-        level += damping * trend + rate * miss
-        trend = damping * trend + alpha * rates[1] * miss
-        miss *= 1 - rate
-        first[first_phase[i]] += used[0] * rates[3] * miss
-        second[second_phase[i]] += used[1] * rates[4] * miss
-        together, size = together + miss * before, size + miss * miss
-    carried = min(max(together / (size + 1e-18), 0.0), 0.95)
-    miss = series[n - 1] - level - first[first_phase[n - 1]] - second[second_phase[n - 1]]
-    for step in range(horizon):
-        miss *= carried
-        seasonal = first[first_phase[n + step]] + second[second_phase[n + step]]
-        path[step] = level + path[step] * trend + seasonal + miss
-    return np.sqrt(error) if squared else error
+            for one in range(count):
+                usual[one] += (abs(misses[one]) - usual[one]) / span
+                misses[one] = min(max(misses[one], -_OUTLIER * usual[one]), _OUTLIER * usual[one])
+        for one in range(count):
+            level[one] += damping[one] * trend[one] + max(alpha[one], least) * misses[one]
+        for one in range(count):
+            trend[one] = damping[one] * trend[one] + alpha[one] * beta[one] * misses[one]
+        for one in range(count):
+            misses[one] *= 1 - max(alpha[one], least)
+            cycles[0, a, one] += first_used * first_rate[one] * misses[one]
+        for one in range(count):
+            cycles[1, b, one] += second_used * second_rate[one] * misses[one]
+        for one in range(count):
+            together[one] += misses[one] * before[one]
+            size[one] += misses[one] * misses[one]
+        misses, before = before, misses
+    for one in range(count):
+        carried = min(max(together[one] / (size[one] + 1e-18), 0.0), 0.95)
+        miss = (
+            series[n - 1]
+            - level[one]
+            - cycles[0, phases[0, n - 1], one]
+            - cycles[1, phases[1, n - 1], one]
+        )
+        for step in range(horizon):
+            miss *= carried
+            seasonal = cycles[0, phases[0, n + step], one] + cycles[1, phases[1, n + step], one]
+            paths[step, one] = level[one] + reach[step, one] * trend[one] + seasonal + miss
+        errors[one] = np.sqrt(errors[one]) if squared else errors[one]
+    return errors

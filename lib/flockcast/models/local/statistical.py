@@ -14,6 +14,9 @@ SLOW_MODEL_SECONDS = 120.0
 
 
 class StatsforecastModel(SeriesModel):
+    def packages(self) -> tuple[str, ...]:
+        return ("statsforecast",)
+
     def load(self) -> None:
         self.library()
 

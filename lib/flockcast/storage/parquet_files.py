@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from urllib.parse import unquote
@@ -13,24 +14,35 @@ import pyarrow.parquet as pq
 from flockcast.errors import InputError
 from flockcast.storage.location import Location
 
+_PIECE_BYTES = 16_000_000
 
-def parquet_schemas(files: list[Location]) -> dict[pa.Schema, list[Location]]:
-    """Group the files by their columns. Spark would take one file's for those of all."""
 
-    def schema_of(file: Location) -> pa.Schema:
+def parquet_schemas(files: list[Location]) -> tuple[dict[pa.Schema, list[Location]], int]:
+    """Group the files by their columns, and count the rows. Spark would take one file's for all."""
+
+    def schema_of(file: Location) -> tuple[pa.Schema, int]:
         try:
-            return pq.read_schema(file.path, filesystem=file.files).remove_metadata()
+            with pq.ParquetFile(file.path, filesystem=file.files) as parquet:
+                # Spark's INT96 timestamps are instants, though they name no zone.
+                instants = {one.path for one in parquet.schema if one.physical_type == "INT96"}
+                zoned = pa.timestamp("us", "UTC")
+                fields = [
+                    (one.name, zoned if one.name in instants else one.type)
+                    for one in parquet.schema_arrow
+                ]
+                return pa.schema(fields), parquet.metadata.num_rows
         except pa.ArrowInvalid as error:
             raise InputError(
                 f"{file} is damaged, or is no Parquet file: {error}. Export it again, or move it "
                 "out of the input."
             ) from None
 
-    alike = defaultdict(list)
+    alike, total = defaultdict(list), 0
     with ThreadPoolExecutor(16) as threads:
-        for file, schema in zip(files, threads.map(schema_of, files), strict=True):
+        for file, (schema, rows) in zip(files, threads.map(schema_of, files), strict=True):
             alike[schema].append(file)
-    return alike
+            total += rows
+    return alike, total
 
 
 def folder_values(place: Location, files: list[Location]) -> pa.Table:
@@ -82,3 +94,40 @@ def common_types(schemas: list[pa.Schema]) -> pa.Schema:
 
 def _is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def read_pieces(
+    file: Location, schema: pa.Schema, values: pa.Table | None = None
+) -> Iterator[pa.Table]:
+    """Yield the columns of `schema`. Those that the file lacks are in the one row of `values`, or null."""
+    given = {} if values is None else dict(zip(values.column_names, values.columns, strict=True))
+    with pq.ParquetFile(
+        file.path, filesystem=file.files, coerce_int96_timestamp_unit="us"
+    ) as parquet:
+        stored = [
+            name
+            for name in schema.names
+            if name in parquet.schema_arrow.names and name not in given
+        ]
+        size = sum(
+            parquet.metadata.row_group(at).total_byte_size for at in range(parquet.num_row_groups)
+        )
+        rows = max(_PIECE_BYTES * parquet.metadata.num_rows // max(size, 1), 1)
+        # A list of names would be taken as paths, in which a dot leads into a struct.
+        leaves = _leaves(parquet, stored)
+        batches = parquet.reader.iter_batches(rows, range(parquet.num_row_groups), leaves, False)
+        for batch in batches:
+            columns = [
+                batch[one.name].cast(one.type, safe=False)
+                if one.name in stored
+                else pa.repeat(
+                    given[one.name][0] if one.name in given else pa.scalar(None, one.type),
+                    len(batch),
+                )
+                for one in schema
+            ]
+            yield pa.table(columns, schema=schema)
+
+
+def _leaves(parquet: pq.ParquetFile, names: list[str]) -> list[int]:
+    return [at for at, path in enumerate(parquet.reader.column_paths) if path[0] in names]

@@ -1,17 +1,21 @@
 """Delta through `delta-spark`, for paths and catalog tables. It uses nothing that Connect lacks."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import StructType
 
 from flockcast.core.format_version import FORMAT_VERSION
+from flockcast.core.frame import Frame
+from flockcast.spark.columns import quoted_name
+from flockcast.spark.compatibility import from_arrow, spark_schema
+from flockcast.spark.engine import SparkEngine
+from flockcast.spark.frame import SparkFrame, dataframe
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.file_store import create_table
 from flockcast.storage.location import Location
@@ -27,22 +31,22 @@ def _text(value: str) -> str:
     return f"CAST(X'{value.encode().hex()}' AS STRING)"
 
 
-def _quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
 @dataclass(frozen=True)
 class SparkStore(Store):
-    spark: SparkSession
+    engine: SparkEngine
     home: Location | str
     """A folder, or a schema's quoted name."""
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.engine.spark
 
     def place(self, table: str) -> str:
         if isinstance(self.home, str):
             return f"{self.home}.{table}".replace("`", "")
         return str(self.home / table)
 
-    def describe(self, table: str) -> tuple[StructType, dict[str, str]] | None:
+    def describe(self, table: str) -> tuple[pa.Schema, dict[str, str]] | None:
         if isinstance(self.home, str):
             if not self.spark.catalog.tableExists(self._name(table)):
                 return None
@@ -59,19 +63,22 @@ class SparkStore(Store):
             "version"
         ]
 
-    def read(self, table: str, run_id: str | None = None, version: int | None = None) -> DataFrame:
+    def read(
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
+    ) -> Frame:
         options = {} if version is None else {"versionAsOf": version}
         frame = self.spark.read.options(**options).table(self._name(table))
-        return frame if run_id is None else frame.where(F.col("run_id") == run_id)
+        return SparkFrame.of(
+            frame if run_ids is None else frame.where(F.col("run_id").isin(*run_ids))
+        )
 
-    def stage(self, table: str, run_id: str, rows: DataFrame | pa.Table) -> Commit:
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
         """delta-spark writes and commits in one call, so all of it is left to the commit."""
-        if isinstance(rows, pa.Table):
-            # Connect does not take the schema from an Arrow table that has no rows.
-            rows = self.spark.createDataFrame(rows, from_arrow_schema(rows.schema)).coalesce(1)
+        small = isinstance(rows, pa.Table)
+        frame = from_arrow(self.spark, rows).coalesce(1) if small else dataframe(rows)
         retry_conflicts(partial(self._create, table, rows.schema))
         writer = (
-            rows.withColumn("run_id", F.lit(run_id))
+            frame.withColumn("run_id", F.lit(run_id))
             .write.format("delta")
             .mode("overwrite")
             .options(replaceWhere=f"run_id = {_text(run_id)}", mergeSchema="true")
@@ -103,9 +110,9 @@ class SparkStore(Store):
     def _name(self, table: str) -> str:
         if isinstance(self.home, str):
             return f"{self.home}.{table}"
-        return f"delta.{_quoted((self.home / table).for_spark)}"
+        return f"delta.{quoted_name((self.home / table).for_spark)}"
 
-    def _create(self, table: str, schema: StructType) -> None:
+    def _create(self, table: str, schema: pa.Schema) -> None:
         if self.schema(table):
             return
         self.check_free(table)
@@ -116,7 +123,9 @@ class SparkStore(Store):
         properties = {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
         if any(re.search(r"[ ,;{}()\n\t=]", name) for name in schema.names):
             properties["delta.columnMapping.mode"] = "name"
-        columns = ", ".join(f"{_quoted(f.name)} {f.dataType.simpleString()}" for f in schema)
+        columns = ", ".join(
+            f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(schema)
+        )
         listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
         self.spark.sql(
             f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "

@@ -1,0 +1,147 @@
+"""A table of any size, and the few operations that the stages need. Each engine implements it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import Literal
+from uuid import uuid4
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from flockcast.core.keys import ids_of, keys_of
+
+Change = Callable[[pa.Table], pa.Table | Iterable[pa.Table]]
+Pipe = Callable[[Iterator[pa.Table]], Iterator[pa.Table]]
+Measure = tuple[
+    Literal["count", "nulls", "distinct", "sum", "min", "max", "mean", "median", "list"], str
+]
+"""What to compute, and of which column. `count` and `list` include nulls; the others skip them."""
+
+
+class Frame(ABC):
+    """Operations are lazy. Functions run in parallel, on pieces of bounded size, and must pickle."""
+
+    schema: pa.Schema
+
+    @abstractmethod
+    def select(self, *names: str) -> "Frame": ...
+
+    @abstractmethod
+    def pipe(self, function: Pipe, schema: pa.Schema) -> "Frame":
+        """Pass the pieces of each task through `function`."""
+
+    @abstractmethod
+    def between(self, column: str, first: int, end: int = 2**62) -> "Frame":
+        """Keep the rows whose whole number is at least `first`, and below `end`."""
+
+    @abstractmethod
+    def union(self, *others: "Frame") -> "Frame": ...
+
+    @abstractmethod
+    def spread(self, column: str, tasks: int) -> "Frame":
+        """Share the rows out among `tasks` by a column of whole numbers."""
+
+    @abstractmethod
+    def by_group(self, column: str, groups: int, function: Change, schema: pa.Schema) -> "Frame":
+        """Call `function` once with all the rows whose `column` leaves one remainder of `groups`."""
+
+    @abstractmethod
+    def join(
+        self, other: "Frame", keys: Sequence[str], how: Literal["inner", "left"] = "inner"
+    ) -> "Frame":
+        """Return this frame's columns, and then the other's without the keys."""
+
+    @abstractmethod
+    def aggregate(self, keys: Sequence[str], **measures: Measure) -> "Frame":
+        """Return a row per group. Lists of one group are in one order, and a median is a value."""
+
+    @abstractmethod
+    def collect(self) -> pa.Table:
+        """The caller keeps the result bounded."""
+
+    @abstractmethod
+    def pieces(self) -> Iterator[pa.Table]:
+        """Stream the rows through the driver."""
+
+    def map(self, function: Change, schema: pa.Schema) -> "Frame":
+        return self.pipe(partial(mapped, function), schema)
+
+    def rename(self, *names: str) -> "Frame":
+        schema = pa.schema(zip(names, self.schema.types, strict=True))
+        return self.map(lambda piece: piece.rename_columns(list(names)), schema)
+
+    def with_key(self, count: int) -> "Frame":
+        """Replace the first `count` columns, which are the ids, by `key`."""
+        schema = pa.schema([("key", pa.string()), *list(self.schema)[count:]])
+
+        def keyed(piece: pa.Table) -> pa.Table:
+            keys = keys_of(piece.select(range(count))).dictionary_decode()
+            return pa.table([keys, *piece.columns[count:]], schema=schema)
+
+        return self.map(keyed, schema)
+
+    def with_ids(self, ids: pa.Schema) -> "Frame":
+        """Replace the first column, which is the key, by the user's id columns."""
+        schema = pa.schema([*ids, *list(self.schema)[1:]])
+        return self.map(
+            lambda piece: pa.table(
+                [*ids_of(piece.column(0), ids.types), *piece.columns[1:]], schema=schema
+            ),
+            schema,
+        )
+
+    def write(self, files: fs.FileSystem, folder: str) -> list[str]:
+        """Write Parquet files into a new folder, and return their names.
+
+        A task that fails leaves a file, but no name. So a retry never doubles rows.
+        """
+        files.create_dir(folder)
+        names = self.pipe(
+            partial(_write, files, folder, self.schema), pa.schema({"name": pa.string()})
+        )
+        return names.collect()["name"].to_pylist()
+
+
+def mapped(function: Change, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    for piece in filter(len, pieces):
+        result = function(piece)
+        yield from [result] if isinstance(result, pa.Table) else result
+
+
+def joined_pieces(pieces: Iterable[pa.Table], schema: pa.Schema) -> pa.Table:
+    return pa.concat_tables([schema.empty_table(), *(piece.cast(schema) for piece in pieces)])
+
+
+def _write(
+    files: fs.FileSystem, folder: str, schema: pa.Schema, pieces: Iterator[pa.Table]
+) -> Iterator[pa.Table]:
+    pieces = filter(len, pieces)
+    if (first := next(pieces, None)) is None:
+        return
+    name = f"part-{uuid4().hex}.parquet"
+    # Measured values rarely repeat, so a dictionary of them only costs time.
+    repeating = [
+        one.name
+        for one in schema
+        if not (pa.types.is_floating(one.type) or pa.types.is_nested(one.type))
+    ]
+    with pq.ParquetWriter(
+        f"{folder}/{name}", schema, filesystem=files, use_dictionary=repeating, store_schema=False
+    ) as writer:
+        for piece in chain([first], pieces):
+            writer.write_table(piece.cast(schema))
+    yield pa.table({"name": [name]})
+
+
+def pack_piece(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def unpack_piece(piece: bytes) -> pa.Table:
+    return pa.ipc.open_stream(pa.py_buffer(piece)).read_all()

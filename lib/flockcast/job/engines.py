@@ -1,0 +1,88 @@
+"""Choose the engine, and open the input on it. Spark is imported only if it is chosen."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import cast
+
+from threadpoolctl import threadpool_limits
+
+from flockcast.config.settings import Settings
+from flockcast.errors import InputError
+from flockcast.files.options import InputOptions
+from flockcast.job.failures import about_future
+from flockcast.local.engine import LocalEngine
+from flockcast.local.rows import LocalRows
+from flockcast.local.sources import rows_in
+from flockcast.local.workers import Workers
+from flockcast.stages.rows import LongRows
+from flockcast.storage.engine import Engine
+from flockcast.storage.platform import spark_is_at_hand
+from flockcast.storage.sources import Source
+
+LOCAL_ROWS = 3_000_000
+"""The most rows that run in this process by default. docs/scale.md has the measurement."""
+
+
+def spark_engine(settings: Settings | None = None, places: Iterable[object] = ()) -> Engine:
+    from flockcast.spark.engine import SparkEngine
+    from flockcast.spark.session import get_session
+
+    uris = [str(one) for one in places if isinstance(one, str) and "://" in one]
+    return SparkEngine(get_session(settings.spark if settings else None, uris))
+
+
+def engine_at_hand(settings: Settings | None = None) -> Engine:
+    """Return the session's Spark if there is one, and otherwise start nothing."""
+    if spark_is_at_hand() and not (settings and settings.engine == "local"):
+        return spark_engine()
+    members = settings.members.values() if settings else []
+    return LocalEngine(Workers(processes=not all(one.suits_threads for one in members)))
+
+
+def local_rows(
+    engine: Engine, sources: list[tuple[Source, InputOptions]], settings: Settings
+) -> list[LongRows] | None:
+    """Return the inputs in memory, unless Spark is to read them."""
+    forced = settings.engine == "local"
+    small = settings.engine == "auto"
+    if not isinstance(engine, LocalEngine) or not (
+        forced or (small and sum(rows_in(source) for source, _ in sources) <= LOCAL_ROWS)
+    ):
+        return None
+    found: list[LocalRows] = []
+    for source, options in sources:
+        with about_future(bool(found)):
+            found.append(LocalRows.of(source, options, engine.workers))
+    if name := found[0].unlike_spark:
+        if forced:
+            raise InputError(
+                f"Column {name!r} holds {found[0].schema.field(name).type}, which only Spark takes as an "
+                "id or a category. Turn it into text, or leave out engine=local."
+            )
+        return None
+    return list(found)
+
+
+def spark_rows(engine: Engine, sources: list[tuple[Source, InputOptions]]) -> list[LongRows]:
+    from flockcast.spark.engine import SparkEngine
+    from flockcast.spark.sources import read_rows
+
+    found: list[LongRows] = []
+    for source, options in sources:
+        with about_future(bool(found)):
+            found.append(read_rows(cast(SparkEngine, engine), source, options))
+    return found
+
+
+@contextmanager
+def running(engine: Engine) -> Iterator[None]:
+    """Apply the settings that the stages need, and put them back."""
+    if isinstance(engine, LocalEngine):
+        with threadpool_limits(1):  # There is a task per core already.
+            yield
+    else:
+        from flockcast.spark.engine import SparkEngine
+        from flockcast.spark.session import run_settings
+
+        with run_settings(cast(SparkEngine, engine).spark):
+            yield

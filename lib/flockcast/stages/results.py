@@ -1,0 +1,142 @@
+"""Forecast every series in one pass, into one row each."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from flockcast.core.arrays import has_values
+from flockcast.core.batch import Batch
+from flockcast.core.batch_table import lists
+from flockcast.core.frame import Frame
+from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.members import FailureCounts
+from flockcast.evaluation.metrics import mean_size, naive_error
+from flockcast.models.local.baselines import repeat_season
+from flockcast.preparation.series import is_intermittent
+from flockcast.stages.panel import StoredPanel
+
+_NUMBERS = pa.list_(pa.float64())
+PER_SERIES = ("naive_error", "mean_size", "validation_error")
+_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
+        *((name, pa.int64()) for name in ("length", "answers")),
+        ("intermittent", pa.bool_()),
+        ("scorable", pa.bool_()),
+        ("times", pa.list_(pa.int64())),
+        ("clusters", pa.list_(pa.int64())),
+        *(
+            (name, _NUMBERS)
+            for name in ("features", "forecasts", "bounds", "members", "actual", "naive", "history")
+        ),
+        *((name, pa.float64()) for name in PER_SERIES),
+        ("hash", pa.int64()),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class SeriesCounts:
+    statuses: Counter[str]
+    notes: Counter[str]
+    """Series by kind of note."""
+    intermittent: int
+    failure_counts: FailureCounts
+    scorable: int = 0
+    """Series with both a forecast and a held-out value."""
+
+
+def level_name(level: float) -> str:
+    return f"{level:g}".replace(".", "_")
+
+
+def bound_names(levels: tuple[float, ...]) -> list[str]:
+    return [f"{side}_{level_name(level)}" for level in levels for side in ("lo", "hi")]
+
+
+@dataclass(frozen=True)
+class Results:
+    frame: Frame
+    fitted: FittedEnsemble
+    levels: tuple[float, ...]
+
+    @classmethod
+    def of(cls, panel: StoredPanel, fitted: FittedEnsemble, levels: tuple[float, ...]) -> "Results":
+        def forecast(batch: Batch) -> pa.Table:
+            return _rows(fitted.forecast(batch, levels), fitted)
+
+        frame = panel.workspace.table(
+            f"{panel.name}results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
+        )
+        return cls(frame, fitted, levels)
+
+    @property
+    def members(self) -> list[str]:
+        return list(self.fitted.ensemble.members)
+
+    def counts(self) -> SeriesCounts:
+        grouped = self.frame.aggregate(
+            ["status", "kinds", "answers", "intermittent", "scorable"],
+            series=("count", "status"),
+            notes=("min", "notes"),
+        )
+        statuses: Counter[str] = Counter()
+        notes: Counter[str] = Counter()
+        failure_counts, intermittent, scorable = FailureCounts(), 0, 0
+        for row in sorted(grouped.collect().to_pylist(), key=lambda row: row["notes"]):
+            statuses[row["status"]] += row["series"]
+            intermittent += row["series"] * row["intermittent"]
+            scorable += row["series"] * row["scorable"]
+            details = dict(line.split(": ", 1) for line in row["notes"].split("\n") if line)
+            notes.update(dict.fromkeys(details, row["series"]))
+            for at, name in enumerate(self.members):
+                if reason := details.get(f"{name} failed"):
+                    failure_counts.failed[name] += row["series"]
+                    failure_counts.reasons[name] = reason
+                failure_counts.tried[name] += row["series"] * bool(
+                    reason or row["answers"] >> at & 1
+                )
+        return SeriesCounts(statuses, notes, intermittent, failure_counts, scorable)
+
+
+def partition_names(fitted: FittedEnsemble) -> list[str]:
+    partitions = fitted.global_models.partitions
+    return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
+
+
+def _rows(outcome: BatchForecast, fitted: FittedEnsemble) -> pa.Table:
+    batch, task, calendar = outcome.batch, fitted.task, fitted.task.calendar
+    assert calendar
+    unlabelled = np.full(len(batch), -1)
+    clusters = [outcome.clusters.get(name, unlabelled) for name in partition_names(fitted)]
+    answered = np.isfinite(outcome.members[:, :, 0])
+    recent = batch.tail(min(max(3 * task.horizon, 3 * task.season_length, 36), 1000))
+    naive = np.full(outcome.forecasts.shape, np.nan)
+    naive[batch.lengths > 0] = repeat_season(
+        batch.take(batch.lengths > 0), task.season_length, task.horizon
+    )
+    columns = [
+        batch.keys,
+        outcome.status,
+        batch.notes,
+        ["|".join(line.partition(": ")[0] for line in notes.split("\n")) for notes in batch.notes],
+        batch.lengths,
+        answered @ (1 << np.arange(answered.shape[1])),
+        is_intermittent(batch),
+        has_values(batch.actual) & (batch.lengths > 0),
+        lists(calendar.stamps(batch.ends[:, None] + np.arange(task.horizon))),
+        lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
+        *map(
+            lists,
+            (batch.features, outcome.forecasts, outcome.bounds, outcome.members, batch.actual),
+        ),
+        lists(naive[:, : batch.actual.shape[1]]),
+        lists(np.where(recent.observed, recent.values, np.nan), recent.offsets),
+        naive_error(batch, task.season_length),
+        mean_size(batch),
+        fitted.validation.errors_of(batch.hashes),
+        batch.hashes,
+    ]
+    return pa.table(columns, schema=_SCHEMA)

@@ -1,0 +1,72 @@
+"""The long input, as an engine holds it until it is packed."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import pyarrow as pa
+
+from flockcast.calendars.stamps import clock_kind
+from flockcast.core import limits
+from flockcast.core.frame import Frame
+from flockcast.errors import InputError
+from flockcast.files.options import InputOptions
+from flockcast.files.reading import Reading
+from flockcast.preparation.covariates import Covariates, choose_covariates
+from flockcast.preparation.profile import InputProfile
+from flockcast.stages.key_columns import KeyColumns
+
+NULL_WHOLE, NULL_NUMBER = -1, -1.5e300
+"""What nulls count as in the checksum. Both engines compute the same one, so each can resume the
+other's run: Murmur3 over a row, with text as its CRC-32, summed over the rows."""
+
+
+@dataclass(frozen=True)
+class LongRows(ABC):
+    """Its columns have the options' names. Internally they are `id_i`, `time`, `value`, `known_i`,
+    `static_i`, `group` and, if needed, `order`."""
+
+    options: InputOptions
+    schema: pa.Schema
+    reading: Reading
+    version: str | None
+    zones: tuple[str, ...]
+    """The zone that the time column keeps; or several guesses, where it keeps none."""
+
+    @abstractmethod
+    def by_time(self, key_columns: KeyColumns) -> pa.Table:
+        """Return what `InputProfile.of` takes."""
+
+    @abstractmethod
+    def most_frequent(self, name: str, limit: int) -> list[str]: ...
+
+    @abstractmethod
+    def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
+        """Return what `Packer.pack` takes. There are about `count` rows."""
+
+    @property
+    def number_roles(self) -> dict[str, str]:
+        """The target and the known columns, by their internal names."""
+        roles = {"value": self.options.target_col} if self.options.target_col else {}
+        return roles | {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
+
+    def profile(self, key_columns: KeyColumns) -> InputProfile:
+        for name in self.number_roles.values():
+            kind = self.schema.field(name).type
+            if clock_kind(kind) != "integer" and kind not in (pa.bool_(), pa.string()):
+                raise InputError(
+                    f"Column {name!r} holds {kind}, not numbers. Check the column options."
+                )
+        for name in self.options.static_col:
+            if pa.types.is_nested(self.schema.field(name).type):
+                raise InputError(f"Column {name!r} is nested. A covariate holds numbers or text.")
+        return InputProfile.of(self.by_time(key_columns), self.options)
+
+    def covariates(self) -> Covariates:
+        group, most = self.options.group_col, limits.MAX_GROUPS
+        if group and len(self.most_frequent(group, most + 1)) > most:
+            raise InputError(
+                f"Column {group!r} has more than {most} groups, and each gets models of its own. "
+                "Use a coarser --group-col, or pass this one as --static-col."
+            )
+        return choose_covariates(self.schema, self.options, self.most_frequent)

@@ -1,0 +1,91 @@
+"""Rows of the `metrics` table, and their averages."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import matrix, nullable
+from flockcast.core.frame import Frame, Measure
+from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors
+from flockcast.stages.results import Results, level_name
+
+
+def metric_names(levels: tuple[float, ...]) -> list[str]:
+    return [
+        *POINT_METRICS,
+        *(
+            f"{kind}_{level_name(level)}"
+            for level in levels
+            for kind in ("coverage", "interval_score")
+        ),
+    ]
+
+
+def error_schema(labels: pa.Schema, levels: tuple[float, ...]) -> pa.Schema:
+    return pa.schema(
+        [*labels, ("steps", pa.int32()), *((name, pa.float64()) for name in metric_names(levels))]
+    )
+
+
+def error_columns(
+    rows: pa.Table, forecasts: Array, bounds: Array | None, levels: tuple[float, ...]
+) -> list[pa.Array]:
+    """Score `forecasts` against the `actual` of `rows`, on their `naive_error` and `mean_size`."""
+    actual, scale = matrix(rows["actual"]), rows["naive_error"].to_numpy()
+    columns = [*point_errors(forecasts, actual, scale, rows["mean_size"].to_numpy()).values()]
+    shape = (len(rows), len(levels), 2, actual.shape[1])
+    limits = np.full(shape, np.nan) if bounds is None else bounds.reshape(shape)
+    for at, level in enumerate(levels):
+        columns += interval_errors(limits[:, at, 0], limits[:, at, 1], actual, level, scale)
+    return [pa.array(np.isfinite(actual).sum(axis=1), pa.int32()), *map(nullable, columns)]
+
+
+def member_errors(results: Results) -> Frame:
+    """Return a row per scorable series and member, the ensemble and seasonal naive among them."""
+    members, levels = results.members, results.levels
+    schema = error_schema(
+        pa.schema({"key": pa.string(), "hash": pa.int64(), "member": pa.string()}), levels
+    )
+
+    def score(rows: pa.Table) -> Iterator[pa.Table]:
+        rows = rows.filter(rows["scorable"])
+        if not len(rows):
+            return
+        own = np.moveaxis(matrix(rows["members"]).reshape(len(rows), len(members), -1), 1, 0)
+        paths = dict(zip(members, own, strict=True))
+        paths |= {"ensemble": matrix(rows["forecasts"]), "seasonal_naive": matrix(rows["naive"])}
+        for name, path in paths.items():
+            errors = error_columns(
+                rows, path, matrix(rows["bounds"]) if name == "ensemble" else None, levels
+            )
+            labels = [rows["key"], rows["hash"], pa.repeat(name, len(rows))]
+            yield pa.table([*labels, *errors], schema=schema).filter(np.isfinite(path[:, 0]))
+
+    read = ("key", "hash", "scorable", "actual", "naive_error", "mean_size")
+    return results.frame.select(*read, "forecasts", "bounds", "members", "naive").map(score, schema)
+
+
+def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[str, Any]]:
+    """Return each metric's mean, median and undefined count, best mean sMAPE first."""
+    names = metric_names(levels)
+    measures: dict[str, Measure] = {}
+    for name in names:
+        measures |= {
+            f"mean_{name}": ("mean", name),
+            f"median_{name}": ("median", name),
+            f"undefined_{name}": ("nulls", name),
+        }
+    series = errors.aggregate([by], series=("distinct", "key")).collect().to_pylist()
+    counts = {row[by]: row["series"] for row in series}
+    board = [
+        {"name": row[by], "series": counts[row[by]]}
+        | {
+            name: {kind: row[f"{kind}_{name}"] for kind in ("mean", "median", "undefined")}
+            for name in names
+        }
+        for row in errors.aggregate([by], **measures).collect().to_pylist()
+    ]
+    return sorted(board, key=lambda row: (row["smape"]["mean"] or 0, row["name"]))

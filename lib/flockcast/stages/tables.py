@@ -1,0 +1,103 @@
+"""Shape the results into the users' tables. Their first column is still the key."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.core.arrays import offsets_of
+from flockcast.core.batch_table import flat, lists, matrix, nullable
+from flockcast.core.frame import Frame
+from flockcast.features.extraction import FEATURES
+from flockcast.stages.results import PER_SERIES, Results, bound_names, partition_names
+
+_NUMBERS = pa.list_(pa.float64())
+
+
+def forecasts_table(results: Results, with_actual: bool = False) -> Frame:
+    horizon, bounds = results.fitted.task.horizon, bound_names(results.levels)
+    numbers = [*["actual"] * with_actual, "forecast", *bounds]
+    schema = pa.schema(
+        {"key": pa.string(), "time": pa.int64(), "step": pa.int32()}
+        | dict.fromkeys(numbers, pa.float64())
+    )
+
+    def shape(rows: pa.Table) -> pa.Table:
+        rows = rows.filter(
+            rows["scorable"] if with_actual else pc.not_equal(rows["status"], "skipped")
+        )
+        limits = flat(rows["bounds"]).reshape(len(rows), len(bounds), horizon)
+        columns = [
+            rows["key"].take(np.repeat(np.arange(len(rows)), horizon)),
+            flat(rows["times"]),
+            np.tile(np.arange(1, horizon + 1, dtype=np.int32), len(rows)),
+            *[nullable(flat(rows["actual"]))] * with_actual,
+            flat(rows["forecasts"]),
+            *(limits[:, at].ravel() for at in range(len(bounds))),
+        ]
+        return pa.table(columns, schema=schema)
+
+    read = ("key", "status", "scorable", "times", "actual", "forecasts", "bounds")
+    return results.frame.select(*read).map(shape, schema)
+
+
+def series_table(results: Results) -> Frame:
+    partitions = pa.array(partition_names(results.fitted), pa.string())
+    schema = pa.schema(
+        {
+            **dict.fromkeys(("key", "status", "notes"), pa.string()),
+            "length": pa.int64(),
+            "intermittent": pa.bool_(),
+            "features": pa.struct(dict.fromkeys(FEATURES, pa.float64())),
+            "clusters": pa.map_(pa.string(), pa.int32()),
+            **dict.fromkeys(PER_SERIES, pa.float64()),
+            "history": _NUMBERS,
+        }
+    )
+
+    def shape(rows: pa.Table) -> pa.Table:
+        labels, empty = matrix(rows["clusters"]), pa.array(rows["length"].to_numpy() == 0)
+        features = [nullable(np.ascontiguousarray(one)) for one in matrix(rows["features"]).T]
+        lengths = pc.list_value_length(rows["history"]).to_numpy()
+        shaped = {
+            "notes": pc.replace_substring(rows["notes"], "\n", "; "),
+            "features": pa.StructArray.from_arrays(features, list(FEATURES), mask=empty),
+            "clusters": pa.MapArray.from_arrays(
+                pa.array(offsets_of((labels >= 0).sum(axis=1)), pa.int32()),
+                partitions.take(np.nonzero(labels >= 0)[1]),
+                pa.array(labels[labels >= 0], pa.int32()),
+            ),
+            **{name: nullable(rows[name].to_numpy()) for name in PER_SERIES},
+            "history": pa.ListArray.from_arrays(
+                pa.array(offsets_of(lengths), pa.int32()), nullable(flat(rows["history"]))
+            ),
+        }
+        return pa.table([shaped.get(name, rows[name]) for name in schema.names], schema=schema)
+
+    return results.frame.select(*schema.names).map(shape, schema)
+
+
+def member_forecasts_table(results: Results) -> Frame:
+    names, horizon = pa.array(results.members), results.fitted.task.horizon
+    schema = pa.schema({"key": pa.string(), "member": pa.string(), "forecast": _NUMBERS})
+
+    def shape(rows: pa.Table) -> pa.Table:
+        paths = flat(rows["members"]).reshape(len(rows), len(names), horizon)
+        series, members = np.nonzero(np.isfinite(paths[:, :, 0]))
+        columns = [rows["key"].take(series), names.take(members), lists(paths[series, members])]
+        return pa.table(columns, schema=schema)
+
+    return results.frame.select("key", "members").map(shape, schema)
+
+
+def with_constants(frame: Frame, at: int | None = None, **values: pa.Scalar) -> Frame:
+    """Add columns of one value each, before the column `at` or at the end."""
+    fields, at = list(frame.schema), len(frame.schema) if at is None else at
+    schema = pa.schema(
+        [*fields[:at], *((name, one.type) for name, one in values.items()), *fields[at:]]
+    )
+
+    def add(rows: pa.Table) -> pa.Table:
+        added = [pa.repeat(one, len(rows)) for one in values.values()]
+        return pa.table([*rows.columns[:at], *added, *rows.columns[at:]], schema=schema)
+
+    return frame.map(add, schema)
