@@ -13,7 +13,7 @@ import subprocess
 import sys
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -26,11 +26,14 @@ PROJECT = Path(__file__).parents[1]
 _SPARK = Path(pyspark.__file__).parent
 _HOST = "127.0.0.1"
 _START_SECONDS = 180
+_BUNDLES_CONNECT = not pyspark.__version__.startswith("3.")
 
 
 def delta_package() -> str:
     """The Maven coordinates of the jars that belong to the installed delta-spark."""
     delta, spark = version("delta-spark"), pyspark.__version__.rpartition(".")[0]
+    if delta.startswith("3."):
+        return f"io.delta:delta-spark_2.12:{delta}"
     return f"io.delta:delta-spark{'' if delta.startswith('4.0.') else f'_{spark}'}_2.13:{delta}"
 
 
@@ -44,7 +47,7 @@ def environment(*python_path: Path) -> dict[str, str]:
     }
 
 
-def spark_submit(master: str, *arguments: str | Path) -> list[str]:
+def spark_submit(master: str, *arguments: str | Path, packages: Sequence[str] = ()) -> list[str]:
     settings = {
         "sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
         "sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -55,7 +58,13 @@ def spark_submit(master: str, *arguments: str | Path) -> list[str]:
         "log.level": "WARN",
     }
     options = [part for key, one in settings.items() for part in ("--conf", f"spark.{key}={one}")]
-    start = [str(_SPARK / "bin/spark-submit"), "--master", master, "--packages", delta_package()]
+    start = [
+        str(_SPARK / "bin/spark-submit"),
+        "--master",
+        master,
+        "--packages",
+        ",".join([delta_package(), *packages]),
+    ]
     return [*start, *options, *map(str, arguments)]
 
 
@@ -98,10 +107,32 @@ def connect_server(folder: Path, variables: dict[str, str]) -> Iterator[str]:
         *("--conf", f"spark.connect.grpc.binding.address={_HOST}"),
         *("--conf", f"spark.connect.grpc.binding.port={port}"),
         *("--conf", "spark.log.level=INFO"),
+        *("--conf", f"spark.sql.warehouse.dir={folder / 'warehouse'}"),
         *("--class", "org.apache.spark.sql.connect.service.SparkConnectServer"),
+        *([] if _BUNDLES_CONNECT else ["spark-internal"]),
+        packages=[]
+        if _BUNDLES_CONNECT
+        else [f"org.apache.spark:spark-connect_2.12:{pyspark.__version__}"],
     )
     with _service(command, folder / "connect", variables, "Spark Connect server started"):
         yield f"sc://{_HOST}:{port}"
+
+
+@contextmanager
+def s3_server(folder: Path) -> Iterator[dict[str, str]]:
+    """Yield the variables that point every client at moto's server, with made-up keys."""
+    port = _free_port()
+    command = [sys.executable, "-m", "moto.server", "--host", _HOST, "--port", str(port)]
+    variables = {
+        "AWS_ENDPOINT_URL": f"http://{_HOST}:{port}",
+        "AWS_ENDPOINT_URL_S3": f"http://{_HOST}:{port}",
+        "AWS_ACCESS_KEY_ID": "made-up",
+        "AWS_SECRET_ACCESS_KEY": "made-up",
+        "AWS_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    with _service(command, folder / "s3", os.environ | variables, "Running on"):
+        yield variables
 
 
 @contextmanager

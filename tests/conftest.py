@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from flockcast import Forecaster
+from local_cluster import connect_server, environment
 from samples import CHEAP, long_table, seasonal
 
 settings.register_profile(
@@ -29,23 +30,44 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--spark", choices=["classic", "connect"], default="classic")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """One process takes the tests that share a Spark session. The other takes the rest."""
     for item in items:
         on_spark = "spark" in item.fixturenames and "installed" not in item.fixturenames
         item.add_marker(pytest.mark.xdist_group("spark" if on_spark else "kernels"))
+        if config.getoption("spark") == "connect" and item.get_closest_marker("embedded"):
+            item.add_marker(pytest.mark.skip("it is about the embedded Spark"))
 
 
 @pytest.fixture(scope="session")
-def spark():
+def spark(request, tmp_path_factory):
+    """The embedded Spark, or with `--spark connect` a Connect server that has delta-spark."""
+    from pyspark.sql import SparkSession
+
     from flockcast.spark.session import get_session
 
-    session = get_session(
-        {"master": "local[2]", "driver.memory": "2g", "sql.shuffle.partitions": "2"}
-    )
+    if request.config.getoption("spark") == "connect":
+        with connect_server(tmp_path_factory.mktemp("server"), environment()) as url:
+            yield SparkSession.builder.remote(url).getOrCreate()
+        return
+    small = {"sql.shuffle.partitions": "2", "sql.codegen.wholeStage": "false"}
+    session = get_session({"master": "local[2]", "driver.memory": "2g", **small})
     yield session
     session.stop()
+
+
+@pytest.fixture
+def without_spark(monkeypatch):
+    """Hide the shared session, and fail if anything asks for one."""
+    monkeypatch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+    monkeypatch.setattr(
+        "flockcast.spark.session.get_session", lambda *_: pytest.fail("It took Spark.")
+    )
 
 
 @pytest.fixture
@@ -77,7 +99,10 @@ def past(sales):
 def trained(spark, past, tmp_path_factory):
     """An output with the run `first`. Tests that write to it take `output` instead."""
     folder = tmp_path_factory.mktemp("trained")
-    Forecaster(6, config=CHEAP).forecast(past, folder, run_id="first")
+    assert (
+        "ran on Spark"
+        in Forecaster(6, config=CHEAP).forecast(past, folder, run_id="first").summary()
+    )
     return folder
 
 

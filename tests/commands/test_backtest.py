@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError, Run
+from flockcast.models.global_.recursive import PooledRegression
 from samples import CHEAP, assert_same_forecasts, long_table, read_table, seasonal
 
 MEMBERS = {"members.trees": {"model": "lightgbm", "rounds": 10}}
@@ -82,3 +83,22 @@ def test_the_report_of_a_backtest_has_the_diagram(backtested):
 def test_windows_that_do_not_fit_are_refused(ragged, spark, tmp_path):
     with pytest.raises(InputError, match="Lower --windows"):
         Forecaster(20, config=CHEAP).backtest(ragged, tmp_path)
+
+
+@pytest.mark.parametrize("step", [6, 2])
+def test_a_window_is_validated_on_the_forecasts_before_it_without_a_leak(
+    ragged, tmp_path, step, monkeypatch
+):
+    fits, fit = [], PooledRegression.fit
+    monkeypatch.setattr(PooledRegression, "fit", lambda *given: fits.append(1) or fit(*given))
+    options = {
+        "members": {"pooled": "pooled_regression", "theta": "batch_theta"},
+        "engine": "local",
+    }
+    later = ragged["ds"] > "2019-06-01"
+    for name, rows in {"a": ragged, "b": ragged.assign(y=ragged["y"].mask(later, 1e4))}.items():
+        Forecaster(6, window_step=step, **options).backtest(rows, tmp_path / name, windows=4)
+    assert len(fits) == 2 * (4 + 2)
+    assert_same_forecasts(
+        *(read_table(tmp_path / name, "backtest_forecasts").drop(columns="actual") for name in "ab")
+    )

@@ -2,6 +2,7 @@ import os
 import time
 from uuid import uuid4
 
+import pytest
 from deltalake import DeltaTable
 
 from flockcast import Forecaster
@@ -28,6 +29,7 @@ def age(folder, days):
         os.utime(file, (time.time() - days * 86_400,) * 2)
 
 
+@pytest.mark.embedded
 def test_pruning_deletes_our_dead_files_even_if_the_log_has_forgotten_them_and_no_others(
     past, output, command
 ):

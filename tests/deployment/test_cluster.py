@@ -25,9 +25,9 @@ def submit(installed, tmp_path_factory):
 
 
 def test_a_cluster_that_loses_an_executor_adds_the_same_forecasts_to_a_local_output(
-    spark, submit, history, tmp_path
+    submit, history, tmp_path
 ):
-    """Also shows that delta-spark and the embedded Spark open each other's commits."""
+    """Also shows that delta-spark and deltalake open each other's commits."""
     output, config, marker = tmp_path / "out", tmp_path / "config.yaml", tmp_path / "killed"
     killer = {
         "model": "custom",
@@ -45,7 +45,9 @@ def test_a_cluster_that_loses_an_executor_adds_the_same_forecasts_to_a_local_out
     assert "Lost executor" in log
     assert_same_forecasts(*(read_table(output, "forecasts", name) for name in ("local", "it's")))
     assert "Apache-Spark" in max((output / "forecasts/_delta_log").glob("*.json")).read_text()
-    assert (Run(output).run_id, Run(output).forecasts.count()) == ("it's", 180)
+    assert (
+        Run(output).export("forecasts", tmp_path / "f.csv").startswith("Wrote 180 rows of run it's")
+    )
 
 
 @pytest.mark.slow

@@ -90,3 +90,34 @@ run = Forecaster(2, config=LOCAL, **columns).forecast(sales, "spark_catalog.name
 print(run.forecasts.columns[1:3], run.forecasts.count())
 """)
     assert printed == "['Article no.', 'Order (date)'] 60\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["spark_catalog.resumed", "out"])
+def test_a_killed_client_resumes_and_prune_spares_the_users_files(client, trained, tmp_path, place):
+    client(f"""
+import os, flockcast.job.stages as stages
+stages.Results.counts = lambda _: os._exit(0)
+forecaster.forecast(history, {place!r}, run_id="killed")
+""")
+    printed = client(f"""
+import os, pathlib
+run = forecaster.forecast(history, {place!r}, run_id="killed")
+print(*run._record["details"]["resumed"])
+run.export("forecasts", "f.parquet")
+if {place!r} == "out":
+    folder = pathlib.Path("out/forecasts").absolute()
+    (folder / "mine.csv").write_text("mine")
+    os.utime(folder / "mine.csv", (0, 0))
+    retention = "delta.deletedFileRetentionDuration = 'interval 0 seconds'"
+    spark.sql(f"ALTER TABLE delta.`{{folder}}` SET TBLPROPERTIES ({{retention}})")
+    forecaster.forecast(history, "out", run_id="later")
+    main(["prune", "--output", "out", "--keep", "1"])
+""")
+    assert printed.startswith("packed fitted results\n")
+    assert pd.read_parquet(tmp_path / "f.parquet")["forecast"].to_numpy() == pytest.approx(
+        read_table(trained, "forecasts")["forecast"].to_numpy()
+    )
+    if place == "out":
+        left = {one.name for one in (tmp_path / "out/forecasts").iterdir()}
+        assert left == {"_delta_log", "mine.csv", "run_id=later"}

@@ -74,7 +74,9 @@ def test_the_bundle_trains_and_the_scheduled_notebook_predicts(
 
 
 @pytest.mark.parametrize(("flag", "spark_packages"), [("", 2), ("1", 0)])
-def test_a_build_for_a_platform_adds_no_second_spark(tmp_path, flag, spark_packages):
+def test_a_build_for_a_platform_adds_no_second_spark_and_no_tensorflow(
+    tmp_path, flag, spark_packages
+):
     subprocess.run(
         [sys.executable, "setup.py", "--quiet", "egg_info", "--egg-base", tmp_path],
         cwd=PROJECT,
@@ -83,3 +85,4 @@ def test_a_build_for_a_platform_adds_no_second_spark(tmp_path, flag, spark_packa
     )
     required = (tmp_path / "flockcast.egg-info/requires.txt").read_text().split("\n\n")[0]
     assert (required.count("spark"), "lightgbm" in required) == (spark_packages, True)
+    assert ("tensorflow" in required) == (not flag)

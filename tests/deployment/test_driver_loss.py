@@ -27,14 +27,16 @@ def test_a_killed_driver_resumes_to_the_same_result(spark, past, output, tmp_pat
     past.to_parquet(history)
     config.write_text(json.dumps({"horizon": 6, **CHEAP}))
     options = ["--input", history, "--output", output, "--config", config, "--run-id", "second"]
+    options += ["--set", "engine=spark"]
     with subprocess.Popen(
         [sys.executable, "-m", "flockcast", "forecast", *options],
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
     ) as driver:
+        assert [next(driver.stderr), next(driver.stderr)[:11]] == ["start ...\n", "start: done"]
         assert f"{stage} ...\n" in driver.stderr
-        time.sleep(0.3)
+        time.sleep(0.1)
         os.killpg(driver.pid, signal.SIGKILL)
     assert Run(output).run_id == "first"
     assert set(read_table(output, "forecasts")["run_id"]) == {"first"}

@@ -19,16 +19,17 @@ from samples import CHEAP, LOCAL, assert_same_forecasts, read_table
 def stop_before_forecasts_are_written(
     monkeypatch, past, output, run_id="second", config=CHEAP, killed=False
 ):
-    commit = FileStore._commit
+    store = type(open_store(output))
+    stage = store.stage
 
-    def stop(store, table, *rest):
-        if table == "forecasts":
-            patch.setattr(FileStore, "_commit", commit)
-            raise KeyboardInterrupt
-        commit(store, table, *rest)
+    def stop():
+        patch.setattr(store, "stage", stage)
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(FileStore, "_commit", stop)
+        patch.setattr(
+            store, "stage", lambda *given: stop if given[1] == "forecasts" else stage(*given)
+        )
         if killed:
             patch.setattr("flockcast.job.publishing.roll_back", lambda *_: None)
         Forecaster(6, config=config).forecast(past, output, run_id=run_id)
@@ -81,6 +82,7 @@ def test_two_runs_into_one_new_output_both_land(spark, past, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits other processes' file size")
+@pytest.mark.embedded
 def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_runs_whole(
     spark, past, trained, output, monkeypatch
 ):
@@ -144,6 +146,7 @@ def test_a_replacement_that_is_killed_halfway_is_not_seen_and_prune_takes_it_bac
     assert rows_by_table(output) == rows_by_table(trained)
 
 
+@pytest.mark.embedded
 def test_two_commits_at_once_for_one_run_do_not_double_its_rows(spark, tmp_path, monkeypatch):
     store, rows = open_store(tmp_path), pa.table({"value": [1, 2]})
     first, second = (store.stage("metrics", "same", rows) for _ in range(2))

@@ -1,6 +1,9 @@
 from pathlib import Path
 
+import pytest
+
 from flockcast import Forecaster
+from flockcast.errors import InputError
 from samples import LOCAL
 
 
@@ -21,3 +24,12 @@ def test_a_run_is_logged_to_a_real_mlflow_store(past, spark, tmp_path, monkeypat
     assert "Typical series" in Path(
         client.download_artifacts(logged.info.run_id, "report.html", str(tmp_path))
     ).read_text("utf-8")
+
+
+def test_a_name_that_mlflow_does_not_take_is_refused_before_the_work(
+    past, tmp_path, monkeypatch, without_spark
+):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "nowhere://")
+    with pytest.raises(InputError, match="does not take the experiment 'x'"):
+        Forecaster(2, config=LOCAL, mlflow="x").forecast(past, tmp_path)
+    assert list(tmp_path.iterdir()) == []

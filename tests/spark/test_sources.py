@@ -191,6 +191,7 @@ def test_a_delta_input_gives_its_current_rows_only(spark, tmp_path):
     assert rows_of(spark, tmp_path) == [("a b", 1, 2)]
 
 
+@pytest.mark.embedded
 def test_a_delta_input_with_deletion_vectors_is_refused_by_name(spark, tmp_path):
     write_deltalake(
         tmp_path,

@@ -31,6 +31,11 @@ def compiled(function: Function) -> Function:
         settings.CACHE_DIR = before
 
 
+def helper(function: Function) -> Function:
+    """The same for a function that only compiled code calls. It is cached within its callers."""
+    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
+
+
 def _private_folder() -> str:
     """The cache holds code, so no other user may have written to it."""
     user = os.getuid() if hasattr(os, "getuid") else 0

@@ -17,6 +17,7 @@ from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
 from flockcast.ensemble.training import fit_global_models, for_training
+from flockcast.models.base import GlobalModel
 from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
@@ -133,7 +134,13 @@ def _window(panel: Panel, share: float, window: int, ensemble: Ensemble, task: T
         lambda batch: scorable(batch.hold_out(task.horizon, window), ensemble, task),
         share,
     )
-    global_models = fit_global_models(past, ensemble, task)
+    lighter = {
+        name: member.model_copy(update={"model": member.model.for_validation()})
+        for name, member in ensemble.members.items()
+        if isinstance(member.model, GlobalModel)
+    }
+    members = ensemble.members | lighter
+    global_models = fit_global_models(past, ensemble.model_copy(update={"members": members}), task)
 
     def forecast(batch: Batch) -> tuple[HeldOut, FailureCounts]:
         results = run_members(batch, ensemble, global_models, task)

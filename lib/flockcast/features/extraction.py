@@ -4,7 +4,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 from flockcast.features import statistics
 from flockcast.features.stl import loess, stl
 from flockcast.task import Task
@@ -49,7 +49,7 @@ def extract_features(batch: Batch, task: Task) -> Array:
     return np.nan_to_num(features, posinf=np.finfo(float).max)
 
 
-@compiled
+@helper
 def _quantile(ordered: Array, share: float) -> float:
     position = share * (len(ordered) - 1)
     below = int(position)

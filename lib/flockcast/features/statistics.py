@@ -7,12 +7,12 @@ first run pays for the compiling.
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import helper
 
 _DENSITY_POINTS = 32
 
 
-@compiled
+@helper
 def moments(values: Array) -> tuple[float, float]:
     """Return the mean and the sample variance."""
     mean = squares = 0.0
@@ -24,7 +24,7 @@ def moments(values: Array) -> tuple[float, float]:
     return mean, squares / max(len(values) - 1, 1)
 
 
-@compiled
+@helper
 def autocorrelation(values: Array, lag: int) -> float:
     mean, variance = moments(values)
     total = 0.0
@@ -33,7 +33,7 @@ def autocorrelation(values: Array, lag: int) -> float:
     return total / (variance * (len(values) - 1)) if variance > 0 else 0.0
 
 
-@compiled
+@helper
 def spectral_entropy(values: Array) -> float:
     """Entropy of the one-sided periodogram, from 0 to 1, by Goertzel's recurrence."""
     n, bins = len(values), len(values) // 2
@@ -53,7 +53,7 @@ def spectral_entropy(values: Array) -> float:
     return (np.log(total) - weighted / total) / np.log(bins + 1.0)
 
 
-@compiled
+@helper
 def lumpiness(values: Array, width: int) -> float:
     """The variance of the variances of tiled windows."""
     if len(values) < 2 * width:
@@ -64,7 +64,7 @@ def lumpiness(values: Array, width: int) -> float:
     return moments(variances)[1]
 
 
-@compiled
+@helper
 def largest_shifts(values: Array, width: int) -> tuple[float, float]:
     """The largest change in mean and in variance between two adjacent windows."""
     count = max(len(values) - width + 1, 0)
@@ -78,7 +78,7 @@ def largest_shifts(values: Array, width: int) -> tuple[float, float]:
     return level, spread
 
 
-@compiled
+@helper
 def largest_divergence(
     values: Array, width: int, bandwidth: float, low: float, high: float
 ) -> tuple[float, float]:
@@ -106,7 +106,7 @@ def largest_divergence(
     return largest, time
 
 
-@compiled
+@helper
 def runs(values: Array, low: float, high: float, median: float) -> tuple[float, float]:
     """The longest stay in one tenth of the range, and the number of median crossings."""
     longest = run = crossings = 0.0
@@ -120,7 +120,7 @@ def runs(values: Array, low: float, high: float, median: float) -> tuple[float, 
     return longest, crossings
 
 
-@compiled
+@helper
 def decomposition_features(values: Array, trend: Array, seasonal: Array, out: Array) -> None:
     """Write trend strength, linearity, curvature, spikiness and seasonal strength to `out`."""
     n = len(values)

@@ -7,10 +7,10 @@ and reused. That is what makes this many times faster than statsmodels, whose re
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 
 
-@compiled
+@helper
 def loess_weights(length: int, window: int, degree: int) -> Array:
     """Return one row of weights per position from -1 to the middle of the window."""
     width = min(window, length)
@@ -35,7 +35,7 @@ def loess_weights(length: int, window: int, degree: int) -> Array:
     return weights
 
 
-@compiled
+@helper
 def smooth(values: Array, length: int, weights: Array, out: Array) -> None:
     """Write the loess fit of `values[:length]` at positions -1 to `length` into `out`."""
     half, width = weights.shape[0] - 2, weights.shape[1]
@@ -55,7 +55,7 @@ def smooth(values: Array, length: int, weights: Array, out: Array) -> None:
             inner[i] += weight * shifted[i]
 
 
-@compiled
+@helper
 def _average_in_place(values: Array, length: int, width: int) -> None:
     total = 0.0
     for i in range(width - 1):

@@ -11,6 +11,7 @@ from flockcast.errors import missing_package
 from flockcast.job.experiments import experiment_id
 from flockcast.job.output import Output
 from flockcast.models.base import GlobalModel
+from flockcast.models.warm_up import start_compiling
 from flockcast.storage.location import Location
 from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
 from flockcast.storage.workspace import short_hash
@@ -37,6 +38,7 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
         if getattr(engine, "is_one_machine", True):
             for name in (one for one in packages if not find_spec(one)):
                 raise missing_package(name, packages[name], "this Python")
+            start_compiling()
         else:
             from flockcast.spark.executors import check_executors
 

@@ -98,6 +98,10 @@ class GlobalModel(Model):
 
     takes_cluster_input: ClassVar[bool] = True
 
+    def for_validation(self) -> "GlobalModel":
+        """Return a cheaper model that errs much as this one does, if there is one."""
+        return self
+
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         """Train on a batch. `start` is the model of the wider group, for a warm start."""
         raise NotImplementedError

@@ -15,11 +15,12 @@ def check_executors(
     engine: SparkEngine, packages: Mapping[str, str], paths: Mapping[str, str]
 ) -> None:
     """`packages` maps each module to who needs it, and `paths` each local path to its refusal."""
-    modules, places = list(packages), list(paths)
+    modules, places, own = list(packages), list(paths), __version__
 
     # It is pickled by value, and so runs where flockcast is missing.
     def probe(batches: Iterator[Any]) -> Iterator[Any]:
         import json
+        from importlib import import_module
         from importlib.util import find_spec
         from pathlib import Path
 
@@ -27,9 +28,11 @@ def check_executors(
 
         for _ in batches:
             pass
-        version = __import__("flockcast").__version__ if find_spec("flockcast") else None
+        version = import_module("flockcast").__version__ if find_spec("flockcast") else None
         lacking = [name for name in modules if not find_spec(name)]
         unseen = [place for place in places if not Path(place).exists()]
+        if version == own and not lacking:
+            import_module("flockcast.models.warm_up").start_compiling()
         yield pyarrow.record_batch({"found": [json.dumps([version, lacking, unseen])]})
 
     tasks = min(engine.cores, _MOST_PROBES)

@@ -55,7 +55,7 @@ def get_session(
         "ui.enabled": "false",
         "ui.showConsoleProgress": "false",
     }
-    connectors = dict(filter(None, (connector(place, _hadoop_version()) for place in places)))
+    connectors = dict(filter(None, (connector(place, hadoop_version()) for place in places)))
     defaults[_EMBEDDED] = ",".join(connectors)
     defaults |= {
         f"hadoop.{key}": value for own in connectors.values() for key, value in own.items()
@@ -86,7 +86,7 @@ def get_session(
 def is_embedded(spark: SparkSession, place: str) -> bool:
     """Tell whether we started this session. One that lacks the connector for `place` is refused."""
     connectors = setting(spark, f"spark.{_EMBEDDED}")
-    needed = connector(place, _hadoop_version()) if connectors is not None else None
+    needed = connector(place, hadoop_version()) if connectors is not None else None
     if needed and needed[0] not in (connectors or ""):
         raise InputError(
             f"The embedded Spark was started without the connector for {place}. Stop it with "
@@ -102,7 +102,7 @@ def setting(spark: SparkSession, key: str) -> str | None:
     return None
 
 
-def _hadoop_version() -> str:
+def hadoop_version() -> str:
     home = Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
     return next(home.glob("jars/hadoop-client-api-*.jar")).stem.rpartition("-")[2]
 

@@ -7,11 +7,12 @@ from flockcast.calendars.units import DAY, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.trees import fit_trees, predict_trees
-from flockcast.models.base import TooShort
+from flockcast.models.base import GlobalModel, TooShort
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.inputs.windows import History, Windows
 
 _PREDICTED_ROWS = 100_000
+_ROWS_PER_VALUE = 8  # More would only repeat the same targets from other origins.
 _HUBER_WIDTH = 0.7  # In mean absolute steps of the window.
 
 
@@ -29,11 +30,14 @@ class BoostedTrees(WindowModel):
     def packages(self) -> tuple[str, ...]:
         return ("lightgbm",)
 
+    def for_validation(self) -> GlobalModel:
+        return self.model_copy(update={"rows": max(self.rows // 2, min(self.rows, 75_000))})
+
     def fit_windows(
         self, history: History, random: np.random.Generator, start: Parameters | None
     ) -> Parameters:
         task = history.task
-        count = min(self.rows, len(history.values) * task.horizon)
+        count = min(self.rows, len(history.values) * min(task.horizon, _ROWS_PER_VALUE))
         windows = history.draw(count, random)
         steps = random.integers(task.horizon, size=(count, 1))
         targets = windows.targets(steps)[:, 0]
@@ -50,11 +54,14 @@ class BoostedTrees(WindowModel):
             "min_data_in_leaf": 100,
             "feature_fraction": 0.6,
             "max_bin": 127,
+            "bin_construct_sample_cnt": 50_000,
             "seed": int(random.integers(2**31)),
         }
         if self.randomised:
             options |= {"extra_trees": True, "alpha": _HUBER_WIDTH}
-            options |= {"objective": "huber"} if task.aim == "median" else {}
+        if self.randomised and task.aim == "median":
+            # Huber's gradients are bounded, so little is lost by summing them as small integers.
+            options |= {"objective": "huber", "use_quantized_grad": True, "num_grad_quant_bins": 16}
         data = {
             "data": inputs,
             "label": targets,

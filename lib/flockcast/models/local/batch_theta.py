@@ -9,7 +9,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 from flockcast.features.statistics import autocorrelation
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel
 from flockcast.task import Task
@@ -52,7 +52,7 @@ def _forecast_all(values: Array, offsets: Array, season: int, out: Array) -> Non
             )
 
 
-@compiled
+@helper
 def _is_seasonal(series: Array, season: int) -> bool:
     squares = 0.0
     for lag in range(1, season):
@@ -62,7 +62,7 @@ def _is_seasonal(series: Array, season: int) -> bool:
     )
 
 
-@compiled
+@helper
 def _decompose(series: Array, season: int, factors: Array, terms: Array) -> None:
     """Classical decomposition: into `factors`, or into `terms` where those would be near 0."""
     half, ratios, gaps, counts = season // 2, np.zeros(season), np.zeros(season), np.zeros(season)
@@ -90,7 +90,7 @@ def _decompose(series: Array, season: int, factors: Array, terms: Array) -> None
             factors[phase] = ratios[phase] / counts[phase] / mean_ratio
 
 
-@compiled
+@helper
 def _fit(series: Array, alpha: float, forecast: Array) -> float:
     """Return the least sum of squared one-step errors for `alpha`, and fill `forecast`."""
     n = len(series)

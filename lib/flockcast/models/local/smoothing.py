@@ -10,7 +10,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 from flockcast.models.base import Forecasts, LocalModel
 from flockcast.models.inputs.variance_transform import VarianceTransform
 from flockcast.task import Task
@@ -77,7 +77,7 @@ def _forecast_all(
             out[row, step] /= total
 
 
-@compiled
+@helper
 def _initial_pattern(series: Array, season: float, phases: Array, pattern: Array) -> float:
     """Take the mean cycle, shrunk by its noise, out of `series`. Return the share that is kept."""
     n, width = len(series), int(season + 0.5)
@@ -107,7 +107,7 @@ def _initial_pattern(series: Array, season: float, phases: Array, pattern: Array
     return kept
 
 
-@compiled
+@helper
 def _run(
     series: Array,
     adjusted: Array,

@@ -1,0 +1,56 @@
+"""Compile the presets' kernels in a second process, while the first run on a machine starts.
+
+Otherwise every worker compiles all of them when it first needs them, and the run waits.
+"""
+
+import atexit
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from flockcast.core.batch import Batch
+from flockcast.features.extraction import _extract, extract_features
+from flockcast.models.backends.tree_walk import Forest
+from flockcast.models.inputs.windows import History
+from flockcast.models.registry import MODELS
+from flockcast.task import Task
+
+_LOCK_SECONDS = 600
+
+
+def start_compiling() -> None:
+    """Do nothing if the kernels are cached, are being compiled, or have no place to be kept."""
+    folder = cast(Any, _extract).stats.cache_path
+    if not folder or any(Path(folder).glob("extraction._extract-*.nbi")):
+        return
+    with suppress(OSError):
+        Path(folder, f"compiling-{int(time.time()) // _LOCK_SECONDS}").touch(exist_ok=False)
+        quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        child = subprocess.Popen([sys.executable, "-m", __name__], env=variables, **quiet)
+        atexit.register(child.kill)
+
+
+def _compile() -> None:
+    """A run needs the features first, so those come last here."""
+    batch, task = Batch.of([np.arange(40.0) % 5]), Task(2, (4,))
+    windows = History(batch, task).latest()
+    windows.profile(4, 2, np.arange(2))
+    windows.medians(4, 2, np.arange(2))
+    for name in ("smoothing", "batch_theta"):
+        MODELS.parse(name).forecast(batch, task)
+    nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)
+    Forest(
+        [np.zeros(1)], np.zeros(0), nodes, sets, np.zeros(1, np.int64), np.zeros((0, 256))
+    ).predict(np.zeros((1, 1)))
+    extract_features(batch, task)
+
+
+if __name__ == "__main__":
+    _compile()
