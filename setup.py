@@ -27,7 +27,7 @@ setup(
         *([] if os.environ.get("FLOCKCAST_WITHOUT_SPARK") else OWN_PLATFORM),
         "charset-normalizer>=3.3",
         "click>=8.1",
-        "deltalake>=1.1",
+        "deltalake>=1.2.1",
         "holidays>=0.54",
         "joblib>=1.4",
         "lightgbm>=4.5",

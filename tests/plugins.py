@@ -39,3 +39,7 @@ def kills_its_executor_once(values, horizon, season_length, marker):
                 Path(marker).touch(exist_ok=False)
                 parent.kill()
     return np.full(horizon, values[-1])
+
+
+def share_of_mean(values, horizon, season_length, share):
+    return [share * values.mean()] * horizon

@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from flockcast.calendars.calendar import Calendar
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+
+Loss = Literal["absolute", "squared"]
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,22 @@ class Task:
     calendar: Calendar | None = None
     static_levels: tuple[int, ...] = ()
     """For each static column, its number of categories, or 0 if it is a number."""
+
+    aggregates: int = 0
+    """The number of levels above the series. If any, the last static column is each node's level."""
+
+    @property
+    def loss(self) -> Loss:
+        """The error whose minimum is what the forecast aims at."""
+        return "absolute" if self.aim == "median" else "squared"
+
+    def levels_of(self, batch: Batch) -> Array:
+        """Return [n] 0 for a series, and from 1 the level of an aggregate node."""
+        return (
+            batch.static[:, -1].astype(int)
+            if self.aggregates and len(batch)
+            else np.zeros(len(batch), int)
+        )
 
     @property
     def season_length(self) -> int:

@@ -6,6 +6,7 @@ import pytest
 from flockcast.ensemble import intervals
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.outputs import Outputs
 from flockcast.task import Task
 from samples import relative_error
 
@@ -29,6 +30,10 @@ def pool_with(noises, count=400, seed=0):
         size / 10,
         np.zeros(count),
         np.empty((count, 0)),
+        deviation=size / 10,
+        density=np.ones(count),
+        levels=np.zeros(count, int),
+        origins=np.zeros(count, int),
     )
 
 
@@ -116,8 +121,7 @@ def test_with_nothing_to_learn_from_a_combiner_takes_the_mean(method):
 def test_intervals_cover_their_level_of_skewed_errors():
     past, later = (pool_with([0.3, 0.3], 3000, seed) for seed in (0, 1))
     calibration = intervals.calibrate(past, past.forecasts[:, 0])
-    bounds = intervals.bounds(
-        calibration, later, later.forecasts[:, 0], np.array([80, 95]), np.zeros(3000)
-    )
+    errors = intervals.Distribution(calibration, later, later.forecasts[:, 0], np.zeros(3000))
+    bounds = errors.bounds(Outputs((80, 95)).shares, False).reshape(3000, 2, 2, 4)
     inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
     assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)

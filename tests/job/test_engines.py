@@ -37,6 +37,8 @@ def awkward():
 
 
 def plain(value):
+    if value is pd.NaT:
+        return [None]
     if isinstance(value, dict):
         return [part for key in sorted(value) for part in (key, *plain(value[key]))]
     if isinstance(value, list | tuple | np.ndarray):
@@ -74,9 +76,11 @@ def test_the_engines_write_equal_tables(spark, tmp_path):
             )
         left, right = (one.drop(columns="run_id", errors="ignore") for one in (left, right))
         assert left.dtypes.equals(right.dtypes)
-        assert plain(left.to_numpy()) == pytest.approx(
-            plain(right.to_numpy()), rel=1e-9, nan_ok=True
-        ), table
+        pairs = zip(plain(left.to_numpy()), plain(right.to_numpy()), strict=True)
+        for one, other in pairs:
+            assert one == (
+                pytest.approx(other, rel=1e-9, nan_ok=True) if isinstance(other, float) else other
+            ), table
     notes = " ".join(read_table(tmp_path / "local", "series")["notes"])
     assert all(kind in notes for kind in ("picky failed", "infinite", "look-alike", "no values"))
 

@@ -54,6 +54,16 @@ input_options = _together(
 run_options = _together(
     _option("--future", "DATA", "The values of the known columns over the horizon."),
     _option("--level", "PERCENT", "An interval level; repeatable. [80, 95]", multiple=True),
+    _option("--quantile", "SHARE", "A service level, such as 0.97; repeatable.", multiple=True),
+    _option(
+        "--lead-time",
+        "N",
+        "Also forecast the sum of the next N periods; repeatable.",
+        multiple=True,
+    ),
+    _option("--floor", "VALUE", "The least that a forecast or bound may be."),
+    _option("--cap", "VALUE", "The most that a forecast or bound may be."),
+    _option("--reconcile", "HOW", "How levels add up: auto, bottom-up or wls. [auto]"),
     _option("--config", "FILE", "A YAML file of settings."),
     _option("--set", "KEY=VALUE", "Override one setting; repeatable.", multiple=True),
     _option("--run-id", "NAME", "The same id resumes or replaces that run. [generated]"),
@@ -74,7 +84,15 @@ model_options = _together(
     _option("--static-col", "NAME", "A covariate constant per series; repeatable.", multiple=True),
     _option("--holidays", "COUNTRY", "Use public holidays, such as US or DE-BY."),
     _option("--group-col", "NAME", "Domain groups; clusters are formed inside each."),
-    _option("--aim", "AT", "What the point forecast aims at: median or mean. [median]"),
+    _option(
+        "--aggregate",
+        "LEVEL",
+        "Also forecast total, or columns such as state,dept; repeatable.",
+        multiple=True,
+    ),
+    _option(
+        "--aim", "AT", "The forecast is the median or, as with --aggregate, the mean. [median]"
+    ),
     _option("--preset", "NAME", "A named ensemble, such as fast or accurate. [default]"),
     _option("--seed", "N", "The seed of all randomness. [0]"),
     _option("--tuned-from", "RUN", "Take tuned options from that run, instead of searching."),

@@ -9,7 +9,7 @@ from flockcast.clustering.base import Grouping
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters, merge_parameters, split_parameters
-from flockcast.evaluation.metrics import smape
+from flockcast.evaluation.metrics import selection_error
 from flockcast.models.base import GlobalModel, TooShort
 from flockcast.task import Task
 
@@ -70,7 +70,10 @@ class _SpecialistEnsemble(GlobalModel):
 
     def _errors(self, models: list[Parameters], past: Batch, task: Task) -> Array:
         """Return [specialists, n]. An error that is undefined counts as the worst."""
-        errors = [smape(self.base.predict(model, past, task), past.actual) for model in models]
+        errors = [
+            selection_error(self.base.predict(model, past, task), past, task.loss)
+            for model in models
+        ]
         return np.nan_to_num(errors, nan=200)
 
     def _chosen(self, errors: Array) -> Array:

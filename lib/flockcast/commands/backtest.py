@@ -1,5 +1,6 @@
 """Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,14 @@ from flockcast.ensemble import serialisation
 from flockcast.errors import InputError
 from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
 from flockcast.job.lifecycle import Job, Request, start_job
+from flockcast.job.planning import (
+    Shaped,
+    forecast_all,
+    level_details,
+    planning_scores,
+    planning_tables,
+    with_nodes,
+)
 from flockcast.job.rolling_validation import RollingValidation
 from flockcast.job.stages import fit
 from flockcast.job.stored_runs import with_stored_tuning
@@ -29,16 +38,23 @@ def backtest(request: Request, settings: Settings) -> Job:
         windows, rolling = {}, RollingValidation(job.workspace)
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
-                past = panel.derive(
-                    f"cutoff_{number}", partial(until, cutoff=cutoff, horizon=settings.horizon)
-                )
+                cut = partial(until, cutoff=cutoff, horizon=settings.horizon)
+                past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
                 fitted = fit(job, past, partial(rolling.before, cutoff))
-                windows[cutoff] = Results.of(past, fitted, settings.level)
+                windows[cutoff], method = forecast_all(job, past, fitted)
                 rolling.windows[cutoff] = past, windows[cutoff]
+        series = {cutoff: results.series for cutoff, results in windows.items()}
+
+        def shaped(shape: Callable[[Results, bool], Frame]) -> Frame:
+            return stack_windows(job, {at: shape(one, True) for at, one in windows.items()})
+
         with job.progress.stage("score"):
-            errors = job.workspace.table("errors", lambda: window_errors(job, windows))
-            details = backtest_details(job, windows, errors, panel.size.series)
-        _publish(job, windows, errors, details)
+            errors = job.workspace.table("errors", lambda: window_errors(job, series))
+            details = backtest_details(job, series, errors, panel.size.series)
+            details |= level_details(job, windows[cutoffs[-1]], method) | planning_scores(
+                job, shaped
+            )
+        _publish(job, series[cutoffs[-1]], shaped, errors, details)
     return job
 
 
@@ -61,14 +77,17 @@ def _cutoffs(job: Job) -> list[int]:
     return cutoffs
 
 
-def _publish(job: Job, windows: dict[int, Results], errors: Frame, details: dict[str, Any]) -> None:
-    latest = windows[max(windows)]
+def _publish(
+    job: Job, latest: Results, shaped: Shaped, errors: Frame, details: dict[str, Any]
+) -> None:
     columns = ["member", "window", "cutoff", "steps", *metric_names(job.settings.level)]
     restore = job.input.key_columns.restore
-    forecasts = {at: forecasts_table(one, with_actual=True) for at, one in windows.items()}
     tables = {
         "metrics": restore(errors.select("key", *columns)),
-        "backtest_forecasts": restore(stack_windows(job, forecasts)),
+        "backtest_forecasts": restore(
+            shaped(lambda one, actual: forecasts_table(one.series, actual))
+        ),
+        **planning_tables(job, shaped),
         "series": restore(series_table(latest)),
         "weights": serialisation.weight_rows(latest.fitted),
     }

@@ -5,6 +5,7 @@ from pathlib import PurePath
 import pyarrow as pa
 
 from flockcast.errors import InputError
+from flockcast.files.options import InputOptions
 from flockcast.files.sorting import sorted_on_disk
 from flockcast.files.writers import WORKBOOK_ROWS, WRITERS
 from flockcast.job.checks import check_destination
@@ -25,14 +26,13 @@ def export(store: Store, record: Record, name: str, to: str) -> list[str]:
     """Return what the user should be told."""
     ending, frame = check_ending(to), run_table(store, record, name)
     place = check_destination(store, to)
-    order = [
-        *record["configuration"]["id_col"],
-        "aggregate",
-        "window",
-        "scored_run",
-        "member",
-        "step",
-    ]
+    ids = record["configuration"]["id_col"]
+    if name == "aggregate_forecasts":
+        ids = [
+            "aggregate",
+            *InputOptions(id_col=ids, aggregate=record["configuration"]["aggregate"]).level_columns,
+        ]
+    order = [*ids, "window", "scored_run", "member", "lead_time", "step"]
     keys = [one for one in order if one in frame.schema.names]
     zoned = pa.timestamp("us", calendar_of(record).clock.zone)
     schema = pa.schema(

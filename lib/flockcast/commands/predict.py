@@ -8,6 +8,7 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
+from flockcast.job.planning import with_nodes
 from flockcast.job.record import Record, calendar_of, find_record, small_table
 from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import open_store
@@ -16,6 +17,7 @@ from flockcast.storage.store import Store
 
 _FIXED = (
     "horizon",
+    "aggregate",
     "aim",
     "known_col",
     "static_col",
@@ -44,8 +46,13 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         _check_frequency(job.input, record)
         models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
         fitted = serialisation.restore(models, artifacts, job.input.task)
+        if job.settings.lead_time and "sums" not in fitted.validation.calibrations[0].intervals:
+            raise InputError(
+                f"Run {name!r} has not measured the errors of sums, which --lead-time needs. Train "
+                "again with `flockcast forecast`."
+            )
         with job.progress.stage("pack"):
-            panel = job.input.pack(job.workspace)
+            panel = with_nodes(job, job.input.pack(job.workspace))
         apply_and_publish(job, panel, fitted, name)
     return job
 

@@ -24,6 +24,8 @@ _UNUSED = {
     "known_col": (),
     "static_col": (),
     "group_col": None,
+    "aggregate": (),
+    "lead_time": (),
     "holidays": None,
     "max_fallback": None,
     "mlflow": None,

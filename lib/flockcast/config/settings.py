@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.period_bounds import partial_periods
 from flockcast.core import limits
 from flockcast.core.spec import as_list
 from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.outputs import Outputs
 from flockcast.files.options import InputOptions
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
@@ -26,6 +27,13 @@ def _percent(level: float) -> float:
     return level
 
 
+def _share(quantile: float) -> float:
+    if not 0.001 <= quantile <= 0.999:
+        raise ValueError(f"{quantile:g} is not a share from 0.001 to 0.999. Use one such as 0.97")
+    return quantile
+
+
+Quantile = Annotated[float, AfterValidator(_share)]
 Season = Annotated[float, Field(ge=1, le=limits.MAX_SERIES_LENGTH)]
 Level = Annotated[float, AfterValidator(_percent)]
 
@@ -37,7 +45,16 @@ class Settings(InputOptions, Ensemble):
         80,
         95,
     )
+    quantile: Annotated[
+        tuple[Quantile, ...], BeforeValidator(as_list), AfterValidator(_ascending)
+    ] = ()
+    lead_time: Annotated[
+        tuple[PositiveInt, ...], BeforeValidator(as_list), AfterValidator(_ascending)
+    ] = ()
+    floor: float | None = None
+    cap: float | None = None
     aim: Literal["median", "mean"] = "median"
+    reconcile: Literal["auto", "bottom-up", "wls"] = "auto"
     seed: int = Field(0, ge=0, lt=2**63)
     preset: str = "default"
     windows: int = Field(3, ge=1, le=100)
@@ -53,6 +70,25 @@ class Settings(InputOptions, Ensemble):
     spark: dict[str, Annotated[str, BeforeValidator(str)]] = {}
     """Settings for the embedded Spark, without the leading `spark.`."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _aim_at_what_adds_up(cls, values: Any) -> Any:
+        return (
+            {"aim": "mean"} | values
+            if isinstance(values, dict) and values.get("aggregate")
+            else values
+        )
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> "Settings":
+        if self.floor is not None and self.cap is not None and self.floor > self.cap:
+            raise ValueError(f"--floor {self.floor:g} is above --cap {self.cap:g}. Swap them")
+        return self
+
+    @property
+    def outputs(self) -> Outputs:
+        return Outputs(self.level, self.quantile, self.lead_time, self.floor, self.cap)
+
     @property
     def ensemble(self) -> Ensemble:
         return Ensemble(**{name: getattr(self, name) for name in Ensemble.model_fields})
@@ -66,7 +102,9 @@ class Settings(InputOptions, Ensemble):
     ) -> Task:
         """The seasons are the user's, or else those `stated` by the file, or else the calendar's."""
         seasons = tuple(one for one in self.season or stated or calendar.seasons if one >= 1.5)
-        return Task(self.horizon, seasons, self.aim, self.seed, calendar, covariates.static_levels)
+        above = len(self.aggregate)
+        static = covariates.static_levels + (above + 1,) * (above > 0)
+        return Task(self.horizon, seasons, self.aim, self.seed, calendar, static, above)
 
     def packer(
         self, calendar: Calendar, covariates: Covariates, profile: InputProfile, future: bool

@@ -47,6 +47,9 @@ class Batch:
     """[n, features] once prepared."""
     actual: Array
     """[n, horizon] values held out after the history, when there are any."""
+    attributes: Array
+    """[n] in a hierarchy, a JSON array: how many series a node sums, and its value in each column
+    that a level names. Otherwise empty text."""
 
     @classmethod
     def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
@@ -70,6 +73,7 @@ class Batch:
             notes=text,
             features=nothing,
             actual=nothing,
+            attributes=text,
         )
 
     def __len__(self) -> int:
@@ -169,4 +173,5 @@ class Batch:
             notes=self.notes[rows],
             features=self.features[rows],
             actual=self.actual[rows],
+            attributes=self.attributes[rows],
         )

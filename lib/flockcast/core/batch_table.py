@@ -24,6 +24,7 @@ SCHEMA = pa.schema(
         ("notes", pa.string()),
         ("features", _NUMBERS),
         ("actual", _NUMBERS),
+        ("attributes", pa.string()),
     ]
 )
 
@@ -65,6 +66,7 @@ def to_table(batch: Batch) -> pa.Table:
         batch.notes,
         lists(batch.features),
         lists(batch.actual),
+        batch.attributes,
     ]
     return pa.table(arrays, schema=SCHEMA)
 
@@ -90,6 +92,7 @@ def from_table(table: pa.Table) -> Batch:
         notes=table["notes"].to_numpy(),
         features=matrix(table["features"]),
         actual=matrix(table["actual"]),
+        attributes=table["attributes"].to_numpy(),
     )
 
 

@@ -33,7 +33,8 @@ def compiled(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """The same for a function that only compiled code calls. It is cached within its callers."""
-    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def _private_folder() -> str:

@@ -5,6 +5,9 @@ its size and the members' disagreement at that step, times a growth over the hor
 of these ratios, taken apart for each tail, give the bounds.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -16,39 +19,122 @@ _TAIL = np.geomspace(0.0005, 0.5, 60)
 _SHARES = np.concatenate([_TAIL, 1 - _TAIL[-2::-1]])
 # Held-out series count against a random walk with Student errors as if it were this many.
 _PRIOR_SERIES = 4
+_DENSITIES = (0.35, 0.12)
+_KINDS = 2 + len(_DENSITIES)
+_FEWEST_OF_A_DENSITY = 15
 
 
-def calibrate(members: MemberForecasts, combined: Array) -> Parameters:
-    """Learn from held-out forecasts, apart for regular and intermittent series."""
-    ratios = (members.actual - combined) / _spread(members, combined)
-    kinds = [_calibrate(ratios[members.intermittent == kind]) for kind in (False, True)]
-    growth, quantiles = (np.array(part) for part in zip(*kinds, strict=True))
+def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> Parameters:
+    """Learn from held-out forecasts, apart for regular series and three densities of demand."""
+    spread, kinds = _spread(members, combined, _KINDS), _kinds(members, _KINDS)
+    leads = np.unique(np.geomspace(1, combined.shape[1], 60).round().astype(int))
+    sums = (members.actual.cumsum(axis=1) - _centres(members, combined)) / spread.cumsum(axis=1)
+    ratios, found = (members.actual - combined) / spread, []
+    for kind in range(_KINDS):
+        rows = kinds == kind
+        rows = members.intermittent if kind and rows.sum() < _FEWEST_OF_A_DENSITY else rows
+        growth, quantiles = _calibrate(ratios[rows])
+        # The prior takes the steps' errors to be as a random walk's.
+        priors = [np.sqrt((np.arange(1, lead + 1) ** 2).sum()) / lead for lead in leads]
+        by_lead = [
+            _quantiles(sums[rows, lead - 1, None], prior)
+            for lead, prior in zip(leads, priors, strict=True)
+        ]
+        found.append((growth, quantiles, by_lead))
+    growth, quantiles, of_sums = (np.array(part) for part in zip(*found, strict=True))
     # Series share shocks, so much of one window's lean to a side is chance. Keep half of it,
     # except for intermittent series, whose errors are one-sided by nature.
-    quantiles[0] = 0.75 * quantiles[0] - 0.25 * quantiles[0, ::-1]
-    return {"shares": _SHARES, "growth": growth, "quantiles": quantiles}
+    for regular in (quantiles[0], of_sums[0]):
+        if mean:  # Errors around a mean are skewed by nature too, so only their centre moves.
+            regular -= (regular @ np.gradient(_SHARES))[..., None] / 2
+        else:
+            regular[:] = 0.75 * regular - 0.25 * regular[..., ::-1]
+    return {
+        "shares": _SHARES,
+        "growth": growth,
+        "quantiles": quantiles,
+        "leads": leads,
+        "sums": of_sums,
+    }
 
 
-def bounds(
-    calibration: Parameters, members: MemberForecasts, combined: Array, levels: Array, gaps: Array
-) -> Array:
-    """Return [n, levels, 2, horizon] nested bounds. `gaps` are periods since the last value."""
-    shares = (1 + np.outer(levels / 100, [-1, 1])) / 2
-    quantiles = np.array(
-        [np.interp(shares, calibration["shares"], q) for q in calibration["quantiles"]]
-    )
-    quantiles = np.clip(quantiles, [-np.inf, 0], [0, np.inf])
-    kind, steps = members.intermittent.astype(int), np.arange(1, combined.shape[1] + 1)
-    spread = (
-        _spread(members, combined)
-        * calibration["growth"][kind]
-        * np.sqrt(1 + gaps[:, None] / steps)
-    )
-    limits = combined[:, None, None] + quantiles[kind][..., None] * spread[:, None, None]
-    return np.maximum(limits, members.lowest[:, None, None, None])
+@dataclass(frozen=True)
+class Distribution:
+    """The calibrated errors around [n, horizon] forecasts. `gaps` are periods since the last value."""
+
+    calibration: Parameters
+    members: MemberForecasts
+    forecasts: Array
+    gaps: Array
+
+    def bounds(self, shares: Array, mean: bool) -> Array:
+        """Return [n, shares, horizon] quantiles. Those of sparse demand may lie below its `mean`."""
+        ratios = self._at(shares, self.calibration["quantiles"], mean)
+        return self.forecasts[:, None] + ratios[:, :, None] * self._widths[:, None]
+
+    def sums(self, lead: int, shares: Array, mean: bool) -> Array:
+        """Return [n, 1 + shares] the forecast and the quantiles of the sum of `lead` periods."""
+        if lead == 1:
+            return np.column_stack([self.forecasts[:, 0], self.bounds(shares, mean)[:, :, 0]])
+        leads, table = self.calibration["leads"], self.calibration["sums"]
+        table = np.apply_along_axis(lambda one: np.interp(lead, leads, one), 1, table)
+        ratios = self._at(np.append(0.5, shares), table, True)
+        values = (
+            _centres(self.members, self.forecasts)[:, lead - 1, None]
+            + ratios * self._spreads[:, :lead].sum(axis=1)[:, None]
+        )
+        # Medians of sparse demand do not add up to the median of its sum.
+        values[:, 0] = np.where(
+            self.members.intermittent & (not mean),
+            values[:, 0],
+            self.forecasts[:, :lead].sum(axis=1),
+        )
+        return values
+
+    @property
+    def variance(self) -> Array:
+        """[n] the squared error to expect, as a mean over the steps."""
+        squares = self.calibration["quantiles"] ** 2 @ np.gradient(self.calibration["shares"])
+        with np.errstate(over="ignore"):
+            return np.asarray(squares[self._kind] * (self._widths**2).mean(axis=1))
+
+    def _at(self, shares: Array, table: Array, free: bool) -> Array:
+        ratios = np.array([np.interp(shares, self.calibration["shares"], row) for row in table])
+        sided = np.clip(
+            ratios, np.where(shares < 0.5, -np.inf, 0), np.where(shares > 0.5, np.inf, 0)
+        )
+        return np.where(
+            (self.members.intermittent & free)[:, None], ratios[self._kind], sided[self._kind]
+        )
+
+    @cached_property
+    def _kind(self) -> Array:
+        return _kinds(self.members, len(self.calibration["growth"]))
+
+    @cached_property
+    def _spreads(self) -> Array:
+        steps = np.arange(1, self.forecasts.shape[1] + 1)
+        spread = _spread(self.members, self.forecasts, len(self.calibration["growth"]))
+        return spread * np.sqrt(1 + self.gaps[:, None] / steps)
+
+    @cached_property
+    def _widths(self) -> Array:
+        return self._spreads * self.calibration["growth"][self._kind]
 
 
-def _spread(members: MemberForecasts, combined: Array) -> Array:
+def _kinds(members: MemberForecasts, count: int) -> Array:
+    """Runs of format 1 have two kinds: regular and intermittent."""
+    sparser = (members.density[:, None] < _DENSITIES).sum(axis=1) if count == _KINDS else 0
+    return members.intermittent * (1 + sparser)
+
+
+def _centres(members: MemberForecasts, combined: Array) -> Array:
+    """Return [n, horizon] what sums are expected to be. A median of 0 says little about that."""
+    recent = np.where(members.intermittent, members.size / 2, -np.inf)
+    return np.maximum(combined, recent[:, None]).cumsum(axis=1)
+
+
+def _spread(members: MemberForecasts, combined: Array, kinds: int) -> Array:
     disagreement = np.nan_to_num(
         mean_of_finite(np.abs(members.forecasts - combined[:, None]), axis=1)
     )
@@ -57,6 +143,8 @@ def _spread(members: MemberForecasts, combined: Array) -> Array:
     noise = members.noise[:, None] * np.sqrt(
         np.where(members.intermittent[:, None], 1, level.clip(0.1, 10))
     )
+    if kinds == _KINDS:  # The mean change of rare demand says little about the size of one.
+        noise = np.where(members.intermittent[:, None], members.deviation[:, None], noise)
     return noise + disagreement + 0.002 * members.size[:, None]
 
 
@@ -74,7 +162,15 @@ def _calibrate(ratios: Array) -> tuple[Array, Array]:
         slope = np.polyfit(np.log(steps[seen]), logs, 1, w=np.sqrt(known.sum(axis=0)[seen]))[0]
         power += trust * (np.clip(slope, 0, 1) - power)
     growth = steps**power
+    return growth, _quantiles(ratios / growth, 1.0)
+
+
+def _quantiles(ratios: Array, prior: float) -> Array:
+    """Return the quantiles of [series, any] ratios, shrunk towards Student errors of that scale."""
+    known, expected = np.isfinite(ratios), prior * stdtrit(4, _SHARES)
+    if not known.any():
+        return expected
+    trust = known.any(axis=1).sum() / (known.any(axis=1).sum() + _PRIOR_SERIES)
     # The conformal correction: with few errors, reach a little further into each tail.
     shares = np.clip(0.5 + (_SHARES - 0.5) * (1 + 1 / known.sum()), 0, 1)
-    found = np.quantile((ratios / growth)[known], shares)
-    return growth, trust * found + (1 - trust) * quantiles
+    return trust * np.quantile(ratios[known], shares) + (1 - trust) * expected

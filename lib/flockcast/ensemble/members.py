@@ -7,7 +7,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.parameters import Parameters
+from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
@@ -61,18 +61,20 @@ class MemberResults:
     resampled: dict[str, Array]
     """By bagged member, [samples, n, horizon] its forecasts of each resampled series."""
 
-    def combine(self, ensemble: Ensemble, parameters: Parameters, rows: Array) -> Array:
+    def combine(self, ensemble: Ensemble, learned: Calibration, rows: Array) -> Array:
         """Combine the members. A bagged ensemble does so for each sample, and then averages."""
-        members, combiner = self.members.take(rows), ensemble.combiner
+        members = self.members.take(rows)
         if not ensemble.bagging:
-            return combiner.combine(parameters, members)
+            return learned.combine(ensemble.combiner, members)
         combined = []
         for sample in np.stack(list(self.resampled.values()), axis=2):
             usable = np.isfinite(sample[rows] + members.forecasts).all(axis=2, keepdims=True)
             forecasts = np.where(
                 usable, np.maximum(sample[rows], members.lowest[:, None, None]), members.forecasts
             )
-            combined.append(combiner.combine(parameters, replace(members, forecasts=forecasts)))
+            combined.append(
+                learned.combine(ensemble.combiner, replace(members, forecasts=forecasts))
+            )
         return ensemble.bagging.merge(np.array(combined))
 
     def failure_counts(self) -> FailureCounts:
@@ -128,6 +130,7 @@ def member_forecasts_of(
     lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
     recent = batch.tail(max(3 * task.season_length, 2 * task.horizon, 24))
     size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
+    longer = batch.tail(max(3 * task.season_length, 2 * task.horizon, 120))
     unknown = np.full((len(batch), task.horizon), np.nan)
     return MemberForecasts(
         forecasts=np.maximum(forecasts, lowest[:, None, None]),
@@ -139,7 +142,18 @@ def member_forecasts_of(
         noise=0.9 * _noise(recent, task) + 0.1 * _noise(batch.tail(1000), task),
         lowest=lowest,
         features=features,
+        deviation=(_deviation(recent) + _deviation(longer)) / 2,
+        density=longer.mean(longer.values != 0),
+        levels=task.levels_of(batch),
+        origins=batch.ends,
     )
+
+
+def _deviation(batch: Batch) -> Array:
+    # In units of the series' size, so that huge values do not overflow.
+    size = batch.mean(np.abs(batch.values)) + np.finfo(float).tiny
+    scaled = batch.values / size[batch.owners]
+    return np.sqrt(batch.mean((scaled - batch.mean(scaled)[batch.owners]) ** 2)) * size
 
 
 def _noise(batch: Batch, task: Task) -> Array:

@@ -10,6 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.global_models import FittedModel, GlobalModels, ModelKey
@@ -59,7 +60,9 @@ def upgrade(old: Any) -> FittedEnsemble:
         Ensemble.model_validate(ensemble),
         Task(old.task.horizon, old.task.seasons, old.task.aim, old.task.seed),
         GlobalModels(partitions, models),
-        ValidationResult(old.learned.combiner, old.learned.intervals, old.learned.scores),
+        ValidationResult(
+            [Calibration(old.learned.combiner, old.learned.intervals)], old.learned.scores
+        ),
     )
 
 

@@ -1,10 +1,13 @@
 """A fitted ensemble as rows of the `models`, `artifacts` and `weights` tables, and back."""
 
+from dataclasses import fields
+
 import numpy as np
 import pyarrow as pa
 
 from flockcast.core.frame import pack_piece, unpack_piece
 from flockcast.core.parameters import dump_parameters, load_parameters
+from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.global_models import FittedModel, GlobalModels, ModelKey
@@ -47,10 +50,17 @@ def model_rows(fitted: FittedEnsemble) -> pa.Table:
 
 def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
     global_models = fitted.global_models
-    whole = vars(fitted.validation) | {
-        "ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}
+    validation = fitted.validation
+    whole = {
+        f"{kind}/{level}" if level else kind: parameters
+        for level, calibration in enumerate(validation.calibrations)
+        for kind, parameters in vars(calibration).items()
     }
-    rows = [{"kind": kind, "parameters": dump_parameters(one)} for kind, one in whole.items()]
+    whole |= {"scores": validation.scores, "held_out": validation.held_out}
+    whole |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
+    rows = [
+        {"kind": kind, "parameters": dump_parameters(one)} for kind, one in whole.items() if one
+    ]
     rows += [
         {"kind": "partition", "member": member, "group": group, "partition": name}
         | {"parameters": dump_parameters(parameters)}
@@ -82,7 +92,17 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
         else:
             validation[row["kind"]] = parameters
     ensemble = Ensemble.model_validate_json(str(validation.pop("ensemble")["json"]))
-    return FittedEnsemble(ensemble, task, global_models, ValidationResult(**validation))
+    calibrations = [
+        Calibration(
+            *(
+                validation.get(f"{kind.name}/{level}" if level else kind.name, {})
+                for kind in fields(Calibration)
+            )
+        )
+        for level in range(task.aggregates + 1)
+    ]
+    learned = ValidationResult(calibrations, validation["scores"], validation.get("held_out", {}))
+    return FittedEnsemble(ensemble, task, global_models, learned)
 
 
 def dump(fitted: FittedEnsemble) -> bytes:

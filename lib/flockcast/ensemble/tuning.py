@@ -13,7 +13,7 @@ from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.ensemble.global_models import eligible
 from flockcast.ensemble.training import for_training
 from flockcast.errors import RunError
-from flockcast.evaluation.metrics import smape
+from flockcast.evaluation.metrics import selection_error
 from flockcast.models.base import LocalModel, TooShort, reason_of
 from flockcast.task import Task
 
@@ -90,7 +90,7 @@ def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
 
 
 def _errors(sample: Panel, member: Member, trials: list[dict[str, Any]], task: Task) -> list[float]:
-    """Run each trial as a task of its own, and return their mean sMAPE."""
+    """Run each trial as a task of its own, and return their mean errors."""
     members, keys = [member.with_options(options) for options in trials], range(len(trials))
     found = sample.gather(
         keys,
@@ -111,7 +111,9 @@ def _error(member: Member, batch: Batch, task: Task) -> float | str:
             else:
                 parameters = member.global_model.fit(batch, task, task.seed % 2**31, None)
                 forecasts = member.global_model.predict(parameters, batch, task)
-            return float(np.nan_to_num(smape(forecasts, batch.actual), nan=_WORST).mean())
+            return float(
+                np.nan_to_num(selection_error(forecasts, batch, task.loss), nan=_WORST).mean()
+            )
     except TooShort:
         return _WORST
     except Exception as error:

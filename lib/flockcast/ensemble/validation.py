@@ -1,7 +1,7 @@
 """Hold out the end of a sample of series, and learn weights and intervals from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters
-from flockcast.ensemble import intervals
+from flockcast.ensemble.calibration import Calibration, peers_of
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
@@ -24,15 +24,18 @@ from flockcast.task import Task
 _VALUES_PER_SERIES = 500
 _FORECAST_CELLS = 10_000_000
 _FEW_SERIES = 500
+_FEW_NODES = 5000  # However many series there are, the upper levels have few nodes.
 
 
 @dataclass(frozen=True)
 class ValidationResult:
-    combiner: Parameters
-    intervals: Parameters
+    calibrations: list[Calibration]
+    """That of the series, and then those of the levels above them."""
     scores: Parameters
     """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; `by_step`
     [2, horizon] of the last two; and the ensemble's `by_series`, in the order of `hashes`."""
+    held_out: Parameters = field(default_factory=dict)
+    """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node."""
 
     def summary(self) -> dict[str, Any] | None:
         if not len(self.scores["hashes"]):
@@ -74,7 +77,9 @@ class HeldOut(NamedTuple):
 
 def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[int, float]:
     """Return the number of windows, and the share of the series."""
-    windows = ensemble.validation.windows or 1 + (size.series < _FEW_SERIES)
+    windows = ensemble.validation.windows or 1 + (
+        size.series < (_FEW_NODES if task.aggregates else _FEW_SERIES)
+    )
     cells = windows * len(ensemble.members) * task.horizon
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
     return windows, size.share(series, series * _VALUES_PER_SERIES)
@@ -101,12 +106,28 @@ def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
 def fit_combination(
     members: MemberForecasts, seasonal_naive: Array, combiner: Combiner, task: Task
 ) -> ValidationResult:
-    parameters = combiner.fit(members, task)
-    combined = _cross_fitted(members, combiner, task)
+    calibrations, combined = [], np.zeros(members.actual.shape)
+    for level in range(task.aggregates + 1):
+        peers, own = peers_of(level, members), members.levels == level
+        calibration, forecasts = Calibration.fit(members.take(peers), combiner, task)
+        calibrations.append(calibration)
+        combined[own & peers] = forecasts[own[peers]]
+    held_out = {
+        "hashes": members.hashes,
+        "origins": members.origins,
+        "actual": members.actual,
+        "forecasts": combined,
+    }
+    own = members.levels == 0
+    members, combined, seasonal_naive = (
+        calibrations[0].corrected(members.take(own)),
+        combined[own],
+        seasonal_naive[own],
+    )
     everyone = [*np.moveaxis(members.forecasts, 1, 0), combined, seasonal_naive]
     weights = np.full(members.forecasts.shape[1], 1 / members.forecasts.shape[1])
     if len(members):
-        weights = mean_of_finite(combiner.weights(parameters, members), axis=0)
+        weights = mean_of_finite(combiner.weights(calibrations[0].combiner, members), axis=0)
     misses = 100 * np.abs(np.array([combined, seasonal_naive]) - members.actual) / members.scale()
     by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(members.hashes).mean()
     scores = {
@@ -116,16 +137,7 @@ def fit_combination(
         "by_series": by_series.to_numpy(),
         "hashes": by_series.index.to_numpy(),
     }
-    return ValidationResult(parameters, intervals.calibrate(members, combined), scores)
-
-
-def _cross_fitted(members: MemberForecasts, combiner: Combiner, task: Task) -> Array:
-    """Combine each third of the series with what the other two taught, so errors are honest."""
-    combined = np.empty(members.actual.shape)
-    for fold in np.unique(members.hashes % 3):
-        own = members.hashes % 3 == fold
-        combined[own] = combiner.combine(combiner.fit(members.take(~own), task), members.take(own))
-    return np.maximum(combined, members.lowest[:, None])
+    return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
 
 def _window(panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task) -> HeldOut:

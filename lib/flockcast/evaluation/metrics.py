@@ -7,6 +7,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.task import Loss
 
 POINT_METRICS = ("smape", "smape_zero_safe", "mase", "mape", "nrmse", "nmae", "wape", "bias")
 
@@ -69,3 +70,15 @@ def interval_errors(
     return coverage, ratio(
         mean_of_finite(high - low + outside * 200 / (100 - level), axis=1), scale
     )
+
+
+def selection_error(forecasts: Array, history: Batch, loss: Loss) -> Array:
+    """Return [n] what options and specialists are chosen by, from 0 to 200, on `history.actual`.
+
+    sMAPE prefers a forecast below the mean. For the mean, it is ten times the squared error
+    over the history's mean square.
+    """
+    if loss == "absolute":
+        return smape(forecasts, history.actual)
+    errors = mean_of_finite((forecasts - history.actual) ** 2, axis=1)
+    return np.minimum(10 * ratio(errors, history.mean(history.values**2)), 200)

@@ -46,6 +46,7 @@ class InputOptions(Spec):
     known_col: Names = ()
     static_col: Names = ()
     group_col: str | None = None
+    aggregate: Names = ()
     layout: Literal["long", "time-columns", "series-columns"] = "long"
     freq: Annotated[str, BeforeValidator(str), AfterValidator(_frequency)] | None = None
     duplicates: Literal["error", "sum", "mean", "last"] = "error"
@@ -66,14 +67,35 @@ class InputOptions(Spec):
         for name in names:
             if name in clashes or [other.casefold() for other in names].count(name.casefold()) > 1:
                 raise ValueError(f"the column {name!r} is given twice. Give each column one role")
+        for text, level in zip(self.aggregate, self.levels, strict=True):
+            if not all(level) or set(level) & {self.time_col, self.target_col, *self.known_col}:
+                raise ValueError(
+                    f"--aggregate {text!r} must be total, or columns that are constant per series, "
+                    "joined by commas"
+                )
+            if [set(other) for other in self.levels].count(set(level)) > 1:
+                raise ValueError(f"--aggregate {text!r} is given twice. Name each level once")
         if self.layout == "time-columns" and self.known_col:
             raise ValueError("--layout time-columns has no place for --known-col. Use a long table")
         if self.layout == "series-columns" and (self.id_col[1:] or self.descriptive):
             raise ValueError(
                 "--layout series-columns names each series by its header. Give at most one "
-                "--id-col, and no --static-col or --group-col"
+                "--id-col, and no other column"
             )
         return self
+
+    @property
+    def levels(self) -> list[tuple[str, ...]]:
+        """The columns of each level of `aggregate`, spelled as other options spell them."""
+        spelled = {name.casefold(): name for name in (*self.static_col, *self.id_col)}
+        parts = [
+            [] if text == "total" else map(str.strip, text.split(",")) for text in self.aggregate
+        ]
+        return [tuple(spelled.setdefault(one.casefold(), one) for one in level) for level in parts]
+
+    @property
+    def level_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for level in self.levels for name in level))
 
     @property
     def needs_row_order(self) -> bool:
@@ -82,13 +104,18 @@ class InputOptions(Spec):
     @property
     def descriptive(self) -> tuple[str, ...]:
         """The columns beside the ids that describe a whole series."""
-        names = (*self.static_col, *filter(None, [self.group_col]))
+        names = (*self.static_col, *filter(None, [self.group_col]), *self.level_columns)
         return tuple(name for name in dict.fromkeys(names) if name not in self.id_col)
 
     @property
     def descriptive_roles(self) -> dict[str, str]:
         """The static and group columns, by the names that they have until series are packed."""
         roles = {f"static_{at}": name for at, name in enumerate(self.static_col)}
+        roles |= {
+            f"level_{at}": name
+            for at, name in enumerate(self.level_columns)
+            if name not in self.id_col
+        }
         return roles | ({"group": self.group_col} if self.group_col else {})
 
     @property
@@ -100,12 +127,10 @@ class InputOptions(Spec):
         if self.layout == "long" and self.target_col:
             roles[self.target_col] = "--target-col"
         roles |= dict.fromkeys(self.known_col, "--known-col")
-        return roles | {
-            name: "--static-col" if name in self.static_col else "--group-col"
-            for name in self.descriptive
-        }
+        options = {self.group_col: "--group-col"} | dict.fromkeys(self.static_col, "--static-col")
+        return roles | {name: options.get(name, "--aggregate") for name in self.descriptive}
 
     def for_future(self) -> "InputOptions":
         """The options for the table of future covariates, which is long and has no target."""
         changes = {"layout": "long", "target_col": "", "static_col": (), "group_col": None}
-        return self.model_copy(update=changes | {"sheet": None})
+        return self.model_copy(update=changes | {"sheet": None, "aggregate": ()})

@@ -12,12 +12,12 @@ from flockcast.calendars.stamps import stamps_of
 from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of, ranges
 from flockcast.core.batch_table import flat, lists, matrix
 from flockcast.core.frame import Frame
+from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
 from flockcast.job.lifecycle import Job
 from flockcast.job.record import Record, run_table
 from flockcast.stages.panel import StoredPanel
-from flockcast.stages.results import bound_names
 from flockcast.stages.scoring import error_columns, error_schema
 
 _NUMBERS = pa.list_(pa.float64())

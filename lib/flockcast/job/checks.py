@@ -15,7 +15,7 @@ from flockcast.storage.location import Location
 from flockcast.storage.store import TABLES, Store
 
 _FORECAST_COLUMNS = (
-    r"run_id|step|forecast|(lo|hi)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
+    r"run_id|step|forecast|(lo|hi|q)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
     r"|naive_error|mean_size|validation_error|history"
 )
 _ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
@@ -25,8 +25,13 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
     scoring = (_ERROR_COLUMNS, *POINT_METRICS) if command in ("backtest", "score") else ()
     if settings.mlflow and not find_spec("mlflow"):
         raise InputError("--mlflow needs MLflow. Install it with: pip install mlflow")
-    for name in (*settings.id_col, settings.time_col):
-        if re.fullmatch("|".join([_FORECAST_COLUMNS, *scoring]), name.lower()):
+    added = ["aggregate"] * bool(settings.aggregate) + ["lead_time"] * bool(settings.lead_time)
+    if max(settings.lead_time, default=0) > settings.horizon:
+        raise InputError(
+            f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."
+        )
+    for name in (*settings.id_col, settings.time_col, *settings.level_columns):
+        if re.fullmatch("|".join([_FORECAST_COLUMNS, *scoring, *added]), name.lower()):
             raise InputError(
                 f"The output tables have a column {name!r} of their own. Rename yours."
             )
@@ -39,7 +44,7 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         raise InputError("--future holds covariates. Name them with --known-col, or leave it out.")
 
 
-def check_tables(store: Store, key_columns: KeyColumns) -> None:
+def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None) -> None:
     """Runs accumulate in the same tables, so their id and time columns have to agree."""
     schemas = {table: store.schema(table) for table in TABLES}
     ends = {
@@ -47,7 +52,15 @@ def check_tables(store: Store, key_columns: KeyColumns) -> None:
         "backtest_forecasts": "step",
         "series": "status",
         "metrics": "member",
+        "lead_time_forecasts": "lead_time",
     }
+    if nodes and (schema := schemas["aggregate_forecasts"]):
+        for own in (one for one in (*nodes.ids, nodes.time) if one.name in schema.names):
+            if describe_columns([own]) != (theirs := describe_columns([schema.field(own.name)])):
+                raise InputError(
+                    f"{store.place('aggregate_forecasts')} holds runs with the column {theirs}, but this "
+                    f"input has {describe_columns([own])}. Choose another --output, or match that type."
+                )
     for table, end in ends.items():
         if schema := schemas[table]:
             ours = describe_columns([*key_columns.ids, *[key_columns.time] * (end == "step")])

@@ -17,7 +17,7 @@ from flockcast.job.failures import about_future
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
 from flockcast.preparation.profile import InputProfile
-from flockcast.stages.key_columns import KeyColumns
+from flockcast.stages.key_columns import KeyColumns, stored_type
 from flockcast.stages.packing import pack
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.rows import LongRows
@@ -65,6 +65,14 @@ class Input:
             "last": last,
             "total": float(profile.totals.sum()),
         }
+
+    @property
+    def node_columns(self) -> KeyColumns | None:
+        """What names a node of the hierarchy, if there is one."""
+        options, schema = self.packer.options, self.rows.schema
+        named = [(name, stored_type(schema.field(name).type)) for name in options.level_columns]
+        ids = pa.schema([("aggregate", pa.string()), *named])
+        return KeyColumns(ids, self.key_columns.time) if options.aggregate else None
 
     def by_series(self) -> Frame:
         return self.rows.by_series(self.key_columns, self.future, self.profile.rows)

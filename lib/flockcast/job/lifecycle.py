@@ -149,7 +149,7 @@ def start_job(
                 check_ready(command, settings, output, [source for source, _ in sources])
                 found, *ahead = rows or spark_rows(engine, sources)
                 input = read_input(found, next(iter(ahead), None), settings, inherited)
-                check_tables(output.store, input.key_columns)
+                check_tables(output.store, input.key_columns, input.node_columns)
             parts = [command, inherited.fingerprint, __version__, LAYOUT, input.version]
             parts += [str(input.key_columns), repr(input.task)]
             relevant = settings.stored() | {"max_fallback": None, "mlflow": None}

@@ -29,8 +29,11 @@ _WRITTEN = {
 
 def check_ready(command: str, settings: Settings, output: Output, sources: list[Source]) -> None:
     engine, packages = output.store.engine, _packages(command, settings)
+    asked = ["aggregate_forecasts"] * bool(settings.aggregate) + ["lead_time_forecasts"] * bool(
+        settings.lead_time
+    )
     with output.opening():
-        for table in (*_WRITTEN[command], "runs"):
+        for table in (*_WRITTEN[command], *asked, "runs"):
             output.store.check_free(table)
         probe = output.workspace(short_hash(uuid4().hex))
         probe.claim()

@@ -80,6 +80,8 @@ def _held_out(past: StoredPanel, results: Results) -> HeldOut:
         .collect()
     )
     places = pd.Index(rows["hash"].to_numpy()).get_indexer(members.hashes)
-    return HeldOut(
-        replace(members, forecasts=flat(rows["members"]).reshape(-1, *shape)[places]), naive
-    )
+    forecasts = flat(rows["members"]).reshape(-1, *shape)[places]
+    for level, calibration in enumerate(results.fitted.validation.calibrations):
+        own = members.levels == level  # Corrections are learned anew, from what the members gave.
+        forecasts[own] /= calibration.member_factors(members.take(own))
+    return HeldOut(replace(members, forecasts=forecasts), naive)

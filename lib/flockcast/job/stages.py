@@ -8,9 +8,9 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.validation import HeldOut, held_out_forecasts
 from flockcast.job.lifecycle import Job, TooManyFallbacks
+from flockcast.job.planning import forecast_all, level_details, planning_tables
 from flockcast.job.stored_runs import tuned_members
 from flockcast.stages.panel import StoredPanel
-from flockcast.stages.results import Results
 from flockcast.stages.tables import forecasts_table, member_forecasts_table, series_table
 from flockcast.task import Task
 
@@ -33,7 +33,8 @@ def apply_and_publish(
     job: Job, panel: StoredPanel, fitted: FittedEnsemble, model_run: str | None = None
 ) -> None:
     with job.progress.stage("forecast"):
-        results = Results.of(panel, fitted, job.settings.level)
+        everything, method = forecast_all(job, panel, fitted)
+        results = everything.series
         counts = results.counts()
         counts.failure_counts.refuse_broken_members()
     restore = job.input.key_columns.restore
@@ -42,6 +43,7 @@ def apply_and_publish(
         "series": restore(series_table(results)),
         "member_forecasts": restore(member_forecasts_table(results)),
         "weights": serialisation.weight_rows(fitted),
+        **planning_tables(job, lambda shape: shape(everything, False)),
     }
     if model_run is None:
         tables |= {
@@ -52,6 +54,7 @@ def apply_and_publish(
         "model_run": model_run,
         "validation": fitted.validation.summary(),
         "tuned": tuned_members(job.settings, fitted),
+        **level_details(job, everything, method),
     }
     limit, total = job.settings.max_fallback, counts.statuses.total()
     fallen = total - counts.statuses["ok"]

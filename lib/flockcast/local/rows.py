@@ -51,7 +51,7 @@ class LocalRows(LongRows):
         """A column whose values this engine would write as other text than Spark does."""
         options, kinds = self.options, dict(zip(self.schema.names, self.schema.types, strict=True))
         names = [one for one in options.static_col if clock_kind(kinds[one]) != "integer"]
-        names += [*options.id_col, *filter(None, [options.group_col])]
+        names += [*options.id_col, *options.level_columns, *filter(None, [options.group_col])]
         return next((name for name in names if not is_plain_id(kinds[name])), None)
 
     def by_time(self, key_columns: KeyColumns) -> pa.Table:

@@ -68,7 +68,7 @@ class Packer:
         present = np.flatnonzero(np.diff(edges))
         starts = past.periods[edges[present]]
         ends = past.periods[edges[present + 1] - 1] + 1
-        if self.options.fill == "zero" or self.options.origin == "panel":
+        if self.options.fill == "zero" or self.options.origin == "panel" or self.options.aggregate:
             ends = np.maximum(ends, self.last_period + 1)
         lengths = ends - starts
         self._refuse_long(table, present, starts, lengths, np.diff(edges)[present])
@@ -82,7 +82,7 @@ class Packer:
 
     def _sorted_rows(self, table: pa.Table) -> Rows:
         structs = pc.list_flatten(table["rows"]).combine_chunks()
-        fields = dict(zip(structs.type.names, structs.flatten(), strict=True))
+        fields = dict(zip([one.name for one in structs.type], structs.flatten(), strict=True))
         column = {name: field.to_numpy(zero_copy_only=False) for name, field in fields.items()}
         owners = np.repeat(np.arange(len(table)), pc.list_value_length(table["rows"]).to_numpy())
         stamps, known = column["time"], self.covariates.known
@@ -138,6 +138,7 @@ class Packer:
             notes=np.full(len(keys), "", dtype=object),
             features=nothing,
             actual=nothing,
+            attributes=self._attributes(table),
         )
         batch = self._note_repairs(batch, past, cells, counts)
         return (
@@ -194,7 +195,23 @@ class Packer:
             one.codes(_constant(table, f"static_{index}", f"--static-col {one.name!r}"))
             for index, one in enumerate(self.covariates.static)
         ]
+        columns += [np.zeros(len(table))] * bool(self.options.aggregate)
         return np.column_stack([np.empty((len(table), 0)), *columns])
+
+    def _attributes(self, table: pa.Table) -> Array:
+        options = self.options
+        if not options.aggregate:
+            return np.full(len(table), "", dtype=object)
+        ids = json.loads(f"[{','.join(table['key'].to_pylist())}]")
+        columns = [
+            [one[options.id_col.index(name)] for one in ids]
+            if name in options.id_col
+            else _constant(table, f"level_{at}", f"Column {name!r} of --aggregate").to_pylist()
+            for at, name in enumerate(options.level_columns)
+        ]
+        return np.array(
+            [json.dumps(row) for row in zip([1] * len(table), *columns, strict=True)], object
+        )
 
     def _with_known(self, batch: Batch, rows: Rows) -> Batch:
         """Average covariates per period, and carry the last value into periods that have none."""
@@ -240,7 +257,8 @@ def _constant(table: pa.Table, column: str, option: str) -> pa.ChunkedArray:
         if len(values) > 1:
             raise PackingError(
                 f"{option} changes within series {_name(table, row)}: it has {values[0]!r} and "
-                f"{values[1]!r}. Make it constant, or pass it as --id-col or --known-col instead."
+                f"{values[1]!r}. Make it constant, or make it a part of the id with --id-col. A covariate "
+                "that changes is a --known-col."
             )
     return pa.chunked_array([[values[0] if values else None for values in found]], pa.string())
 

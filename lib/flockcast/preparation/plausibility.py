@@ -16,6 +16,7 @@ from flockcast.files.columns import plain_header
 from flockcast.preparation.packing import Packer
 
 MOST_TWINS = 500
+_BLANKS = re.compile(r"\\(t|n|r|u0000)")  # As JSON writes them.
 
 
 def refuse_mostly_gaps(packer: Packer, stamps: Array, series: int, example: str) -> None:
@@ -43,9 +44,8 @@ def refuse_mostly_gaps(packer: Packer, stamps: Array, series: int, example: str)
 
 def plain_keys(keys: Array) -> Array:
     """Return hashes that are equal for ids that differ only in spaces, case or composed accents."""
-    return hash_keys(
-        [re.sub(r' ?" ?', '"', plain_header(key.replace("\u200b", ""))) for key in keys], 0
-    )
+    texts = (plain_header(_BLANKS.sub(" ", key.replace("\u200b", ""))) for key in keys)
+    return hash_keys([text.replace(' "', '"').replace('" ', '"') for text in texts], 0)
 
 
 def twin_notes(groups: Iterable[list[str]]) -> dict[str, str]:

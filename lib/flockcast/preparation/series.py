@@ -7,18 +7,63 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.features.extraction import extract_features
-from flockcast.preparation.gaps import fill_gaps
+from flockcast.preparation.gaps import fill_gaps, trailing_gaps
 from flockcast.task import Task
 
 # Syntetos and Boylan's cut-off: on average more than 1.32 periods between demands.
 _INTERMITTENT_INTERVAL = 1.32
 _LAUNCH_CHANCE = 0.001
+_RETURNED = 0.1
 
 
 def prepare(batch: Batch, task: Task) -> Batch:
     """Drop what precedes each series' launch, fill its gaps and compute its features."""
-    batch = fill_gaps(_drop_before_launch(_drop_leading_gaps(batch)), task)
+    batch = cleaned(batch, task)
     return replace(batch, features=extract_features(batch, task))
+
+
+def cleaned(batch: Batch, task: Task) -> Batch:
+    return fill_gaps(_drop_before_launch(_without_returns(_drop_leading_gaps(batch))), task)
+
+
+def has_ended(batch: Batch, task: Task) -> Array:
+    """In a hierarchy, mark series whose last gap is longer than any before, and than a report's delay."""
+    if not task.aggregates:
+        return np.zeros(len(batch), bool)
+    positions = np.arange(len(batch.values))
+    since = positions - np.maximum.accumulate(np.where(batch.observed, positions, 0))
+    gaps = trailing_gaps(batch)
+    earlier = batch.reduce(
+        np.maximum, since * (positions < (batch.offsets[1:] - gaps)[batch.owners])
+    )
+    daily = len(task.seasons) > 1
+    return (gaps > 2 * earlier) & (gaps > (task.season_length if daily else 2))
+
+
+def has_stopped(batch: Batch) -> Array:
+    """Return [n] how many zeros each series ends with, if so many are no coincidence."""
+    zero = batch.values == 0
+    counted = np.arange(len(zero)) - batch.offsets[batch.owners] + 1
+    return _unlikely(
+        batch, zero, batch.lengths - batch.reduce(np.maximum, counted * ~zero).astype(np.int64)
+    )
+
+
+def _without_returns(batch: Batch) -> Batch:
+    """A rare return does not make sparse demand a series that crosses zero."""
+    returned, sold = batch.values < 0, batch.values > 0
+    if not returned.any():
+        return batch
+    returns, sales = batch.reduce(np.add, returned), batch.reduce(np.add, sold)
+    back, gross = (
+        batch.reduce(np.add, np.where(one, np.abs(batch.values), 0)) for one in (returned, sold)
+    )
+    sparse = batch.reduce(np.add, batch.observed) > _INTERMITTENT_INTERVAL * (returns + sales)
+    rare = (back <= _RETURNED * gross) | ((returns == 1) & (back * sales <= gross) & (sales > 1))
+    rows = np.flatnonzero(sparse & rare & (returns > 0))
+    values = np.where(returned & (sparse & rare)[batch.owners], 0.0, batch.values)
+    notes = [f"returns: {count:.0f} negative values taken as zero" for count in returns[rows]]
+    return replace(batch.noted(rows, notes), values=values)
 
 
 def is_intermittent(batch: Batch) -> Array:
@@ -58,8 +103,13 @@ def _drop_before_launch(batch: Batch) -> Batch:
     zero = batch.values == 0
     if not zero.any():
         return batch
-    run = _leading(batch, zero)
+    return _drop(
+        batch, _unlikely(batch, zero, _leading(batch, zero)), "zeros before launch: {} left out"
+    )
+
+
+def _unlikely(batch: Batch, zero: Array, run: Array) -> Array:
+    """Return the lengths of the runs of zeros that the other zeros do not explain, or 0."""
     later, zeros = batch.lengths - run, batch.reduce(np.add, zero) - run
     chance = ((zeros + 1) / (later + 2)) ** run
-    launched = (later - zeros >= 3) & (chance < _LAUNCH_CHANCE)
-    return _drop(batch, run * launched, "zeros before launch: {} left out")
+    return run * ((later - zeros >= 3) & (chance < _LAUNCH_CHANCE))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from flockcast.ensemble.outputs import level_name
 from flockcast.evaluation.significance import ALPHA
 from flockcast.job.record import STATUSES, Record, small_table
 from flockcast.storage.store import Store
@@ -135,3 +136,39 @@ def read_lines(record: Record) -> list[str]:
         f"periods {read['first']} to {read['last']}; {settings['target_col']} totals {total}",
         *details["remarks"],
     ]
+
+
+def level_lines(record: Record) -> list[str]:
+    if not (levels := record["details"].get("levels")):
+        return []
+    how = {"wls": "weighted least squares", "bottom-up": "summing the series"}[
+        record["details"]["reconciled"]
+    ]
+    counts = ", ".join(f"{level['name']} ({level['nodes']:,})" for level in levels)
+    return [f"The levels add up, by {how}: {counts}."]
+
+
+def pooled_rows(record: Record) -> Rows:
+    """A backtest's error by level, each interval's coverage and each quantile's service level."""
+    if not (scores := record["details"].get("pooled")):
+        return []
+    settings = record["configuration"]
+    levels, quantiles = ([*map(level_name, settings[key])] for key in ("level", "quantile"))
+    header = [
+        "level",
+        "WAPE",
+        "bias",
+        *(f"within {one:g}%" for one in settings["level"]),
+        *(f"service {100 * one:g}%" for one in settings["quantile"]),
+    ]
+    rows = []
+    for row in scores:
+        shares = [row[f"upto_hi_{one}"] - row[f"below_lo_{one}"] for one in levels]
+        shares += [row[f"upto_q_{one}"] for one in quantiles]
+        rows.append(
+            [
+                row["name"],
+                *(_number(one, ".1f", "%") for one in (row["wape"], row["bias"], *shares)),
+            ]
+        )
+    return [header, *rows]

@@ -9,14 +9,16 @@ from flockcast.report.leaderboard import (
     comparison_rows,
     friedman_verdict,
     leaderboard_rows,
+    level_lines,
     member_rows,
+    pooled_rows,
     read_lines,
     scope_lines,
     season_lengths,
     status_counts,
 )
 from flockcast.report.markup import Html, joined, table, tag
-from flockcast.report.series_views import SeriesViews
+from flockcast.report.series_views import SeriesViews, level_views
 from flockcast.storage.store import Store
 
 _EXAMPLES = 4
@@ -43,6 +45,8 @@ def render(store: Store, record: Record) -> Html:
     sections = {"What ran": _what_ran(record)}
     if "leaderboard" in record["details"]:
         sections["Leaderboard"] = _leaderboard(record)
+    if record["details"].get("levels") or record["details"].get("pooled"):
+        sections["Totals and service levels"] = _levels(record)
     if record["command"] != "score":
         sections |= {
             "What was repaired": _repairs(record),
@@ -133,6 +137,16 @@ def _leaderboard(record: Record) -> Html:
             table(comparison_rows(comparison)),
         ]
     return joined(parts)
+
+
+def _levels(record: Record) -> Html:
+    parts = [
+        tag("p", line, " Each chart shows a level's largest node, with its history like for like.")
+        for line in level_lines(record)
+    ]
+    if rows := pooled_rows(record):
+        parts.append(table(rows))
+    return joined([*parts, gallery(level_views(record))])
 
 
 def _members(store: Store, record: Record) -> Html:

@@ -15,10 +15,10 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch_table import nullable
 from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
+from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
 from flockcast.job.record import Record, calendar_of, run_table
 from flockcast.report.charts import SeriesView
-from flockcast.stages.results import bound_names
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50
@@ -147,3 +147,23 @@ def _first(rows: Frame, count: int, rank: Callable[[pa.Table], Array]) -> list[s
         lambda piece: lowest(pa.table([nullable(rank(piece)), piece["key"]], schema=schema)), schema
     )
     return lowest(ranked.collect())["key"].to_pylist()
+
+
+def level_views(record: Record) -> list[SeriesView]:
+    calendar, views = calendar_of(record), []
+    for level in record["details"].get("levels", []):
+        node = level["largest"]
+        first = int(calendar.periods(np.array([node["time"]]))[0]) - len(node["history"])
+        bounds = np.array(node["bounds"], float)
+        views.append(
+            SeriesView(
+                name=" / ".join(filter(None, json.loads(node["key"])[1:])) or level["name"],
+                caption=f"{level['name']}, {level['nodes']:,} in all" * (level["nodes"] > 1),
+                history=np.array(node["history"], float),
+                forecast=np.array(node["forecasts"], float),
+                bands=list(zip(bounds[::2], bounds[1::2], strict=True)),
+                actual=np.array(node["actual"], float) if node["actual"] else None,
+                date=partial(lambda first, at: calendar.show(first + at), first),
+            )
+        )
+    return views

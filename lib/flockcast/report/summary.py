@@ -5,7 +5,9 @@ from flockcast.report.leaderboard import (
     comparison_rows,
     friedman_verdict,
     leaderboard_rows,
+    level_lines,
     member_rows,
+    pooled_rows,
     read_lines,
     scope_lines,
     season_lengths,
@@ -47,18 +49,25 @@ def summarise(store: Store, record: Record) -> str:
             f" {details['intermittent']:,} series are intermittent, and their median is often 0: "
             "for stock or totals, pass --aim mean."
         )
+    lines += [f"  {text}" for text in level_lines(record)]
     lines += [f"  Tuned: {text}" for text in _tuned(record)]
     if record["command"] == "backtest":
         lines += [
             "",
             *_leaderboard(record),
             "",
+            *([*aligned(pooled), ""] if (pooled := pooled_rows(record)) else []),
             *_comparison(record),
             f"Errors per series are in {store.place('metrics')}",
         ]
     else:
         lines += ["", *aligned(member_rows(store, record)), ""]
         lines += [f"Forecasts are in {store.place('forecasts')}"] * (record["status"] == "finished")
+    for table, what in (
+        ("aggregate_forecasts", "Totals"),
+        ("lead_time_forecasts", "Sums over the lead time"),
+    ):
+        lines += [f"{what} are in {store.place(table)}"] * (table in details["tables"])
     return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
 
 

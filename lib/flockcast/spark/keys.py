@@ -15,7 +15,7 @@ from flockcast.spark.columns import column
 
 def key_column(ids: StructType) -> Column:
     """Return the columns of `ids` as a JSON array of text."""
-    return F.to_json(F.array([_to_text(column(one.name), one.dataType) for one in ids]))
+    return F.to_json(F.array([to_text(column(one.name), one.dataType) for one in ids]))
 
 
 def id_columns(key: str, ids: StructType) -> list[Column]:
@@ -23,7 +23,7 @@ def id_columns(key: str, ids: StructType) -> list[Column]:
     return [_from_text(texts[at], one.dataType) for at, one in enumerate(ids)]
 
 
-def _to_text(value: Column, kind: DataType) -> Column:
+def to_text(value: Column, kind: DataType) -> Column:
     if isinstance(kind, TimestampType):
         return F.unix_micros(value).cast("string")
     if isinstance(kind, BinaryType):

@@ -14,7 +14,7 @@ from flockcast.core.frame import Frame
 from flockcast.spark.columns import column
 from flockcast.spark.compatibility import spark_schema, try_cast
 from flockcast.spark.frame import SparkFrame
-from flockcast.spark.keys import key_column
+from flockcast.spark.keys import key_column, to_text
 from flockcast.spark.session import cores
 from flockcast.spark.stamps import to_stamps
 from flockcast.stages.key_columns import KeyColumns
@@ -100,7 +100,10 @@ class SparkRows(LongRows):
                 "string" if isinstance(types[name], StringType) else "double"
             )
         columns |= {
-            role: column(name).cast("string") for role, name in options.descriptive_roles.items()
+            role: to_text(column(name), types[name])
+            if role.startswith("level_")
+            else column(name).cast("string")
+            for role, name in options.descriptive_roles.items()
         }
         if options.needs_row_order:
             columns["order"] = F.monotonically_increasing_id()

@@ -1,7 +1,7 @@
 """Forecast every series in one pass, into one row each."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,9 @@ from flockcast.core.batch_table import lists
 from flockcast.core.frame import Frame
 from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
 from flockcast.ensemble.members import FailureCounts
+from flockcast.ensemble.outputs import Outputs
 from flockcast.evaluation.metrics import mean_size, naive_error
+from flockcast.hierarchy.levels import Hierarchy
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.series import is_intermittent
 from flockcast.stages.panel import StoredPanel
@@ -22,9 +24,14 @@ PER_SERIES = ("naive_error", "mean_size", "validation_error")
 _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
-        *((name, pa.int64()) for name in ("length", "answers")),
+        *((name, pa.int64()) for name in ("length", "answers", "level")),
         ("intermittent", pa.bool_()),
         ("scorable", pa.bool_()),
+        ("whole", pa.bool_()),
+        ("nodes", pa.list_(pa.int64())),
+        ("variance", pa.float64()),
+        ("limits", _NUMBERS),
+        ("sums", _NUMBERS),
         ("times", pa.list_(pa.int64())),
         ("clusters", pa.list_(pa.int64())),
         *(
@@ -48,29 +55,40 @@ class SeriesCounts:
     """Series with both a forecast and a held-out value."""
 
 
-def level_name(level: float) -> str:
-    return f"{level:g}".replace(".", "_")
-
-
-def bound_names(levels: tuple[float, ...]) -> list[str]:
-    return [f"{side}_{level_name(level)}" for level in levels for side in ("lo", "hi")]
-
-
 @dataclass(frozen=True)
 class Results:
     frame: Frame
     fitted: FittedEnsemble
-    levels: tuple[float, ...]
+    outputs: Outputs
 
     @classmethod
-    def of(cls, panel: StoredPanel, fitted: FittedEnsemble, levels: tuple[float, ...]) -> "Results":
+    def of(
+        cls,
+        panel: StoredPanel,
+        fitted: FittedEnsemble,
+        outputs: Outputs,
+        hierarchy: Hierarchy | None,
+    ) -> "Results":
         def forecast(batch: Batch) -> pa.Table:
-            return _rows(fitted.forecast(batch, levels), fitted)
+            return _rows(fitted.forecast(batch, outputs), fitted, hierarchy)
 
         frame = panel.workspace.table(
             f"{panel.name}results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
         )
-        return cls(frame, fitted, levels)
+        return cls(frame, fitted, outputs)
+
+    @property
+    def series(self) -> "Results":
+        """Without the aggregate nodes."""
+        return (
+            replace(self, frame=self.frame.between("level", 0, 1))
+            if self.fitted.task.aggregates
+            else self
+        )
+
+    @property
+    def nodes(self) -> "Results":
+        return replace(self, frame=self.frame.between("level", 1))
 
     @property
     def members(self) -> list[str]:
@@ -106,7 +124,7 @@ def partition_names(fitted: FittedEnsemble) -> list[str]:
     return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
 
 
-def _rows(outcome: BatchForecast, fitted: FittedEnsemble) -> pa.Table:
+def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy | None) -> pa.Table:
     batch, task, calendar = outcome.batch, fitted.task, fitted.task.calendar
     assert calendar
     unlabelled = np.full(len(batch), -1)
@@ -124,13 +142,29 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble) -> pa.Table:
         ["|".join(line.partition(": ")[0] for line in notes.split("\n")) for notes in batch.notes],
         batch.lengths,
         answered @ (1 << np.arange(answered.shape[1])),
+        task.levels_of(batch),
         is_intermittent(batch),
         has_values(batch.actual) & (batch.lengths > 0),
+        outcome.whole,
+        lists(
+            hierarchy.node_ids(batch.attributes)
+            if hierarchy
+            else np.empty((len(batch), 0), np.int64)
+        ),
+        outcome.variance,
+        lists(outcome.limits),
+        lists(outcome.sums),
         lists(calendar.stamps(batch.ends[:, None] + np.arange(task.horizon))),
         lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
         *map(
             lists,
-            (batch.features, outcome.forecasts, outcome.bounds, outcome.members, batch.actual),
+            (
+                batch.features,
+                outcome.forecasts,
+                outcome.paths[:, 1:],
+                outcome.members,
+                batch.actual,
+            ),
         ),
         lists(naive[:, : batch.actual.shape[1]]),
         lists(np.where(recent.observed, recent.values, np.nan), recent.offsets),

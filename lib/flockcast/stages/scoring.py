@@ -1,6 +1,6 @@
 """Rows of the `metrics` table, and their averages."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import pyarrow as pa
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import matrix, nullable
 from flockcast.core.frame import Frame, Measure
+from flockcast.ensemble.outputs import level_name
 from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors
-from flockcast.stages.results import Results, level_name
+from flockcast.stages.results import Results
 
 
 def metric_names(levels: tuple[float, ...]) -> list[str]:
@@ -37,7 +38,9 @@ def error_columns(
     actual, scale = matrix(rows["actual"]), rows["naive_error"].to_numpy()
     columns = [*point_errors(forecasts, actual, scale, rows["mean_size"].to_numpy()).values()]
     shape = (len(rows), len(levels), 2, actual.shape[1])
-    limits = np.full(shape, np.nan) if bounds is None else bounds.reshape(shape)
+    limits = (
+        np.full(shape, np.nan) if bounds is None else bounds[:, : np.prod(shape[1:])].reshape(shape)
+    )
     for at, level in enumerate(levels):
         columns += interval_errors(limits[:, at, 0], limits[:, at, 1], actual, level, scale)
     return [pa.array(np.isfinite(actual).sum(axis=1), pa.int32()), *map(nullable, columns)]
@@ -45,7 +48,7 @@ def error_columns(
 
 def member_errors(results: Results) -> Frame:
     """Return a row per scorable series and member, the ensemble and seasonal naive among them."""
-    members, levels = results.members, results.levels
+    members, levels = results.members, results.outputs.levels
     schema = error_schema(
         pa.schema({"key": pa.string(), "hash": pa.int64(), "member": pa.string()}), levels
     )
@@ -89,3 +92,47 @@ def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[
         for row in errors.aggregate([by], **measures).collect().to_pylist()
     ]
     return sorted(board, key=lambda row: (row["smape"]["mean"] or 0, row["name"]))
+
+
+def pooled_scores(
+    rows: Frame, label: Callable[[pa.Table], pa.Array], names: list[str]
+) -> list[dict[str, Any]]:
+    """Score rows of forecasts by `label`, with every row counted by its size.
+
+    For each column of `names`, give the percentage of actual values up to it, and of those below it.
+    """
+    counts = [f"{kind}_{name}" for name in names for kind in ("upto", "below")]
+    schema = pa.schema(
+        {"name": pa.string()}
+        | dict.fromkeys(["rows", "size", "miss", "bias", *counts], pa.float64())
+    )
+
+    def summed(piece: pa.Table) -> pa.Table:
+        piece = piece.filter(piece["actual"].is_valid())
+        actual, forecasts = piece["actual"].to_numpy(), piece["forecast"].to_numpy()
+        columns = [
+            np.ones(len(piece)),
+            np.abs(actual),
+            np.abs(forecasts - actual),
+            forecasts - actual,
+        ]
+        columns += [
+            1.0 * test(actual, piece[name].to_numpy())
+            for name in names
+            for test in (np.less_equal, np.less)
+        ]
+        table = pa.table([label(piece), *columns], schema=schema)
+        found = table.group_by("name").aggregate([(name, "sum") for name in schema.names[1:]])
+        return pa.table(
+            [found["name"], *(found[f"{name}_sum"] for name in schema.names[1:])], schema=schema
+        )
+
+    totals = rows.map(summed, schema).collect().to_pandas().groupby("name").sum()
+    return [
+        {"name": name, **{one: 100 * row[one] / row["rows"] for one in counts}}
+        | {
+            key: 100 * row[one] / row["size"] if row["size"] else None
+            for key, one in (("wape", "miss"), ("bias", "bias"))
+        }
+        for name, row in totals.iterrows()
+    ]

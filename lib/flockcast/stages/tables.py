@@ -8,13 +8,13 @@ from flockcast.core.arrays import offsets_of
 from flockcast.core.batch_table import flat, lists, matrix, nullable
 from flockcast.core.frame import Frame
 from flockcast.features.extraction import FEATURES
-from flockcast.stages.results import PER_SERIES, Results, bound_names, partition_names
+from flockcast.stages.results import PER_SERIES, Results, partition_names
 
 _NUMBERS = pa.list_(pa.float64())
 
 
 def forecasts_table(results: Results, with_actual: bool = False) -> Frame:
-    horizon, bounds = results.fitted.task.horizon, bound_names(results.levels)
+    horizon, bounds = results.fitted.task.horizon, results.outputs.names
     numbers = [*["actual"] * with_actual, "forecast", *bounds]
     schema = pa.schema(
         {"key": pa.string(), "time": pa.int64(), "step": pa.int32()}
@@ -38,6 +38,39 @@ def forecasts_table(results: Results, with_actual: bool = False) -> Frame:
 
     read = ("key", "status", "scorable", "times", "actual", "forecasts", "bounds")
     return results.frame.select(*read).map(shape, schema)
+
+
+def lead_time_table(results: Results, with_actual: bool = False) -> Frame:
+    leads, names = (
+        np.array(results.outputs.lead_times, np.int32),
+        ["forecast", *results.outputs.names],
+    )
+    numbers = [*["actual"] * with_actual, *names]
+    schema = pa.schema(
+        {"key": pa.string(), "lead_time": pa.int32()} | dict.fromkeys(numbers, pa.float64())
+    )
+    horizon = results.fitted.task.horizon
+
+    def shape(rows: pa.Table) -> pa.Table:
+        rows = rows.filter(
+            rows["scorable"] if with_actual else pc.not_equal(rows["status"], "skipped")
+        )
+        sums = flat(rows["sums"]).reshape(len(rows), len(names), len(leads))
+        columns = [
+            rows["key"].take(np.repeat(np.arange(len(rows)), len(leads))),
+            np.tile(leads, len(rows)),
+        ]
+        if with_actual:
+            columns.append(
+                nullable(
+                    flat(rows["actual"]).reshape(-1, horizon).cumsum(axis=1)[:, leads - 1].ravel()
+                )
+            )
+        return pa.table(
+            [*columns, *(sums[:, at].ravel() for at in range(len(names)))], schema=schema
+        )
+
+    return results.frame.select("key", "status", "scorable", "actual", "sums").map(shape, schema)
 
 
 def series_table(results: Results) -> Frame:

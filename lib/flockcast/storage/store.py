@@ -21,6 +21,8 @@ TABLES = (
     "metrics",
     "backtest_forecasts",
     "member_forecasts",
+    "lead_time_forecasts",
+    "aggregate_forecasts",
     "series",
     "forecasts",
     "runs",

@@ -31,6 +31,14 @@ class MemberForecasts:
     """[n] the least that a forecast may be: 0, or minus infinity."""
     features: Array
     """[n, any] what the combiner asked for in `features_of`."""
+    deviation: Array
+    """[n] the recent standard deviation."""
+    density: Array
+    """[n] the recent share of values that are not 0."""
+    levels: Array
+    """[n] the level in the hierarchy: 0 for a series."""
+    origins: Array
+    """[n] the period of the first forecast."""
 
     def __len__(self) -> int:
         return len(self.forecasts)

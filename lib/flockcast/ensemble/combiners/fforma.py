@@ -31,7 +31,7 @@ class Fforma(WeightedMean):
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
         if len(members) < _FEWEST_SERIES or members.forecasts.shape[1] < 2:
             return {}
-        losses = _losses(members)
+        losses = _losses(members) if task.aim == "median" else _squared_losses(members)
 
         def objective(scores: Array, _: Any) -> tuple[Array, Array]:
             weights = softmax(scores, axis=1)
@@ -73,3 +73,10 @@ def _losses(members: MemberForecasts) -> Array:
         / (members.noise + 0.001 * members.size)[:, None]
     )
     return (relative / (relative.mean() + 1e-12) + scaled / (scaled.mean() + 1e-12)) / 2
+
+
+def _squared_losses(members: MemberForecasts) -> Array:
+    """Return [n, members] squared errors, relative to each series' size and to their mean."""
+    errors = mean_of_finite((members.completed() - members.actual[:, None]) ** 2, axis=2)
+    errors /= (members.size**2 + members.deviation**2)[:, None]
+    return errors / (errors.mean() + 1e-12)

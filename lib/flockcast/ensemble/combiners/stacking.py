@@ -1,6 +1,7 @@
 """Stacking (Godahewa et al. 2023, section 3.2.2): regress held-out values on the forecasts."""
 
 import warnings
+from dataclasses import replace
 from itertools import product
 from typing import Literal
 
@@ -30,6 +31,20 @@ class Stacking(Combiner):
         return fforma_features(batch, task) if self.features else super().features_of(batch, task)
 
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        if task.aim == "mean":  # The mean does not survive a logarithm, but it survives scaling.
+            return self._plain._fit(_scaled(members), task) | {"scaled": np.array(True)}
+        return self._fit(members, task)
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        if "scaled" in parameters:
+            return self._plain._combine(parameters, _scaled(members)) * members.size[:, None]
+        return self._combine(parameters, members)
+
+    @property
+    def _plain(self) -> "Stacking":
+        return self.model_copy(update={"log": False})
+
+    def _fit(self, members: MemberForecasts, task: Task) -> Parameters:
         shifted = np.array((members.actual <= 0).any() or (members.forecasts <= 0).any())
         inputs, targets = self._inputs(members, shifted), self._forward(members.actual, shifted)
         learners = []
@@ -43,7 +58,7 @@ class Stacking(Combiner):
             )
         return merge_parameters(learners) | {"shifted": shifted}
 
-    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+    def _combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
         inputs = self._inputs(members, parameters["shifted"])
         stacked = np.full(members.actual.shape, np.nan)
         for steps, learner in zip(
@@ -114,6 +129,13 @@ class Stacking(Combiner):
             "weights": size * model.coef_ / spread,
             "intercept": np.array(size * model.intercept_),
         }
+
+
+def _scaled(members: MemberForecasts) -> MemberForecasts:
+    size = members.size[:, None]
+    return replace(
+        members, forecasts=members.forecasts / size[:, None], actual=members.actual / size
+    )
 
 
 def _fit_trees(inputs: Array, targets: Array, seed: int) -> Parameters:

@@ -26,8 +26,10 @@ class Weighted(WeightedMean):
     def _fit(self, members: MemberForecasts, task: Task) -> Array:
         if not len(members):
             return np.ones(members.forecasts.shape[1])
-        misses = (members.completed() - members.actual[:, None, :]) / members.scale()[:, None]
-        power = 1 if task.aim == "median" else 2
+        power, scale = 1, members.scale()
+        if task.aim == "mean":  # A scale that knows the actual values would favour low forecasts.
+            power, scale = 2, np.hypot(members.size, members.deviation)[:, None]
+        misses = (members.completed() - members.actual[:, None, :]) / scale[:, None]
         errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
         return np.maximum((errors.min() / errors) ** self.sharpness, 1e-12)
 

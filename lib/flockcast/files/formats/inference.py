@@ -18,8 +18,8 @@ Format = DateFormat | NumberFormat
 
 
 def columns_to_parse(text_columns: Iterable[str], options: InputOptions) -> list[str]:
-    """Ids and groups always stay text."""
-    kept = {*options.id_col, options.group_col}
+    """Ids, groups and the columns of levels stay text."""
+    kept = {*options.id_col, options.group_col, *options.level_columns}
     return [name for name in text_columns if name not in kept]
 
 

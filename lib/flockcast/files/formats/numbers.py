@@ -30,6 +30,12 @@ def _pattern(mark: str, group: str) -> str:
 
 def _plain(texts: pa.Array) -> pa.Array:
     if pc.any(pc.match_substring_regex(texts, r"[^-\d.,]|-$")).as_py():
+        wide = pc.match_substring_regex(texts, "[０-９]")
+        texts = (
+            pc.if_else(wide, pc.utf8_normalize(texts, "NFKC"), texts)
+            if pc.any(wide).as_py()
+            else texts
+        )
         for pattern, replacement in _REWRITES:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts

@@ -10,13 +10,14 @@ from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.tensorflow_runtime import tensorflow
 from flockcast.models.backends.training_loop import training_loop
+from flockcast.task import Loss
 
 
 @dataclass(frozen=True)
 class DenseNetwork:
     layers: int
     activation: Literal["relu", "tanh"] = "relu"
-    loss: Literal["absolute", "squared"] = "absolute"
+    loss: Loss = "absolute"
     skip: bool = False
     """Add a linear path from the inputs to the outputs."""
     decoupled: bool = True

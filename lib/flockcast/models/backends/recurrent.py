@@ -14,6 +14,7 @@ from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.tensorflow_runtime import tensorflow
 from flockcast.models.backends.training_loop import Optimiser, training_loop
+from flockcast.task import Loss
 
 _PARTS = ("kernel", "peepholes", "bias")
 _FORGET_BIAS = 1.0
@@ -25,6 +26,7 @@ class LstmNetwork:
 
     layers: int
     optimiser: Optimiser
+    loss: Loss = "absolute"
 
     @property
     def names(self) -> list[str]:
@@ -51,7 +53,7 @@ class LstmNetwork:
         settings: tuple[float, float, float],
         seed: int,
     ) -> Parameters:
-        """Minimise the L1 loss over every window of each step's sequences.
+        """Minimise the loss over every window of each step's sequences.
 
         `sequences` are [steps, size] first rows and lengths within `inputs` and `targets`.
         `settings` are the learning rate, the L2 weight and the spread of the input noise.
@@ -126,7 +128,8 @@ def _training_graph(network: LstmNetwork) -> Any:
             signal = tf.gather(inputs, rows)
             signal += noise * tf.random.stateless_normal(tf.shape(signal), [seed, index])
             wanted, used = (tf.gather(one, tf.reshape(rows, [-1])) for one in (targets, known))
-            errors = tf.reduce_sum(used * tf.abs(network.outputs(weights, signal) - wanted))
+            penalty = tf.abs if network.loss == "absolute" else tf.square
+            errors = tf.reduce_sum(used * penalty(network.outputs(weights, signal) - wanted))
             return errors / (tf.reduce_sum(used) + 1e-9) + l2 * sum(map(tf.nn.l2_loss, weights))
 
         return training_loop(loss, start, tf.fill(tf.shape(firsts)[:1], rate), network.optimiser)

@@ -1,5 +1,6 @@
 """The FFNN and LightGBM of Hewamalage et al. 2022, appendix C: a window in, a horizon out."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,13 +15,15 @@ from flockcast.models.backends.trees import fit_trees, predict_trees
 from flockcast.models.base import Range, TooShort
 from flockcast.models.inputs.lags import all_windows
 from flockcast.models.inputs.preprocessing import PreprocessedModel
-from flockcast.task import Task
+from flockcast.task import Loss, Task
 
 _CELLS = 10_000_000
 
 
 class DirectModel(PreprocessedModel):
-    def fit_arrays(self, inputs: Array, targets: Array, random: np.random.Generator) -> Parameters:
+    def fit_arrays(
+        self, inputs: Array, targets: Array, loss: Loss, random: np.random.Generator
+    ) -> Parameters:
         raise NotImplementedError
 
     def apply(self, parameters: Parameters, inputs: Array) -> Array:
@@ -31,7 +34,7 @@ class DirectModel(PreprocessedModel):
         data = self.preprocess(plan, batch, task)
         limit = _CELLS // (data.latest()[0].shape[1] + task.horizon)
         windows = all_windows(batch, int(plan["lags"]), task.horizon, limit, random)
-        return plan | self.fit_arrays(*data.examples(*windows), random)
+        return plan | self.fit_arrays(*data.examples(*windows), task.loss, random)
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         data = self.preprocess(parameters, batch, task)
@@ -58,11 +61,13 @@ class MultiOutputFeedForward(DirectModel):
         "noise": (0.0001, 0.0008),
     }
 
-    def fit_arrays(self, inputs: Array, targets: Array, random: np.random.Generator) -> Parameters:
+    def fit_arrays(
+        self, inputs: Array, targets: Array, loss: Loss, random: np.random.Generator
+    ) -> Parameters:
         start = self._network.initial(inputs.shape[1], self.nodes, targets.shape[1], random)
         batches = shuffled_batches(len(inputs), self.batch_size, self.epochs, random)
         data = random.normal(inputs, self.noise), np.nan_to_num(targets), np.isfinite(targets)
-        return self._network.train(
+        return replace(self._network, loss=loss).train(
             start, data, batches, np.full(len(batches), self.learning_rate), self.l2
         )
 
@@ -83,9 +88,11 @@ class TreesPerStep(DirectModel):
     rounds: PositiveInt = 1200
     learning_rate: PositiveFloat = 0.075
 
-    def fit_arrays(self, inputs: Array, targets: Array, random: np.random.Generator) -> Parameters:
+    def fit_arrays(
+        self, inputs: Array, targets: Array, loss: Loss, random: np.random.Generator
+    ) -> Parameters:
         options = {
-            "objective": "l1",
+            "objective": "l1" if loss == "absolute" else "l2",
             "learning_rate": self.learning_rate,
             "early_stopping_round": 5,
         }

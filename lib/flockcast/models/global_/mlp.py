@@ -46,6 +46,4 @@ class MultilayerPerceptron(WindowModel):
         return self._network(windows.history.task).apply(parameters, inputs)
 
     def _network(self, task: Task) -> DenseNetwork:
-        return DenseNetwork(
-            self.layers, loss="absolute" if task.aim == "median" else "squared", skip=True
-        )
+        return DenseNetwork(self.layers, loss=task.loss, skip=True)

@@ -12,7 +12,7 @@ from flockcast.models.backends.logistic_network import apply_logistic_network, f
 from flockcast.models.base import Range, TooShort
 from flockcast.models.inputs.lags import all_windows
 from flockcast.models.inputs.preprocessing import PreprocessedModel
-from flockcast.task import Task
+from flockcast.task import Loss, Task
 
 _CELLS = 10_000_000
 
@@ -20,7 +20,7 @@ _CELLS = 10_000_000
 class RecursiveModel(PreprocessedModel):
     normalise: Literal["none", "trend", "mean"] = "none"
 
-    def fit_arrays(self, inputs: Array, targets: Array, seed: int) -> Parameters:
+    def fit_arrays(self, inputs: Array, targets: Array, loss: Loss, seed: int) -> Parameters:
         raise NotImplementedError
 
     def step(self, parameters: Parameters, inputs: Array) -> Array:
@@ -35,7 +35,7 @@ class RecursiveModel(PreprocessedModel):
         known = np.isfinite(targets[:, 0])
         if not known.any():
             raise TooShort
-        return plan | self.fit_arrays(inputs[known], targets[known, 0], seed)
+        return plan | self.fit_arrays(inputs[known], targets[known, 0], task.loss, seed)
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         data, rows = self.preprocess(parameters, batch, task), np.arange(len(batch))
@@ -57,8 +57,11 @@ class PooledRegression(RecursiveModel):
     # Interacting every coefficient with the cluster gives the fit of one regression per cluster.
     takes_cluster_input: ClassVar[bool] = False
 
-    def fit_arrays(self, inputs: Array, targets: Array, seed: int) -> Parameters:
-        design = np.column_stack([np.full(len(inputs), float(self.intercept)), inputs])
+    def fit_arrays(self, inputs: Array, targets: Array, loss: Loss, seed: int) -> Parameters:
+        # Without an intercept, forecasts of noisy series decay below their mean.
+        design = np.column_stack(
+            [np.full(len(inputs), float(self.intercept or loss == "squared")), inputs]
+        )
         solution = np.linalg.lstsq(design.T @ design, design.T @ targets, rcond=1e-12)[0]
         return {"intercept": solution[0], "coefficients": solution[1:]}
 
@@ -74,7 +77,7 @@ class FeedForward(RecursiveModel):
 
     ranges: ClassVar[dict[str, Range]] = {"nodes": (1, 12), "decay": (0.0, 0.1)}
 
-    def fit_arrays(self, inputs: Array, targets: Array, seed: int) -> Parameters:
+    def fit_arrays(self, inputs: Array, targets: Array, loss: Loss, seed: int) -> Parameters:
         return fit_logistic_network(inputs, targets, self.nodes, self.decay, seed)
 
     def packages(self) -> tuple[str, ...]:

@@ -41,12 +41,14 @@ class PreprocessedModel(GlobalModel):
         return {
             "lags": np.array(self.lags or max(wanted, 1)),
             "steps": np.array(steps),
+            # The mean does not survive a logarithm.
+            "log": np.array(self.log and task.aim == "median"),
         } | plan_covariates(batch)
 
     def preprocess(self, plan: Parameters, batch: Batch, task: Task) -> "Preprocessed":
         scale = mean_scale(batch) if self.mean_scale else np.ones(len(batch))
         values, lowest = batch.values / scale[batch.owners], batch.reduce(np.minimum)
-        logged, shift = self.log & (lowest >= 0), (lowest == 0) * 1.0
+        logged, shift = plan.get("log", self.log) & (lowest >= 0), (lowest == 0) * 1.0
         chosen = logged[batch.owners]
         values[chosen] = np.log((values + shift[batch.owners])[chosen])
         trend, season = values.copy(), np.zeros((len(batch), task.horizon))

@@ -53,7 +53,12 @@ class History:
         spans = self.batch.lengths - 2
         if spans.max(initial=0) < 1:
             raise TooShort
-        rows = random.choice(np.flatnonzero(spans > 0), count)
+        rows, chances = np.flatnonzero(spans > 0), None
+        if self.task.aggregates:  # A level of few nodes must not drown among the series.
+            levels = self.task.levels_of(self.batch)[rows]
+            chances = np.bincount(levels)[levels] ** -0.5
+            chances /= chances.sum()
+        rows = random.choice(rows, count, p=chances)
         back = (random.random(count) ** 1.5 * spans[rows]).astype(np.int64)
         return self.windows(rows, self.batch.lengths[rows] - 1 - back)
 
@@ -95,7 +100,10 @@ class Windows:
     def sample_weight(self) -> Array:
         """Return loss weights that partly undo the scaling: noisy series matter more."""
         weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
-        return weights / weights.mean()
+        if not self.history.task.aggregates:
+            return weights / weights.mean()
+        levels = self.history.task.levels_of(self.history.batch)[self.rows]
+        return weights * np.bincount(levels)[levels] / np.bincount(levels, weights)[levels]
 
     def means(self, widths: list[int], lag: int = 0) -> Array:
         history, origins = self.history, self.origins - lag

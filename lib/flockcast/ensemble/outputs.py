@@ -1,0 +1,54 @@
+"""What a run is asked to give beside the forecast, and the limits that all of it keeps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+
+
+def level_name(level: float) -> str:
+    return f"{level:g}".replace(".", "_")
+
+
+def bound_names(levels: tuple[float, ...]) -> list[str]:
+    return [f"{side}_{level_name(level)}" for level in levels for side in ("lo", "hi")]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    levels: tuple[float, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    lead_times: tuple[int, ...] = ()
+    floor: float | None = None
+    cap: float | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns after `forecast`: each level's two bounds, and then the quantiles."""
+        return [*bound_names(self.levels), *(f"q_{level_name(one)}" for one in self.quantiles)]
+
+    @property
+    def shares(self) -> Array:
+        """For each of `names`, the chance of a value below it."""
+        bounds = (1 + np.outer(np.array(self.levels) / 100, [-1, 1])) / 2
+        return np.concatenate([bounds.ravel(), self.quantiles])
+
+    def limits(self, lowest: Array, series: Array) -> tuple[Array, Array]:
+        """Return [n] the least and the most of one period. A node sums so many `series`."""
+        least = lowest if self.floor is None else np.maximum(lowest, self.floor * series)
+        most = np.full(len(lowest), np.inf) if self.cap is None else self.cap * series
+        return np.minimum(least, most), most
+
+    def finish(self, paths: Array, least: Array, most: Array, whole: Array) -> Array:
+        """Return [n, 1 + names, k] forecasts and bounds within `least` and `most`, [n, 1, k].
+
+        Bounds enclose the forecast. Beside quantiles, those of `whole` series are whole too.
+        """
+        forecasts, bounds = np.clip(paths[:, :1], least, most), paths[:, 1:]
+        if self.quantiles:
+            bounds = np.where(whole[:, None, None], np.round(bounds), bounds)
+        bounds, sides = np.clip(bounds, least, most), 2 * len(self.levels)
+        bounds[:, 0:sides:2] = np.minimum(bounds[:, 0:sides:2], forecasts)
+        bounds[:, 1:sides:2] = np.maximum(bounds[:, 1:sides:2], forecasts)
+        return np.concatenate([forecasts, bounds], axis=1) + 0.0

@@ -1,0 +1,1 @@
+"""Levels above the series: their histories, and forecasts that add up."""

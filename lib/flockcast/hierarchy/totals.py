@@ -1,0 +1,162 @@
+"""The history of each aggregate node: like for like, as if today's series had always been there.
+
+A plain sum steps up at each launch and down at each end, and a model would carry those steps on.
+So a series counts at its first level before its launch, and one that has ended is taken out at
+its last level. Gaps are filled before the sum.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+from scipy.ndimage import uniform_filter1d
+
+from flockcast.core.arrays import Array, chunks, offsets_of, ranges
+from flockcast.core.batch import Batch, hash_keys
+from flockcast.core.batch_table import lists, matrix
+from flockcast.hierarchy.levels import Hierarchy
+from flockcast.preparation.gaps import trailing_gaps
+from flockcast.preparation.series import cleaned, has_ended, has_stopped
+from flockcast.task import Task
+
+PARTS = pa.schema(
+    {"key": pa.string(), "id": pa.int64(), "level": pa.int64(), "sums": pa.list_(pa.float64())}
+)
+_CELLS = 2_000_000
+_VALUE, _ADDED, _COUNT, _FRACTIONS, _KNOWN = range(5)
+_MEASURED = 0.95  # A held-out total is known if series with this share of its volume are.
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Each node's sums are [span + horizon, channels], and then some per node. All of them add up."""
+
+    hierarchy: Hierarchy
+    task: Task
+    span: int
+    end: int
+    """The period of the first forecast."""
+    known: int
+    held_out: bool
+
+    def parts(self, batch: Batch) -> Iterator[pa.Table]:
+        """Yield what the series of a batch add to their nodes."""
+        batch = cleaned(batch, self.task)
+        batch = batch.take(batch.lengths > 0)
+        for part in chunks(np.full(len(batch), self._width), _CELLS):
+            own = batch.take(np.arange(len(batch))[part])
+            sums = self._contributions(own)
+            for level, (owners, keys) in enumerate(self.hierarchy.nodes(own.attributes), 1):
+                columns = [
+                    keys,
+                    hash_keys(keys, 0),
+                    np.full(len(keys), level),
+                    lists(sum_by(owners, sums)),
+                ]
+                yield pa.table(columns, schema=PARTS)
+
+    def nodes(self, parts: pa.Table) -> Batch:
+        """Return the nodes, from all of their parts."""
+        _, firsts, owners = np.unique(
+            parts["id"].to_numpy(), return_index=True, return_inverse=True
+        )
+        sums, parts = sum_by(owners, matrix(parts["sums"])), parts.take(firsts)
+        keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
+        timed, own = np.split(sums, [self._width], axis=1)
+        timed = timed.reshape(count, span + self.task.horizon, -1)
+        series, volume, negative, total, (static, squares) = *own.T[:4], np.hsplit(own[:, 4:], 2)
+        past, ahead = timed[:, :span], timed[:, span:]
+        lengths = span - (past[:, :, _COUNT] > 0).argmax(axis=1)
+        kept = np.arange(span) >= span - lengths[:, None]
+        values = _like_for_like(past[:, :, _VALUE], past[:, :, _ADDED], self._window)
+        values = np.where(negative[:, None] > 0, values, np.maximum(values, 0))
+        values = np.where(past[:, :, _FRACTIONS].any(axis=1, keepdims=True), values, values.round())
+        values[series == 0] = 0
+        covariates = timed[:, :, _KNOWN:] / np.maximum(timed[:, :, _COUNT, None], 1)
+        measured = (ahead[:, :, _ADDED] >= _MEASURED * volume[:, None]) & (volume > 0)[:, None]
+        static, squares = static / total[:, None], squares / total[:, None]
+        static = np.where(np.isclose(static**2, squares, rtol=1e-9, atol=0), static, np.nan)
+        static[:, -1] = parts["level"].to_numpy()
+        nothing = np.full(count, "", dtype=object)
+        return Batch(
+            keys=keys,
+            hashes=hash_keys(keys, self.task.seed),
+            starts=self.end - lengths,
+            offsets=offsets_of(lengths),
+            values=values[kept],
+            observed=np.ones(lengths.sum(), bool),
+            known=covariates[:, :span][kept],
+            future=covariates[:, span : span + self.task.horizon * (self.known > 0)],
+            static=static,
+            groups=nothing,
+            notes=nothing,
+            features=np.empty((count, 0)),
+            actual=np.where(measured, ahead[:, :, _VALUE], np.nan)[
+                :, : self.task.horizon * self.held_out
+            ],
+            attributes=np.array(
+                [
+                    json.dumps([one, *json.loads(key)[1:]])
+                    for one, key in zip(series, keys, strict=True)
+                ],
+                object,
+            ),
+        )
+
+    @property
+    def _width(self) -> int:
+        return (self.span + self.task.horizon) * (_KNOWN + self.known)
+
+    @property
+    def _window(self) -> int:
+        """The periods over which a level is taken: a season, where there is one."""
+        return max(self.task.season_length, 4) * (4 if self.task.season_length in (5, 7) else 1)
+
+    def _contributions(self, batch: Batch) -> Array:
+        ended, span = has_ended(batch, self.task), self.span
+        gone = np.where(ended, trailing_gaps(batch), has_stopped(batch))
+        life = batch.cut(batch.lengths - gone, 1)
+        first, last = (
+            one.mean(one.values)
+            for one in (
+                life.cut(np.minimum(life.lengths, self._window), 1),
+                life.tail(self._window),
+            )
+        )
+        recent, periods = batch.tail(span), np.arange(span)
+        timed = np.zeros((len(batch), span + self.task.horizon, _KNOWN + self.known))
+        rows, places = recent.owners, ranges(span - recent.lengths, recent.lengths)
+        alive = periods < span - gone[:, None]
+        timed[rows, places, _VALUE] = recent.values * alive[rows, places]
+        timed[rows, places, _COUNT] = 1
+        timed[rows, places, _FRACTIONS] = recent.observed & (recent.values % 1 != 0)
+        timed[rows, places, _KNOWN:] = np.nan_to_num(recent.known)
+        before = periods < span - batch.lengths[:, None]
+        timed[:, :span, _ADDED] = before * first[:, None] - alive * (last * (gone > 0))[:, None]
+        volume = (np.abs(last) + 1e-9) * ~ended
+        timed[:, span:, _COUNT] = 1
+        if self.known:
+            timed[:, span:, _KNOWN:] = np.nan_to_num(batch.future)
+        if self.held_out:
+            timed[:, span:, _VALUE] = np.nan_to_num(batch.actual)
+            timed[:, span:, _ADDED] = np.isfinite(batch.actual) * volume[:, None]
+        own = [~ended, volume, batch.reduce(np.minimum) < 0, np.ones(len(batch))]
+        return np.column_stack([timed.reshape(len(batch), -1), *own, batch.static, batch.static**2])
+
+
+def sum_by(owners: Array, rows: Array) -> Array:
+    """Return the sum of the rows of each owner, numbered from 0."""
+    chosen = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+    return np.asarray(chosen @ rows)
+
+
+def _like_for_like(sums: Array, added: Array, window: int) -> Array:
+    """What is added has no season of its own, so it takes on that of the rest."""
+    whole = sums + added
+    level = uniform_filter1d(whole, window, axis=1, mode="reflect")
+    with np.errstate(all="ignore"):
+        growth = np.clip(np.nan_to_num(level / (level - added), nan=1), 1 / 3, 2)
+    return np.where(added == 0, sums, level + (whole - level) * np.where(level > added, growth, 1))

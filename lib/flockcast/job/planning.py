@@ -1,0 +1,109 @@
+"""What a planner asks for beside the forecasts: levels that add up, and sums over a lead time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flockcast.core.arrays import plain_lists
+from flockcast.core.batch_table import flat
+from flockcast.core.frame import Frame
+from flockcast.core.keys import ids_of
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.hierarchy.levels import Hierarchy
+from flockcast.job.lifecycle import Job
+from flockcast.stages.aggregation import add_nodes
+from flockcast.stages.panel import StoredPanel
+from flockcast.stages.reconciliation import chosen_method, reconciled
+from flockcast.stages.results import Results
+from flockcast.stages.scoring import pooled_scores
+from flockcast.stages.tables import forecasts_table, lead_time_table
+
+Shaped = Callable[[Callable[[Results, bool], Frame]], Frame]
+"""Applies a function of results, and of whether they have actual values, to all of a job's."""
+
+
+def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:
+    if not job.settings.aggregate:
+        return panel
+    history = max(member.model.history(job.input.task) for member in job.settings.members.values())
+    return add_nodes(panel, Hierarchy.of(job.settings), job.input.task, history)
+
+
+def forecast_all(
+    job: Job, panel: StoredPanel, fitted: FittedEnsemble
+) -> tuple[Results, str | None]:
+    """Return the results, and how they were reconciled."""
+    settings = job.settings
+    results = Results.of(
+        panel, fitted, settings.outputs, Hierarchy.of(settings) if settings.aggregate else None
+    )
+    if not settings.aggregate:
+        return results, None
+    method = chosen_method(results, settings.reconcile)
+    frame = job.workspace.table(f"{panel.name}reconciled", lambda: reconciled(results, method))
+    return replace(results, frame=frame), method
+
+
+def planning_tables(job: Job, shaped: Shaped) -> dict[str, Frame]:
+    tables = {}
+    if nodes := job.input.node_columns:
+        tables["aggregate_forecasts"] = nodes.restore(
+            shaped(lambda one, actual: forecasts_table(one.nodes, actual))
+        )
+    if job.settings.lead_time:
+        sums = shaped(lambda one, actual: lead_time_table(one.series, actual))
+        tables["lead_time_forecasts"] = job.input.key_columns.restore(sums)
+    return tables
+
+
+def level_details(job: Job, results: Results, method: str | None) -> dict[str, Any]:
+    """Each level's number of nodes, and its largest node with what a chart needs."""
+    if not method:
+        return {}
+    horizon, names = job.settings.horizon, job.settings.aggregate
+    read = results.nodes.frame.select(
+        "level", "key", "mean_size", "history", "forecasts", "bounds", "actual", "times"
+    )
+    counts = read.aggregate(["level"], nodes=("count", "key")).collect().to_pylist()
+
+    def largest(rows: pa.Table) -> pa.Table:
+        rows = rows.sort_by([("mean_size", "descending"), ("key", "ascending")])
+        return rows.take(np.unique(rows["level"].to_numpy(), return_index=True)[1])
+
+    sizes, levels = {row["level"]: row["nodes"] for row in counts}, []
+    shown = largest(read.map(largest, read.schema).collect())
+    for at, row in enumerate(shown.to_pylist()):
+        paths = {
+            name: plain_lists(flat(shown[name][at : at + 1]))
+            for name in ("history", "forecasts", "actual")
+        }
+        bands = flat(shown["bounds"][at : at + 1]).reshape(-1, horizon)[
+            : 2 * len(job.settings.level)
+        ]
+        example = paths | {"key": row["key"], "time": row["times"][0], "bounds": plain_lists(bands)}
+        levels.append(
+            {"name": names[row["level"] - 1], "nodes": sizes[row["level"]], "largest": example}
+        )
+    return {"reconciled": method, "levels": levels}
+
+
+def planning_scores(job: Job, shaped: Shaped) -> dict[str, Any]:
+    """Score a backtest's levels and service levels."""
+    settings, names = job.settings, job.settings.outputs.names
+    if not (settings.aggregate or settings.quantile or settings.lead_time):
+        return {}
+    series = shaped(lambda one, actual: forecasts_table(one.series, actual))
+    scores = pooled_scores(series, lambda rows: pa.repeat("series", len(rows)), names)
+    if settings.aggregate:
+        nodes = shaped(lambda one, actual: forecasts_table(one.nodes, actual))
+        found = pooled_scores(nodes, lambda rows: ids_of(rows["key"], [pa.string()])[0], names)
+        scores += sorted(found, key=lambda row: settings.aggregate.index(row["name"]))
+    if settings.lead_time:
+        sums = shaped(lambda one, actual: lead_time_table(one.series, actual))
+        found = pooled_scores(sums, lambda rows: rows["lead_time"].cast(pa.string()), names)
+        found.sort(key=lambda row: int(row["name"]))
+        scores += [row | {"name": f"series, sum of {row['name']}"} for row in found]
+    return {"pooled": scores}

@@ -1,0 +1,142 @@
+"""Make the results add up. The driver holds the nodes, and the series stay where they are."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import flat, lists, matrix
+from flockcast.core.frame import Frame
+from flockcast.ensemble.outputs import Outputs
+from flockcast.hierarchy.choice import sums_are_better
+from flockcast.hierarchy.reconciliation import Leaves, reconcile
+from flockcast.stages.results import Results
+
+_LEAF_COLUMNS = ("level", "status", "nodes", "forecasts", "variance", "limits")
+_STREAMED = 500_000  # Sums of more cells than this come to the driver a task at a time.
+_OVERLAPS = pa.schema({"left": pa.int64(), "right": pa.int64(), "shared": pa.float64()})
+_SUMS = pa.schema({"nodes": pa.list_(pa.int64()), "sums": pa.list_(pa.float64())})
+
+
+def chosen_method(results: Results, asked: str) -> str:
+    held_out = results.fitted.validation.held_out
+    if asked != "auto" or not len(held_out["hashes"]):
+        return "wls" if asked == "auto" else asked
+    end = int(held_out["hashes"].max()) + 1
+    rows = results.frame.select("hash", "level", "nodes").between("hash", 0, end)
+    wanted = pa.array(np.unique(held_out["hashes"]))
+    sample = rows.map(
+        lambda piece: piece.filter(pc.is_in(piece["hash"], wanted)), rows.schema
+    ).collect()
+    described = sample["hash"].to_numpy(), sample["level"].to_numpy(), matrix(sample["nodes"])
+    return "bottom-up" if len(sample) and sums_are_better(held_out, *described) else "wls"
+
+
+def reconciled(results: Results, method: str) -> Frame:
+    nodes = (
+        results.frame.select("level", "nodes", "forecasts", "variance")
+        .between("level", 1)
+        .collect()
+    )
+    if not len(nodes):
+        return results.frame
+    nodes = nodes.take(np.argsort(_own_ids(nodes)))
+    ids, forecasts = _own_ids(nodes), matrix(nodes["forecasts"])
+    series = results.frame.select(*_LEAF_COLUMNS).between("level", 0, 1)
+
+    def sums(multipliers: Array) -> Array:
+        def add(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+            totals, touched = np.zeros(multipliers.shape), np.zeros(len(ids), bool)
+            for piece in pieces:
+                if len(piece := piece.filter(_is_leaf(piece))):
+                    places, parts = _leaves(piece, ids).sums(multipliers)
+                    totals[places] += parts
+                    touched[places] = True
+            yield pa.table([[np.flatnonzero(touched)], [totals[touched].ravel()]], schema=_SUMS)
+
+        totals = np.zeros(multipliers.shape)
+        added = series.pipe(add, _SUMS)
+        for parts in added.pieces() if totals.size > _STREAMED else [added.collect()]:
+            np.add.at(
+                totals, flat(parts["nodes"]), flat(parts["sums"]).reshape(-1, forecasts.shape[1])
+            )
+        return totals
+
+    if method == "bottom-up":
+        multipliers = np.zeros(forecasts.shape)
+        totals = sums(multipliers)
+    else:
+        multipliers, totals = reconcile(
+            forecasts, nodes["variance"].to_numpy(), _overlaps(series, ids), sums
+        )
+    move = partial(_moved, results.outputs, ids, multipliers, totals)
+    return results.frame.map(move, results.frame.schema)
+
+
+def _own_ids(nodes: pa.Table) -> Array:
+    return matrix(nodes["nodes"])[np.arange(len(nodes)), nodes["level"].to_numpy() - 1]
+
+
+def _is_leaf(rows: pa.Table) -> Array:
+    return (rows["level"].to_numpy() == 0) & pc.not_equal(rows["status"], "skipped").to_numpy()
+
+
+def _leaves(rows: pa.Table, ids: Array) -> Leaves:
+    nodes = np.searchsorted(ids, matrix(rows["nodes"]))
+    return Leaves(
+        nodes, matrix(rows["forecasts"]), rows["variance"].to_numpy(), matrix(rows["limits"])
+    )
+
+
+def _overlaps(series: Frame, ids: Array) -> sparse.csr_array:
+    def share(rows: pa.Table) -> Iterator[pa.Table]:
+        if len(rows := rows.filter(_is_leaf(rows))):
+            found = _leaves(rows, ids).overlaps(len(ids))
+            yield pa.table(
+                [found.row.astype(np.int64), found.col.astype(np.int64), found.data],
+                schema=_OVERLAPS,
+            )
+
+    pairs = (
+        series.map(share, _OVERLAPS)
+        .aggregate(["left", "right"], shared=("sum", "shared"))
+        .collect()
+    )
+    left, right, shared = (one.to_numpy() for one in pairs.columns)
+    return sparse.csr_array((shared, (left, right)), (len(ids), len(ids)))
+
+
+def _moved(
+    outputs: Outputs, ids: Array, multipliers: Array, totals: Array, rows: pa.Table
+) -> pa.Table:
+    """Bounds move with their forecast, except those of sparse demand, which rest on zero."""
+    before, leaves, nodes = matrix(rows["forecasts"]), _is_leaf(rows), rows["level"].to_numpy() > 0
+    after, (least, most) = before.copy(), matrix(rows["limits"]).T[:, :, None, None]
+    if leaves.any():
+        after[leaves] = _leaves(rows.filter(leaves), ids).moved(multipliers)
+    if nodes.any():
+        after[nodes] = totals[np.searchsorted(ids, _own_ids(rows.filter(nodes)))]
+    least, most = (
+        np.minimum(least, after.min(axis=1)[:, None, None]),
+        np.maximum(most, after.max(axis=1)[:, None, None]),
+    )
+    regular, whole = ~rows["intermittent"].to_numpy()[:, None, None], rows["whole"].to_numpy()
+    shift, names = (after - before)[:, None], len(outputs.names)
+    bounds = flat(rows["bounds"]).reshape(len(rows), names, before.shape[1]) + shift * regular
+    paths = outputs.finish(np.concatenate([after[:, None], bounds], axis=1), least, most, whole)
+    leads = np.array(outputs.lead_times, int)
+    sums = flat(rows["sums"]).reshape(len(rows), 1 + names, len(leads))
+    sums += shift.cumsum(axis=2)[:, :, leads - 1] * (regular | (np.arange(1 + names) == 0)[:, None])
+    changed = {
+        "forecasts": paths[:, 0],
+        "bounds": paths[:, 1:],
+        "sums": outputs.finish(sums, least * leads, most * leads, whole),
+    }
+    return pa.table(
+        [lists(changed[one]) if one in changed else rows[one] for one in rows.column_names],
+        schema=rows.schema,
+    )
