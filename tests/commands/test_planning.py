@@ -109,21 +109,23 @@ def test_a_backtest_shows_each_level_and_service_level_without_a_leak(tmp_path, 
 
 
 def test_the_bound_of_a_sum_follows_the_errors_correlation(tmp_path, without_spark):
-    """Over nine steps, noise adds up to 3 standard deviations, and a random walk to 16.9."""
-    shocks = np.random.default_rng(0).normal(size=(400, 80))
-    for name, (series, spread) in {
-        "noise": (shocks, 3.1),
-        "walk": (shocks.cumsum(axis=1), 16.9),
+    """Adding the steps' bounds would be about right for a random walk, and far too much for noise."""
+    shocks = np.random.default_rng(0).normal(size=(1500, 89))
+    for name, (series, share) in {
+        "noise": (shocks, 0.4),
+        "walk": (shocks.cumsum(axis=1), 0.87),
     }.items():
         options = {"lead_time": [1, 9], "quantile": [0.5, 0.9, 0.97]}
-        Forecaster(9, config=QUICK, **options).forecast(long_table(500 + series), tmp_path / name)
+        frame = long_table(dict(enumerate(500 + series[:, :80])))
+        Forecaster(9, config=QUICK, **options).forecast(frame, tmp_path / name)
         sums = read_table(tmp_path / name, "lead_time_forecasts").set_index("lead_time")
-        assert (sums["q_0_97"] - sums["forecast"])[9].mean() == pytest.approx(
-            1.88 * spread, rel=0.2
-        )
+        steps, demand = read_table(tmp_path / name, "forecasts"), (500 + series[:, 80:]).sum(axis=1)
+        served = [(demand <= sums[column][9]).mean() for column in ("q_0_9", "q_0_97")]
+        assert served == pytest.approx([0.9, 0.97], abs=0.025)
+        own, added = ((one["q_0_97"] - one["forecast"]).sum() for one in (sums.loc[9], steps))
+        assert own / added == pytest.approx(share, abs=0.1)
         assert (np.diff(sums[["lo_80", "q_0_5", "q_0_9", "q_0_97", "hi_95"]]) >= 0).all()
-        first = read_table(tmp_path / name, "forecasts").query("step == 1")
-        np.testing.assert_allclose(sums["q_0_9"][1], first["q_0_9"])
+        np.testing.assert_allclose(sums["q_0_9"][1], steps.query("step == 1")["q_0_9"])
 
 
 @pytest.mark.parametrize("aim", ["median", "mean"])

@@ -9,7 +9,7 @@ from flockcast.task import Task
 from samples import fit, forecast_in_memory, long_table
 
 OPTIONS = {
-    "lstm": {"epochs": 3},
+    "lstm": {"epochs": 8},
     "multi_output_ffnn": {"epochs": 5},
     "lightgbm": {"rounds": 40},
     "nnetar": {"networks": 1},
@@ -19,7 +19,9 @@ OPTIONS = {
         "params": {"strategy": "mean"},
     },
 }
-SLOW = {"arima", "dhr_arima", "tbats", "bsts", "nnetar", "ar", "stlm_ar", "mstl", "ets"}
+SLOW = {"tbats": 8, "arima": 12, "dhr_arima": 12, "nnetar": 80} | dict.fromkeys(
+    ["bsts", "ar", "stlm_ar", "mstl", "ets", "adida"], 25
+)
 
 
 def demand(kind, count):
@@ -40,7 +42,7 @@ def level(kind, count, combiner="mean", **members):
 @pytest.mark.parametrize("name", sorted(set(MODELS.paths) - {"custom"}))
 def test_a_model_forecasts_the_mean(name, kind):
     # Those that repeat one value have its noise, and need more series to show their level.
-    count = 3000 if name in ("naive", "seasonal_naive", "drift") else 25 if name in SLOW else 200
+    count = 3000 if name in ("naive", "seasonal_naive", "drift") else SLOW.get(name, 300)
     found = level(kind, count, only={"model": name} | OPTIONS.get(name, {}))
     assert found == pytest.approx(1, abs=0.2 if name in SLOW else 0.12)
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError, Run
+from flockcast.core.parameters import load_parameters
 from samples import CHEAP, LOCAL, assert_same_forecasts, long_table, read_table, seasonal
 
 PICKY = {"model": "custom", "function": "plugins:fails_above", "params": {"limit": 1e5}}
@@ -37,6 +38,8 @@ def awkward():
 
 
 def plain(value):
+    if isinstance(value, bytes):
+        return plain({name: one.tolist() for name, one in load_parameters(value).items()})
     if value is pd.NaT:
         return [None]
     if isinstance(value, dict):

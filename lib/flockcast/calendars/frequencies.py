@@ -80,8 +80,9 @@ class Frequency:
                     "out --freq, or write the periods as dates."
                 )
             return NumberedGrid(numbering=clock.numbering)
-        fiscal = fiscal_grid(wall) if per_year in (4, 12, 13) and not month_grid(wall) else None
-        return fiscal if fiscal and 0 <= len(fiscal.weeks) - per_year <= 1 else None
+        fiscal = fiscal_grid(wall) if per_year in (4, 12, 13) else None
+        named = fiscal and 0 <= len(fiscal.weeks) - per_year <= 1
+        return fiscal if named and not month_grid(wall) else None
 
     def _anchored(self, times: Array, step: int) -> Grid | None:
         if self.unit == "B":

@@ -38,5 +38,5 @@ def _factor(forecasts: Array, actual: Array) -> float:
         return 1.0
     ratio = true.sum() / given.sum()
     noise = ((true - ratio * given) ** 2).sum() / true.sum() ** 2 + _SHOCK**2
-    kept = max(1 - 3 * noise / max(np.log(ratio) ** 2, 1e-12), 0)
+    kept = max(1 - 2 * noise / max(np.log(ratio) ** 2, 1e-12), 0)
     return float(np.clip(ratio**kept, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))

@@ -6,6 +6,10 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 
+# A count's service level is met exactly at the bound rounded down, and is exceeded by no more than
+# whole units force at the bound rounded up. Leaning up guards against the error of the estimate.
+_ROUND_UP = 0.65
+
 
 def level_name(level: float) -> str:
     return f"{level:g}".replace(".", "_")
@@ -47,7 +51,7 @@ class Outputs:
         """
         forecasts, bounds = np.clip(paths[:, :1], least, most), paths[:, 1:]
         if self.quantiles:
-            bounds = np.where(whole[:, None, None], np.round(bounds), bounds)
+            bounds = np.where(whole[:, None, None], np.floor(bounds + _ROUND_UP), bounds)
         bounds, sides = np.clip(bounds, least, most), 2 * len(self.levels)
         bounds[:, 0:sides:2] = np.minimum(bounds[:, 0:sides:2], forecasts)
         bounds[:, 1:sides:2] = np.maximum(bounds[:, 1:sides:2], forecasts)

@@ -1,7 +1,9 @@
 """Stacking (Godahewa et al. 2023, section 3.2.2): regress held-out values on the forecasts."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Literal
 
@@ -31,13 +33,15 @@ class Stacking(Combiner):
         return fforma_features(batch, task) if self.features else super().features_of(batch, task)
 
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
-        if task.aim == "mean":  # The mean does not survive a logarithm, but it survives scaling.
-            return self._plain._fit(_scaled(members), task) | {"scaled": np.array(True)}
+        if task.aim == "mean":  # The mean does not survive a logarithm.
+            large = np.quantile(members.size, 0.9) if len(members) else np.array(1.0)
+            return self._plain._fit(_scaled(members, large)[0], task) | {"large": np.array(large)}
         return self._fit(members, task)
 
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
-        if "scaled" in parameters:
-            return self._plain._combine(parameters, _scaled(members)) * members.size[:, None]
+        if "large" in parameters:
+            scaled, scale = _scaled(members, parameters["large"])
+            return self._plain._combine(parameters, scaled) * scale
         return self._combine(parameters, members)
 
     @property
@@ -52,7 +56,8 @@ class Stacking(Combiner):
             known = np.isfinite(targets[:, steps])
             if known.sum() < _FEWEST_ROWS:
                 break
-            learner = _fit_trees if self.learner == "trees" else self._regress
+            regress = partial(self._regress, intercept=task.aim == "median")
+            learner: Callable[..., Parameters] = _fit_trees if self.learner == "trees" else regress
             learners.append(
                 learner(inputs[:, steps][known], targets[:, steps][known], task.seed % 2**31)
             )
@@ -111,16 +116,19 @@ class Stacking(Combiner):
         features = np.repeat(members.features[:, None, :], forecasts.shape[1], axis=1)
         return np.concatenate([forecasts, features], axis=2)
 
-    def _regress(self, inputs: Array, targets: Array, seed: int) -> Parameters:
+    def _regress(self, inputs: Array, targets: Array, seed: int, intercept: bool) -> Parameters:
         from sklearn.linear_model import LassoCV, LinearRegression
         from sklearn.model_selection import KFold
 
         spread = np.where(inputs.std(axis=0) > 1e-12, inputs.std(axis=0), np.inf)
         size = targets.std() or 1.0
-        model = LinearRegression()
+        model = LinearRegression(fit_intercept=intercept)
         if self.learner == "lasso":
             model = LassoCV(
-                eps=1e-4, cv=KFold(_FOLDS, shuffle=True, random_state=seed), max_iter=5000
+                eps=1e-4,
+                cv=KFold(_FOLDS, shuffle=True, random_state=seed),
+                max_iter=5000,
+                fit_intercept=intercept,
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Members are nearly collinear, so the descent is slow.
@@ -131,11 +139,12 @@ class Stacking(Combiner):
         }
 
 
-def _scaled(members: MemberForecasts) -> MemberForecasts:
-    size = members.size[:, None]
+def _scaled(members: MemberForecasts, large: Array) -> tuple[MemberForecasts, Array]:
+    """Bring the largest series down to the size `large`, so that no few of them decide."""
+    scale = np.maximum(members.size / large, 1)[:, None]
     return replace(
-        members, forecasts=members.forecasts / size[:, None], actual=members.actual / size
-    )
+        members, forecasts=members.forecasts / scale[:, None], actual=members.actual / scale
+    ), scale
 
 
 def _fit_trees(inputs: Array, targets: Array, seed: int) -> Parameters:

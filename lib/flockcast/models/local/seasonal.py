@@ -26,7 +26,7 @@ class Tbats(StatsforecastModel):
         values = _at_least(8, batch.series(row))
         seasons = [round(season) for season in task.seasons_within(len(values) - 1, 1)]
         model = self.library().AutoTBATS(
-            seasons or 1, use_boxcox=None if values.min() > 0 else False
+            seasons or 1, use_boxcox=None if values.min() > 0 and task.aim == "median" else False
         )
         return model.forecast(y=values, h=task.horizon)["mean"]
 
