@@ -28,7 +28,7 @@ def main(output: str, preset: str) -> None:
         )
         for series in monthly
     )
-    run = Forecaster(_HORIZON, preset=preset).forecast(history, output)
+    run = Forecaster(_HORIZON, preset=preset, engine="spark").forecast(history, output)
     forecasts = (
         run.forecasts.toArrow()
         .to_pandas()

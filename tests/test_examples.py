@@ -37,8 +37,14 @@ def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkey
         }
     )
     orders.to_csv("orders.csv", index=False, sep=";", decimal=",", encoding="cp1252")
-    assert run_commands("README.md", command) == [0, 0, 0]
-    assert pd.read_excel("forecasts.xlsx")["Region"].tolist() == ["Süd"] * 4 * 6
+    with monkeypatch.context() as patch:  # As on a user's machine, where no session is active.
+        patch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+        statuses = run_commands("README.md", command)
+    assert statuses == [0] * 4
+    products, totals = (pd.read_excel(name) for name in ("forecasts.xlsx", "totals.xlsx"))
+    assert products["Region"].tolist() == ["Süd"] * 4 * 6
+    summed = products.groupby("step")["forecast"].sum().tolist()
+    assert totals["forecast"].tolist() == pytest.approx(2 * summed)
     assert "Typical series" in Path("report.html").read_text("utf-8")
     library, adapter = blocks("README.md", "python")
     names = {}
@@ -50,7 +56,7 @@ def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkey
 
 
 def test_the_nightly_commands_train_predict_score_and_prune(
-    command, past, sales, tmp_path, monkeypatch
+    command, past, sales, tmp_path, monkeypatch, without_spark
 ):
     monkeypatch.chdir(tmp_path)
     past.to_csv("sales.csv", index=False)

@@ -3,7 +3,8 @@
     python scripts/benchmarks/scale.py /tmp/scale default:100000 spark-ets-arima:100
 
 A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. With `:alike` after it, 99% of the
-series are equal, and so fall into one cluster. With `:long`, each has two million points. Cases that
+series are equal, and so fall into one cluster. With `:long`, each has two million points. With `:levels`,
+they are items in 100 stores, with four crossed levels above them. Cases that
 the folder's results.jsonl already holds are skipped. A preset may end in `@spark` or `@local` to force
 the engine, or in `@baseline` to run the checkout that --baseline names. `default:5:backtest` runs five
 windows, with the input and horizon that --backtest gives. Nothing else should run on the machine.
@@ -33,6 +34,7 @@ from scale_peers import CASES, HORIZON
 
 _LENGTH, _FILE_SERIES = 72, 25_000
 _LONG = 2_000_000
+_LEVELS = ("total", "store", "item", "region,dept")
 _DEFAULT_CASES = (
     "default:100000 spark-ets-arima:100 local-ets-arima:100 fast:100000 fast:300000 "
     "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
@@ -41,7 +43,7 @@ _DEFAULT_CASES = (
 _PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 
 
-def write_series(folder: Path, series: int, alike: bool) -> None:
+def write_series(folder: Path, series: int, alike: bool, levels: bool = False) -> None:
     """Each has its own level, trend, strength of season and autocorrelated noise."""
     folder.mkdir()
     months = np.arange(_LENGTH)
@@ -63,6 +65,9 @@ def write_series(folder: Path, series: int, alike: bool) -> None:
             "ds": np.tile(dates, count),
             "y": values.ravel(),
         }
+        if levels:
+            item, store = np.divmod(np.repeat(np.arange(first, first + count), _LENGTH), 100)
+            table |= {"item": item, "store": store, "dept": item % 20, "region": store % 5}
         pq.write_table(pa.table(table), folder / f"{first}.parquet")
 
 
@@ -153,18 +158,19 @@ def main(folder: Path, cases: list[str], baseline: Path | None, backtest: str) -
     results, output = folder / "results.jsonl", folder / "scale-output"
     for case in cases or _DEFAULT_CASES.split():
         name, count, shape = f"{case}:".split(":")[:3]
-        if shape not in ("", "alike", "long", "backtest"):
-            raise click.UsageError(f"{case}: the third part is alike, long or backtest.")
+        if shape not in ("", "alike", "long", "levels", "backtest"):
+            raise click.UsageError(f"{case}: the third part is alike, long, levels or backtest.")
         label = {"name": name, "series": int(count), "shape": shape}
         data = folder / f"series-{count}{shape}"
         if not any(label.items() <= saved.items() for saved in saved_results(results)):
             words = ["forecast", f"--input={data}", f"--horizon={HORIZON}"]
+            words += [f"--aggregate={one}" for one in _LEVELS if shape == "levels"]
             if shape == "backtest":
                 words = ["backtest", f"--windows={count}", *shlex.split(backtest)]
             elif not data.exists() and shape == "long":
                 write_long_series(data, int(count))
             elif not data.exists():
-                write_series(data, int(count), shape == "alike")
+                write_series(data, int(count), shape == "alike", shape == "levels")
             try:
                 found = (
                     run_peer(name, data, output)
