@@ -96,8 +96,8 @@ print(run.forecasts.columns[1:3], run.forecasts.count())
 @pytest.mark.parametrize("place", ["spark_catalog.resumed", "out"])
 def test_a_killed_client_resumes_and_prune_spares_the_users_files(client, trained, tmp_path, place):
     client(f"""
-import os, flockcast.job.stages as stages
-stages.Results.counts = lambda _: os._exit(0)
+import os, flockcast.job.lifecycle as lifecycle
+lifecycle.publish = lambda *_: os._exit(0)
 forecaster.forecast(history, {place!r}, run_id="killed")
 """)
     printed = client(f"""

@@ -1,6 +1,7 @@
 """Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,9 +22,10 @@ from flockcast.job.planning import (
     planning_tables,
     with_nodes,
 )
-from flockcast.job.rolling_validation import RollingValidation
+from flockcast.job.rolling_validation import RollingValidation, Window
 from flockcast.job.stages import fit
 from flockcast.job.stored_runs import with_stored_tuning
+from flockcast.stages.panel import StoredPanel
 from flockcast.stages.results import Results
 from flockcast.stages.scoring import metric_names
 from flockcast.stages.tables import forecasts_table, series_table
@@ -35,14 +37,7 @@ def backtest(request: Request, settings: Settings) -> Job:
         cutoffs = _cutoffs(job)
         with job.progress.stage("pack"):
             panel = job.input.pack(job.workspace)
-        windows, rolling = {}, RollingValidation(job.workspace)
-        for number, cutoff in enumerate(cutoffs, 1):
-            with job.progress.stage(f"window {number}"):
-                cut = partial(until, cutoff=cutoff, horizon=settings.horizon)
-                past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
-                fitted = fit(job, past, partial(rolling.before, cutoff))
-                windows[cutoff], method = forecast_all(job, past, fitted)
-                rolling.windows[cutoff] = past, windows[cutoff]
+        windows, method = _run_windows(job, panel, cutoffs)
         series = {cutoff: results.series for cutoff, results in windows.items()}
 
         def shaped(shape: Callable[[Results, bool], Frame]) -> Frame:
@@ -56,6 +51,31 @@ def backtest(request: Request, settings: Settings) -> Job:
             )
         _publish(job, series[cutoffs[-1]], shaped, errors, details)
     return job
+
+
+def _run_windows(
+    job: Job, panel: StoredPanel, cutoffs: list[int]
+) -> tuple[dict[int, Results], str | None]:
+    """Return the results by cutoff, and how the last were reconciled."""
+    rolling, windows = RollingValidation(job.workspace), {}
+
+    def run(number: int, cutoff: int) -> Window:
+        cut = partial(until, cutoff=cutoff, horizon=job.settings.horizon)
+        past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
+        return Window(
+            past, *forecast_all(job, past, fit(job, past, partial(rolling.before, cutoff)))
+        )
+
+    threads = ThreadPoolExecutor(2)  # One window's slowest model would leave cores idle.
+    try:
+        for number, cutoff in enumerate(cutoffs, 1):
+            rolling.windows[cutoff] = threads.submit(run, number, cutoff)
+        for number, cutoff in enumerate(cutoffs, 1):
+            with job.progress.stage(f"window {number}"):
+                _, windows[cutoff], method = rolling.windows[cutoff].result()
+    finally:
+        threads.shutdown(cancel_futures=True)
+    return windows, method
 
 
 def until(batch: Batch, cutoff: int, horizon: int) -> Batch:

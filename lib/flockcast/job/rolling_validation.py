@@ -1,6 +1,8 @@
 """In a backtest, a window's forecasts are the validation of the windows after it."""
 
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,11 +27,17 @@ from flockcast.storage.workspace import Workspace
 from flockcast.task import Task
 
 
+class Window(NamedTuple):
+    past: StoredPanel
+    results: Results
+    reconciled_by: str | None
+
+
 @dataclass
 class RollingValidation:
     workspace: Workspace
-    windows: dict[int, tuple[StoredPanel, Results]] = field(default_factory=dict)
-    """By cutoff, oldest first."""
+    windows: dict[int, Future[Window]] = field(default_factory=dict)
+    """By cutoff, oldest first. A window trains while it waits for those before it."""
 
     def before(self, cutoff: int, panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
         """Return the latest forecasts whose whole horizon had passed by `cutoff`.
@@ -37,10 +45,11 @@ class RollingValidation:
         Until there are enough, those held out before the first cutoff stand in.
         """
         count = validation_sample(panel.size, ensemble, task)[0]
-        passed = [at for at in reversed(self.windows) if at + task.horizon <= cutoff]
-        parts = [_held_out(*self.windows[at]) for at in passed[:count]]
+        earlier = [at for at in list(self.windows) if at < cutoff]
+        passed = [at for at in reversed(earlier) if at + task.horizon <= cutoff]
+        parts = [_held_out(*self.windows[at].result()[:2]) for at in passed[:count]]
         if len(parts) < count:
-            first = next((past for past, _ in self.windows.values()), panel)
+            first = self.windows[earlier[0]].result().past if earlier else panel
             parts += self._initial(first, ensemble, task)[: count - len(parts)]
         return HeldOut.join(parts, ensemble, task)
 

@@ -1,5 +1,6 @@
 """A frame as a list of tasks, each of which yields pieces."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -126,10 +127,13 @@ class LocalFrame(Frame):
         return LocalFrame.of(tables, schema, self.workers)
 
     def _groups(self, column: str, groups: int) -> list[pa.Table]:
-        rows = self.collect()
-        labels = rows[column].to_numpy() % groups
-        parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-        return [rows.take(part) for part in parts if len(part)]
+        found = defaultdict(list)
+        for batch in self.collect().to_batches():
+            labels = batch[column].to_numpy() % groups
+            distinct = np.unique(labels)
+            for label in distinct:
+                found[label].append(batch if len(distinct) == 1 else batch.filter(labels == label))
+        return [pa.Table.from_batches(found[label]) for label in sorted(found)]
 
 
 def _held(table: pa.Table, wanted: pa.Schema) -> Iterator[pa.Table]:

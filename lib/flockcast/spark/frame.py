@@ -192,7 +192,7 @@ def _round_robin(frame: DataFrame, tasks: int) -> DataFrame:
     keeps adaptive execution from merging small but slow partitions.
     """
     slots = F.from_json(F.lit(json.dumps(_slots(tasks))), "array<int>")
-    return frame.withColumn("slot", slots[(F.col("job") % tasks).cast("int")]).repartition(
+    return frame.withColumn("slot", F.get(slots, (F.col("job") % tasks).cast("int"))).repartition(
         tasks, "slot"
     )
 
