@@ -31,25 +31,19 @@ def test_a_panel_is_forecast_with_the_season_of_its_index():
     assert forecasts["y"].between(bounds["y", 0.8, "lower"], bounds["y", 0.8, "upper"]).all()
 
 
-SAVED = Path(__file__).parent / "stored/sktime-0.1.0"
-
-
-def assert_predicts_what_was_saved(model):
-    expected = pd.read_csv(SAVED / "forecasts.csv")
-    np.testing.assert_allclose(model.predict()["y"], expected["y"], rtol=1e-6)
-    np.testing.assert_allclose(
-        model.predict_interval(coverage=0.8), expected[["lo_80", "hi_80"]], rtol=1e-6
-    )
-
-
-def test_a_forecaster_of_the_first_release_loads_and_is_saved_without_internal_names():
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("stored/sktime-*")), ids=lambda one: one.name
+)
+def test_a_forecaster_of_every_release_loads_and_is_saved_without_internal_names(folder):
     from sktime.base import load
 
-    old = load(SAVED / "forecaster.zip")
-    assert_predicts_what_was_saved(old)
+    old, expected = load(folder / "forecaster.zip"), pd.read_csv(folder / "forecasts.csv")
     saved = old.save()
     assert set(re.findall(rb"flockcast\.\w+", saved[1])) == {b"flockcast.sktime"}
-    assert_predicts_what_was_saved(load(saved))
+    for model in (old, load(saved)):
+        np.testing.assert_allclose(model.predict()["y"], expected["y"], rtol=1e-6)
+        bounds = model.predict_interval(coverage=0.8)
+        np.testing.assert_allclose(bounds, expected[["lo_80", "hi_80"]], rtol=1e-6)
 
 
 def test_a_forecaster_of_a_newer_format_is_refused(monkeypatch):

@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
@@ -29,6 +30,13 @@ def test_an_output_of_every_format_opens_takes_runs_and_predicts(spark, tmp_path
     pd.testing.assert_frame_equal(
         stored.drop(columns="run_id"), predicted.drop(columns="run_id"), rtol=1e-4
     )
+    for table in {"aggregate_forecasts", "lead_time_forecasts"} & {
+        one.name for one in output.iterdir()
+    }:
+        stored, predicted = (
+            np.sort(read_table(output, table, one)["q_0_9"]) for one in ("stored", "predicted")
+        )
+        np.testing.assert_allclose(predicted, stored, rtol=1e-4)
     assert set(read_table(output, "runs")["run_id"]) == {
         "stored",
         "backtest",

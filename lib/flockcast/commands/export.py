@@ -28,10 +28,7 @@ def export(store: Store, record: Record, name: str, to: str) -> list[str]:
     place = check_destination(store, to)
     ids = record["configuration"]["id_col"]
     if name == "aggregate_forecasts":
-        ids = [
-            "aggregate",
-            *InputOptions(id_col=ids, aggregate=record["configuration"]["aggregate"]).level_columns,
-        ]
+        ids = ["aggregate", *InputOptions.model_construct(**record["configuration"]).level_columns]
     order = [*ids, "window", "scored_run", "member", "lead_time", "step"]
     keys = [one for one in order if one in frame.schema.names]
     zoned = pa.timestamp("us", calendar_of(record).clock.zone)

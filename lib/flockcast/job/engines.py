@@ -20,7 +20,7 @@ from flockcast.storage.platform import spark_is_at_hand
 from flockcast.storage.sources import Source
 
 LOCAL_ROWS = 3_000_000
-"""The most rows that run in this process by default. docs/scale.md has the measurement."""
+"""The most rows that run in this process by default. A known column counts as much as the target."""
 
 
 def spark_engine(settings: Settings | None = None, places: Iterable[object] = ()) -> Engine:
@@ -43,10 +43,11 @@ def local_rows(
     engine: Engine, sources: list[tuple[Source, InputOptions]], settings: Settings
 ) -> list[LongRows] | None:
     """Return the inputs in memory, unless Spark is to read them."""
+    width = 1 + len(settings.known_col) + bool(settings.holidays)
     forced = settings.engine == "local"
     small = settings.engine == "auto"
     if not isinstance(engine, LocalEngine) or not (
-        forced or (small and sum(rows_in(source) for source, _ in sources) <= LOCAL_ROWS)
+        forced or (small and sum(rows_in(source) for source, _ in sources) * width <= LOCAL_ROWS)
     ):
         return None
     found: list[LocalRows] = []

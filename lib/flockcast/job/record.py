@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.core.format_version import check_format
 from flockcast.core.frame import Frame
 from flockcast.errors import InputError, suggestion
 from flockcast.storage.store import TABLES, Store
@@ -50,6 +51,10 @@ def read_records(store: Store) -> list[Record]:
     """Return all runs, oldest first."""
     rows = store.read_small("runs").to_pylist() if store.schema("runs") else []
     for row in rows:
+        what = f"Run {row['run_id']!r} in {store.place('runs')}"
+        check_format(
+            what, str(row["format_version"]), "Upgrade flockcast, or choose another --output."
+        )
         row |= {name: json.loads(row[name]) for name in _JSON}
         row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
     return sorted(rows, key=_moment)
