@@ -125,3 +125,18 @@ def test_intervals_cover_their_level_of_skewed_errors():
     bounds = errors.bounds(Outputs((80, 95)).shares, False).reshape(3000, 2, 2, 4)
     inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
     assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)
+
+
+def test_the_bound_of_a_sum_allows_for_shocks_that_all_series_share():
+    """In one window such a shock moves every sum alike, and shows as no spread at all."""
+    served = []
+    for seed in range(150):
+        past, later = (pool_with([0.02], 60, 2 * seed + at) for at in (0, 1))
+        shocks = np.exp(0.04 * np.random.default_rng(seed).normal(size=(2, 4)))
+        forecasts = past.forecasts[:, 0] * shocks[0], later.forecasts[:, 0] * shocks[1]
+        calibration = intervals.calibrate(past, forecasts[0])
+        errors = intervals.Distribution(calibration, later, forecasts[1], np.zeros(60))
+        served.append(
+            later.actual[:, :2].sum(axis=1) <= errors.sums(2, np.array([0.9]), False)[:, 1]
+        )
+    assert np.mean(served) == pytest.approx(0.9, abs=0.03)

@@ -51,7 +51,9 @@ def test_a_model_forecasts_the_mean(name, kind):
 @pytest.mark.parametrize("name", COMBINERS.paths)
 def test_a_combiner_forecasts_the_mean(name, kind):
     members = {name: name for name in ("naive", "smoothing", "tsb")}
-    assert level(kind, 600, name, **members) == pytest.approx(1, abs=0.1)
+    assert level(kind, 1500 if name != "fforma" else 600, name, **members) == pytest.approx(
+        1, abs=0.1
+    )
 
 
 def test_a_member_that_misses_the_mean_is_corrected_on_validation():

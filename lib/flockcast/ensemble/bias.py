@@ -7,6 +7,7 @@ from flockcast.ensemble.combiners.base import MemberForecasts
 
 _SHOCK = 0.05  # How far all series may be off together in one window, by chance.
 _LARGEST_FACTOR = 4.0
+_FEWEST_SALES = 30  # Fewer held-out series with any do not even show their noise.
 
 
 def mean_factors(members: MemberForecasts, paths: Array) -> Array:
@@ -34,7 +35,7 @@ def factors_of(factors: Array, members: MemberForecasts) -> Array:
 def _factor(forecasts: Array, actual: Array) -> float:
     """Shrink the ratio of the totals by its noise, which is that of the series and of a shared shock."""
     given, true = np.where(np.isnan(actual), 0, forecasts).sum(axis=1), np.nansum(actual, axis=1)
-    if len(true) < 5 or given.sum() <= 0 or true.sum() <= 0:
+    if np.count_nonzero(true) < _FEWEST_SALES or given.sum() <= 0 or true.sum() <= 0:
         return 1.0
     ratio = true.sum() / given.sum()
     noise = ((true - ratio * given) ** 2).sum() / true.sum() ** 2 + _SHOCK**2

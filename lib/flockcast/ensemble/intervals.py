@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.combiners.base import MemberForecasts
 
@@ -21,7 +21,7 @@ _SHARES = np.concatenate([_TAIL, 1 - _TAIL[-2::-1]])
 _PRIOR_SERIES = 4
 _DENSITIES = (0.35, 0.12)
 _KINDS = 2 + len(_DENSITIES)
-_FEWEST_OF_A_DENSITY = 15
+_FEWEST_SERIES = 15
 
 
 def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> Parameters:
@@ -32,7 +32,7 @@ def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> 
     ratios, found = (members.actual - combined) / spread, []
     for kind in range(_KINDS):
         rows = kinds == kind
-        rows = members.intermittent if kind and rows.sum() < _FEWEST_OF_A_DENSITY else rows
+        rows = members.intermittent if kind and rows.sum() < _FEWEST_SERIES else rows
         growth, quantiles = _calibrate(ratios[rows])
         # The prior takes the steps' errors to be as a random walk's.
         priors = [np.sqrt((np.arange(1, lead + 1) ** 2).sum()) / lead for lead in leads]
@@ -40,6 +40,11 @@ def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> 
             _quantiles(sums[rows, lead - 1, None], prior)
             for lead, prior in zip(leads, priors, strict=True)
         ]
+        if not kind:
+            by_lead = [
+                _with_shocks(one, ratios[rows], lead)
+                for one, lead in zip(by_lead, leads, strict=True)
+            ]
         found.append((growth, quantiles, by_lead))
     growth, quantiles, of_sums = (np.array(part) for part in zip(*found, strict=True))
     # Series share shocks, so much of one window's lean to a side is chance. Keep half of it,
@@ -120,6 +125,23 @@ class Distribution:
     @cached_property
     def _widths(self) -> Array:
         return self._spreads * self.calibration["growth"][self._kind]
+
+
+def _with_shocks(quantiles: Array, ratios: Array, lead: int) -> Array:
+    """Widen a sum's quantiles by the error that all series share.
+
+    The first `lead` steps show one draw of it, and none of its spread. Every stretch of that
+    length in the horizon gives another draw.
+    """
+    if len(ratios) < _FEWEST_SERIES:
+        return quantiles
+    shared = np.nan_to_num(median_of_finite(ratios, axis=0))
+    shocks = np.convolve(shared, np.ones(lead) / lead, "valid")
+    low, middle, high = np.interp([0.16, 0.5, 0.84], _SHARES, quantiles)
+    own = (high - low) / 2 + 1e-9
+    return quantiles + (quantiles - middle) * (
+        np.sqrt(1 + min((shocks**2).mean() / own**2, 25)) - 1
+    )
 
 
 def _kinds(members: MemberForecasts, count: int) -> Array:

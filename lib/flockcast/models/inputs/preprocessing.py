@@ -41,6 +41,8 @@ class PreprocessedModel(GlobalModel):
         return {
             "lags": np.array(self.lags or max(wanted, 1)),
             "steps": np.array(steps),
+            # Without a season the trend is the last value, which says little about the mean.
+            "around_mean": np.array(task.aim == "mean" and self.normalise == "trend"),
             # The mean does not survive a logarithm.
             "log": np.array(self.log and task.aim == "median"),
         } | plan_covariates(batch)
@@ -87,11 +89,12 @@ class Preprocessed:
         batch, options = self.batch, self.options
         window = self.window(rows, origins) if window is None else window
         level = np.zeros((len(rows), 1))
-        if options.normalise == "trend":
+        normalise = "mean" if self.plan.get("around_mean") else options.normalise
+        if normalise == "trend":
             level = self.trend[
                 batch.offsets[rows] + np.minimum(origins, batch.lengths[rows]) - 1, None
             ]
-        elif options.normalise == "mean":
+        elif normalise == "mean":
             level = window.mean(axis=1, keepdims=True)
         blocks = [window - level, static_inputs(self.plan, batch, self.task, rows)]
         if options.seasonality == "fourier":
