@@ -38,7 +38,7 @@ _LEVELS = ("total", "store", "item", "region,dept")
 _DEFAULT_CASES = (
     "default:100000 spark-ets-arima:100 local-ets-arima:100 fast:100000 fast:300000 "
     "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
-    "fast:300000:alike fast:5:long fast:10"
+    "default:1000000 local-mlforecast:100000 fast:300000:alike fast:5:long fast:10 default:10"
 )
 _PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 

@@ -19,7 +19,7 @@ OPTIONS = {
         "params": {"strategy": "mean"},
     },
 }
-SLOW = {"tbats": 8, "arima": 12, "dhr_arima": 12, "nnetar": 80} | dict.fromkeys(
+SLOW = {"tbats": 8, "arima": 40, "dhr_arima": 40, "nnetar": 80} | dict.fromkeys(
     ["bsts", "ar", "stlm_ar", "mstl", "ets", "adida"], 25
 )
 

@@ -121,7 +121,9 @@ class _Trainer:
                 if job in shares
             }
 
-        results = sample.gather(list(shares), route, self._work)
+        members = self.ensemble.members
+        order = sorted(shares, key=lambda job: -members[job.member].global_model.effort)
+        results = sample.gather(order, route, self._work)
         for job in filter(results.__contains__, shares):
             self._keep(job, results[job])
 

@@ -98,6 +98,11 @@ class GlobalModel(Model):
 
     takes_cluster_input: ClassVar[bool] = True
 
+    @property
+    def effort(self) -> int:
+        """Higher for a model that trains longer. Those start first, so that no core waits at the end."""
+        return 0
+
     def for_validation(self) -> "GlobalModel":
         """Return a cheaper model that errs much as this one does, if there is one."""
         return self

@@ -132,7 +132,9 @@ def _training_graph(network: LstmNetwork) -> Any:
             errors = tf.reduce_sum(used * penalty(network.outputs(weights, signal) - wanted))
             return errors / (tf.reduce_sum(used) + 1e-9) + l2 * sum(map(tf.nn.l2_loss, weights))
 
-        return training_loop(loss, start, tf.fill(tf.shape(firsts)[:1], rate), network.optimiser)
+        last = rate if network.loss == "absolute" else 0.0  # Noise in the last steps is bias.
+        rates = tf.linspace(rate, last, tf.shape(firsts)[0])
+        return training_loop(loss, start, rates, network.optimiser)
 
     matrix, indices = tf.TensorSpec([None, None]), tf.TensorSpec([None, None], tf.int32)
     signature = [

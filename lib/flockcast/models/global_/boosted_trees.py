@@ -13,6 +13,7 @@ from flockcast.models.inputs.windows import History, Windows
 
 _PREDICTED_ROWS = 100_000
 _ROWS_PER_VALUE = 8  # More would only repeat the same targets from other origins.
+_RARE = 0.02
 _HUBER_WIDTH = 0.7  # In mean absolute steps of the window.
 
 
@@ -30,6 +31,10 @@ class BoostedTrees(WindowModel):
     def packages(self) -> tuple[str, ...]:
         return ("lightgbm",)
 
+    @property
+    def effort(self) -> int:
+        return self.rows * self.rounds
+
     def for_validation(self) -> GlobalModel:
         return self.model_copy(update={"rows": max(self.rows // 2, min(self.rows, 75_000))})
 
@@ -46,7 +51,8 @@ class BoostedTrees(WindowModel):
             raise TooShort
         windows, steps, targets = windows.take(known), steps[known], targets[known]
         seasons = np.array([s for s in task.seasons if s < history.batch.lengths.max()], float)
-        inputs = _inputs(windows, steps, seasons, self.calendar)
+        rare = (history.batch.known != 0).mean(axis=0) < _RARE
+        inputs = _inputs(windows, steps, seasons, self.calendar, rare)
         options = {
             "objective": "l1" if task.aim == "median" else "l2",
             "learning_rate": self.learning_rate,
@@ -84,8 +90,14 @@ class BoostedTrees(WindowModel):
         return np.concatenate(outputs).reshape(-1, steps.size)
 
 
-def _inputs(windows: Windows, steps: Array, seasons: Array, dated: bool) -> Array:
-    """Return [windows * steps, inputs], static columns first. `steps` is [windows or 1, steps]."""
+def _inputs(
+    windows: Windows, steps: Array, seasons: Array, dated: bool, rare: Array | None = None
+) -> Array:
+    """Return [windows * steps, inputs], static columns first. `steps` is [windows or 1, steps].
+
+    A `rare` event's distance from its recent mean only repeats the event. It is held at 0 in
+    training, so that no time is spent on it and no tree reads it.
+    """
     batch, calendar = windows.history.batch, windows.history.task.calendar
     shape = (len(windows.rows), steps.shape[1])
     by_window = [batch.static[windows.rows], windows.lagged(np.arange(1, 7)), windows.summary()]
@@ -108,9 +120,12 @@ def _inputs(windows: Windows, steps: Array, seasons: Array, dated: bool) -> Arra
     if batch.known.shape[1]:
         ahead = windows.covariates(steps)
         before = windows.covariates(np.arange(-3, 0))
+        change = ahead - windows.covariates(steps - 1)
+        if rare is not None:
+            ahead[:, :, rare] = before[:, :, rare] = 0
         by_window += [before[:, -1], before.mean(axis=1)]
         raw = batch.known_at(windows.rows[:, None], windows.origins[:, None] + steps)
-        for block in (ahead, raw, ahead - windows.covariates(steps - 1)):
+        for block in (ahead, raw, change):
             by_step += list(np.moveaxis(block, 2, 0))
     columns = [column[:, None] for block in by_window for column in block.T] + by_step
     inputs = np.empty((len(columns), *shape), np.float32)

@@ -65,7 +65,9 @@ class StackedLstm(PreprocessedModel):
         counts = counts[counts > 0]
         size = self.batch_size or min(max(len(counts) // 6, 2), 40)
         batches = shuffled_batches(len(counts), size, self.epochs * self.epoch_size, random)
-        network = LstmNetwork(self.layers, self.optimiser, task.loss)
+        # On squared errors, COCOB's last step lands too far from the mean.
+        optimiser: Optimiser = self.optimiser if task.aim == "median" else "adam"
+        network = LstmNetwork(self.layers, optimiser, task.loss)
         weights = network.initial(width, self.cells, task.horizon, self.initial_spread, random)
         sequences = offsets_of(counts)[batches], counts[batches]
         settings = self.learning_rate, self.l2, self.noise
