@@ -49,6 +49,10 @@ class PreprocessedModel(GlobalModel):
 
     def preprocess(self, plan: Parameters, batch: Batch, task: Task) -> "Preprocessed":
         scale = mean_scale(batch) if self.mean_scale else np.ones(len(batch))
+        if plan.get("around_mean"):  # A network would infer what is to come from the series' mean.
+            scale = np.maximum(
+                batch.mean(np.abs(batch.values) / scale[batch.owners] * np.abs(batch.values)), scale
+            )
         values, lowest = batch.values / scale[batch.owners], batch.reduce(np.minimum)
         logged, shift = plan.get("log", self.log) & (lowest >= 0), (lowest == 0) * 1.0
         chosen = logged[batch.owners]
