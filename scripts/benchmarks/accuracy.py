@@ -36,7 +36,7 @@ def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any])
     held_out, naive = held_out_forecasts(panel, ensemble, task)
     global_models = fit_global_models(training_sample(panel, ensemble, task), ensemble, task)
     fitted = FittedEnsemble(
-        ensemble, task, global_models, fit_combination(held_out, naive, ensemble.combiner, task)
+        ensemble, task, global_models, fit_combination(held_out, naive, ensemble, task)
     )
     outcome = fitted.forecast(panel.batch, settings.level)
     seconds, known = time.process_time() - started, np.isfinite(actual)

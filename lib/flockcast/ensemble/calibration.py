@@ -1,5 +1,6 @@
 """What held-out forecasts teach about one level: weights, corrections and intervals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,12 +24,17 @@ class Calibration:
 
     @classmethod
     def fit(
-        cls, members: MemberForecasts, combiner: Combiner, task: Task
+        cls, members: MemberForecasts, combiner: Combiner, task: Task, unbiased: Sequence[int] = ()
     ) -> tuple["Calibration", Array]:
-        """Also return the combined forecasts of the held-out values."""
-        factors = (
-            {"members": mean_factors(members, members.forecasts)} if task.aim == "mean" else {}
-        )
+        """Also return the combined forecasts of the held-out values.
+
+        What an `unbiased` member misses alone is the luck of one training, which the next does not
+        repeat. It is corrected only by what the members miss together.
+        """
+        factors = {}
+        if task.aim == "mean":
+            factors["members"] = own = mean_factors(members, members.forecasts)
+            own[:, list(unbiased)] = np.median(own, axis=1, keepdims=True)
         members = cls({}, {}, factors).corrected(members)
         combined = _cross_fitted(members, combiner, task)
         if factors:

@@ -87,7 +87,7 @@ class FittedEnsemble:
     ) -> "FittedEnsemble":
         ensemble = tuned(panel, ensemble, task)
         calls: list[Callable[[], Any]] = [
-            lambda: fit_combination(*held_out(panel, ensemble, task), ensemble.combiner, task),
+            lambda: fit_combination(*held_out(panel, ensemble, task), ensemble, task),
             lambda: fit_global_models(training_sample(panel, ensemble, task), ensemble, task),
         ]
         validation, global_models = panel.concurrently(calls)

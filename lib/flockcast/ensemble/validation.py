@@ -13,11 +13,12 @@ from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.calibration import Calibration, peers_of
-from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
 from flockcast.ensemble.training import fit_global_models, for_training
 from flockcast.models.base import GlobalModel
+from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
@@ -104,12 +105,16 @@ def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
 
 
 def fit_combination(
-    members: MemberForecasts, seasonal_naive: Array, combiner: Combiner, task: Task
+    members: MemberForecasts, seasonal_naive: Array, ensemble: Ensemble, task: Task
 ) -> ValidationResult:
+    combiner = ensemble.combiner
+    unbiased = [
+        at for at, one in enumerate(ensemble.members.values()) if isinstance(one.model, WindowModel)
+    ]
     calibrations, combined = [], np.zeros(members.actual.shape)
     for level in range(task.aggregates + 1):
         peers, own = peers_of(level, members), members.levels == level
-        calibration, forecasts = Calibration.fit(members.take(peers), combiner, task)
+        calibration, forecasts = Calibration.fit(members.take(peers), combiner, task, unbiased)
         calibrations.append(calibration)
         combined[own & peers] = forecasts[own[peers]]
     held_out = {
