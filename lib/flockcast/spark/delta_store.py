@@ -16,6 +16,7 @@ from flockcast.spark.columns import quoted_name
 from flockcast.spark.compatibility import from_arrow, spark_schema
 from flockcast.spark.engine import SparkEngine
 from flockcast.spark.frame import SparkFrame, dataframe
+from flockcast.spark.session import run_settings
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.file_store import create_table
 from flockcast.storage.location import Location
@@ -92,6 +93,10 @@ class SparkStore(Store):
         retry_conflicts(lambda: self.spark.sql(statement).collect())
 
     def vacuum(self, table: str, before: datetime) -> None:
+        with run_settings(self.spark):
+            self._vacuum(table, before)
+
+    def _vacuum(self, table: str, before: datetime) -> None:
         name, folder = self._name(table), self.folder_of(table)
         if folder is None:  # The folder of a managed table holds nothing else.
             self.spark.sql(f"VACUUM {name}").collect()
