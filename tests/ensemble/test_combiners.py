@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from flockcast.ensemble import intervals
+from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.combiners.registry import COMBINERS
 from flockcast.ensemble.outputs import Outputs
@@ -125,6 +126,13 @@ def test_intervals_cover_their_level_of_skewed_errors():
     bounds = errors.bounds(Outputs((80, 95)).shares, False).reshape(3000, 2, 2, 4)
     inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
     assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)
+
+
+def test_an_unbiased_member_is_corrected_only_by_what_all_members_miss():
+    members = pool_with([0.01] * 5)
+    members = replace(members, forecasts=members.forecasts * np.array([0.6, 0.6, 1, 1, 1])[:, None])
+    learned, _ = Calibration.fit(members, COMBINERS.parse("mean"), Task(4, aim="mean"), [0])
+    assert learned.factors["members"][0] == pytest.approx([1, 1 / 0.6, 1, 1, 1], rel=0.02)
 
 
 def test_the_bound_of_a_sum_allows_for_shocks_that_all_series_share():
