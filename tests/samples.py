@@ -58,6 +58,17 @@ def long_table(series, start="2015-01-01", freq="MS"):
     return pd.concat(parts, ignore_index=True)
 
 
+def noisy_panel(times, truth, noise=0.03, **columns):
+    """Return the rows of [series, times] true values, or of twenty series with the same ones."""
+    truth = np.array(truth, float)
+    truth = np.tile(truth, (20, 1)) if truth.ndim == 1 else truth
+    values = truth * np.random.default_rng(0).normal(1, noise, truth.shape)
+    columns |= {"unique_id": np.arange(len(truth))[:, None], "ds": times, "y": values}
+    return pd.DataFrame(
+        {name: np.broadcast_to(one, truth.shape).ravel() for name, one in columns.items()}
+    )
+
+
 def pack(frame, future=None, **options):
     panel, task = pack_in_memory(frame, load_settings({"horizon": 3, **LOCAL, **options}), future)
     return panel.batch, task

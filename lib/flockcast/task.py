@@ -26,6 +26,16 @@ class Task:
     aggregates: int = 0
     """The number of levels above the series. If any, the last static column is each node's level."""
 
+    known_names: tuple[str, ...] = ()
+    """For each known column, the user's name. Indicators share theirs; counts of holidays have none."""
+    known_categories: tuple[str, ...] = ()
+    """For each known column, the category that it indicates, or empty text."""
+    countries: tuple[str, ...] = ()
+    """The holiday calendars. A series has the first, or the one that `country_column` gives."""
+    country_column: int | None = None
+    ignored: tuple[tuple[int, int], ...] = ()
+    """The first and the last period of each stretch that no model learns from."""
+
     @property
     def loss(self) -> Loss:
         """The error whose minimum is what the forecast aims at."""
@@ -38,6 +48,18 @@ class Task:
             if self.aggregates and len(batch)
             else np.zeros(len(batch), int)
         )
+
+    def countries_of(self, batch: Batch) -> Array:
+        """Return [n] places in `countries`, or -1."""
+        if self.country_column is None:
+            return np.full(len(batch), 0 if self.countries else -1)
+        return np.nan_to_num(batch.static[:, self.country_column], nan=-1).astype(int)
+
+    def ignores(self, periods: Array) -> Array:
+        marked = np.zeros(periods.shape, bool)
+        for first, last in self.ignored:
+            marked |= (first <= periods) & (periods <= last)
+        return marked
 
     @property
     def season_length(self) -> int:

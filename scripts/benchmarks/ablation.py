@@ -21,6 +21,8 @@ def ablations(
         outcome.batch, outcome.members, combiner.features_of(outcome.batch, task), task
     )
 
+    members = replace(members, closed=outcome.closed)
+
     def narrowed(whole: MemberForecasts, kept: Array) -> tuple[MemberForecasts, Array]:
         rows = has_values(whole.forecasts[:, kept])
         return replace(whole, forecasts=whole.forecasts[:, kept]).take(rows), rows

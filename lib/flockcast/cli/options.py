@@ -52,7 +52,7 @@ input_options = _together(
 )
 
 run_options = _together(
-    _option("--future", "DATA", "The values of the known columns over the horizon."),
+    _option("--future", "DATA", "The known columns over the horizon, and new series."),
     _option("--level", "PERCENT", "An interval level; repeatable. [80, 95]", multiple=True),
     _option("--quantile", "SHARE", "A service level, such as 0.97; repeatable.", multiple=True),
     _option(
@@ -64,6 +64,10 @@ run_options = _together(
     _option("--floor", "VALUE", "The least that a forecast or bound may be."),
     _option("--cap", "VALUE", "The most that a forecast or bound may be."),
     _option("--reconcile", "HOW", "How levels add up: auto, bottom-up or wls. [auto]"),
+    _option(
+        "--ignore", "FROM..TO", "Periods that no model learns from; repeatable.", multiple=True
+    ),
+    click.option("--explain", is_flag=True, default=None, help="Write each forecast's components."),
     _option("--config", "FILE", "A YAML file of settings."),
     _option("--set", "KEY=VALUE", "Override one setting; repeatable.", multiple=True),
     _option("--run-id", "NAME", "The same id resumes or replaces that run. [generated]"),
@@ -81,8 +85,9 @@ model_options = _together(
         "--season", "LENGTH", "A seasonal period; repeatable. [from the frequency]", multiple=True
     ),
     _option("--known-col", "NAME", "A covariate known in advance; repeatable.", multiple=True),
+    _option("--past-col", "NAME", "A covariate known up to today; repeatable.", multiple=True),
     _option("--static-col", "NAME", "A covariate constant per series; repeatable.", multiple=True),
-    _option("--holidays", "COUNTRY", "Use public holidays, such as US or DE-BY."),
+    _option("--holidays", "COUNTRY", "Public holidays, such as US or DE-BY, or a column of such."),
     _option("--group-col", "NAME", "Domain groups; clusters are formed inside each."),
     _option(
         "--aggregate",

@@ -11,6 +11,7 @@ from flockcast.config.settings import Settings
 from flockcast.core.batch import Batch
 from flockcast.core.frame import Frame
 from flockcast.ensemble import serialisation
+from flockcast.ensemble.localisation import shown_partition
 from flockcast.errors import InputError
 from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
 from flockcast.job.lifecycle import Job, Request, start_job
@@ -26,6 +27,7 @@ from flockcast.job.rolling_validation import RollingValidation, Window
 from flockcast.job.stages import fit
 from flockcast.job.stored_runs import with_stored_tuning
 from flockcast.stages.panel import StoredPanel
+from flockcast.stages.reasons import anomalies_table
 from flockcast.stages.results import Results
 from flockcast.stages.scoring import metric_names
 from flockcast.stages.tables import forecasts_table, series_table
@@ -109,6 +111,8 @@ def _publish(
         ),
         **planning_tables(job, shaped),
         "series": restore(series_table(latest)),
+        "anomalies": restore(anomalies_table(latest)),
         "weights": serialisation.weight_rows(latest.fitted),
     }
+    details["partition"] = shown_partition(latest.fitted.ensemble, latest.fitted.global_models)
     job.publish(tables, latest.counts(), validation=latest.fitted.validation.summary(), **details)

@@ -20,6 +20,7 @@ _FIXED = (
     "aggregate",
     "aim",
     "known_col",
+    "past_col",
     "static_col",
     "group_col",
     "holidays",
@@ -53,7 +54,7 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
             )
         with job.progress.stage("pack"):
             panel = with_nodes(job, job.input.pack(job.workspace))
-        apply_and_publish(job, panel, fitted, name)
+        apply_and_publish(job, panel, fitted.with_effects(panel), name)
     return job
 
 

@@ -22,7 +22,10 @@ from flockcast.storage.store import Store
 # Actual values come without covariates, and nothing is forecast.
 _UNUSED = {
     "known_col": (),
+    "past_col": (),
     "static_col": (),
+    "ignore": (),
+    "explain": False,
     "group_col": None,
     "aggregate": (),
     "lead_time": (),

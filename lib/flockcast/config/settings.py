@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.holidays import HOLIDAY_COLUMNS
 from flockcast.calendars.period_bounds import partial_periods
+from flockcast.calendars.stretches import check_stretch, periods_between
 from flockcast.core import limits
 from flockcast.core.spec import as_list
 from flockcast.ensemble.definition import Ensemble
@@ -51,6 +53,10 @@ class Settings(InputOptions, Ensemble):
     lead_time: Annotated[
         tuple[PositiveInt, ...], BeforeValidator(as_list), AfterValidator(_ascending)
     ] = ()
+    ignore: Annotated[
+        tuple[Annotated[str, AfterValidator(check_stretch)], ...], BeforeValidator(as_list)
+    ] = ()
+    explain: bool = False
     floor: float | None = None
     cap: float | None = None
     aim: Literal["median", "mean"] = "median"
@@ -87,7 +93,9 @@ class Settings(InputOptions, Ensemble):
 
     @property
     def outputs(self) -> Outputs:
-        return Outputs(self.level, self.quantile, self.lead_time, self.floor, self.cap)
+        return Outputs(
+            self.level, self.quantile, self.lead_time, self.floor, self.cap, self.explain
+        )
 
     @property
     def ensemble(self) -> Ensemble:
@@ -104,7 +112,27 @@ class Settings(InputOptions, Ensemble):
         seasons = tuple(one for one in self.season or stated or calendar.seasons if one >= 1.5)
         above = len(self.aggregate)
         static = covariates.static_levels + (above + 1,) * (above > 0)
-        return Task(self.horizon, seasons, self.aim, self.seed, calendar, static, above)
+        known = [
+            (one.name, level)
+            for one in covariates.known
+            for level in (one.levels if one.levels is not None else [""])
+        ]
+        known += [("", "")] * HOLIDAY_COLUMNS * bool(self.holidays)
+        countries, column = covariates.countries(self)
+        return Task(
+            self.horizon,
+            seasons,
+            self.aim,
+            self.seed,
+            calendar,
+            static,
+            above,
+            known_names=tuple(name for name, _ in known),
+            known_categories=tuple(level for _, level in known),
+            countries=countries,
+            country_column=column,
+            ignored=tuple(periods_between(one, calendar) for one in self.ignore),
+        )
 
     def packer(
         self, calendar: Calendar, covariates: Covariates, profile: InputProfile, future: bool

@@ -37,6 +37,8 @@ class Batch:
     """[N, columns] known covariates over the history."""
     future: Array
     """[n, horizon, columns] the same covariates over the horizon."""
+    past: Array
+    """[N, columns] covariates that are known over the history only."""
     static: Array
     """[n, columns] numbers or category codes."""
     groups: Array
@@ -68,6 +70,7 @@ class Batch:
             observed=np.isfinite(values),
             known=np.empty((len(values), 0)),
             future=np.empty((count, 0, 0)),
+            past=np.empty((len(values), 0)),
             static=nothing,
             groups=text,
             notes=text,
@@ -92,6 +95,11 @@ class Batch:
     def ends(self) -> Array:
         """[n] the period number of the first forecast."""
         return self.starts + self.lengths
+
+    @property
+    def periods(self) -> Array:
+        """[N] the period number of each value."""
+        return ranges(self.starts, self.lengths)
 
     def span(self, row: int | np.integer) -> slice:
         return slice(self.offsets[row], self.offsets[row + 1])
@@ -168,6 +176,7 @@ class Batch:
             observed=self.observed[positions],
             known=self.known[positions],
             future=self.future[rows],
+            past=self.past[positions],
             static=self.static[rows],
             groups=self.groups[rows],
             notes=self.notes[rows],

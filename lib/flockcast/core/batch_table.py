@@ -19,6 +19,8 @@ SCHEMA = pa.schema(
         ("known", _NUMBERS),
         ("future", _NUMBERS),
         ("known_columns", pa.int64()),
+        ("past", _NUMBERS),
+        ("past_columns", pa.int64()),
         ("static", _NUMBERS),
         ("group", pa.string()),
         ("notes", pa.string()),
@@ -61,6 +63,8 @@ def to_table(batch: Batch) -> pa.Table:
         lists(batch.known, batch.offsets * columns),
         lists(batch.future),
         np.full(len(batch), columns),
+        lists(batch.past, batch.offsets * batch.past.shape[1]),
+        np.full(len(batch), batch.past.shape[1]),
         lists(batch.static),
         batch.groups,
         batch.notes,
@@ -76,7 +80,9 @@ def from_table(table: pa.Table) -> Batch:
     observed = np.ones(offsets[-1], bool)
     gaps = pc.list_value_length(table["missing"]).to_numpy()
     observed[np.repeat(offsets[:-1], gaps) + flat(table["missing"]).astype(np.int64)] = False
-    columns = table["known_columns"][0].as_py() if len(table) else 0
+    columns, past = (
+        table[name][0].as_py() if len(table) else 0 for name in ("known_columns", "past_columns")
+    )
     future = matrix(table["future"])
     return Batch(
         keys=table["key"].to_numpy(),
@@ -87,6 +93,7 @@ def from_table(table: pa.Table) -> Batch:
         observed=observed,
         known=flat(table["known"]).reshape(offsets[-1], columns),
         future=future.reshape(len(table), future.shape[1] // max(columns, 1), columns),
+        past=flat(table["past"]).reshape(offsets[-1], past),
         static=matrix(table["static"]),
         groups=table["group"].to_numpy(),
         notes=table["notes"].to_numpy(),

@@ -81,4 +81,4 @@ def _cross_fitted(members: MemberForecasts, combiner: Combiner, task: Task) -> A
     for fold in np.unique(members.hashes % 3):
         own = members.hashes % 3 == fold
         combined[own] = combiner.combine(combiner.fit(members.take(~own), task), members.take(own))
-    return np.maximum(combined, members.lowest[:, None])
+    return np.maximum(combined, members.lowest[:, None]) * ~members.closed

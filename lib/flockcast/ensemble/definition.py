@@ -16,10 +16,12 @@ from pydantic import (
 from flockcast.clustering.base import Grouping
 from flockcast.clustering.registry import GROUPINGS
 from flockcast.core.spec import Spec
+from flockcast.effects.adjustment import Adjust
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.combiners.base import Combiner
 from flockcast.ensemble.combiners.registry import COMBINERS
 from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
+from flockcast.models.global_.effects import Effects
 from flockcast.models.registry import MODELS
 
 AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
@@ -58,6 +60,11 @@ class Member(Spec):
         """What is trained for a global member."""
         assert isinstance(self.model, GlobalModel)
         return self.grouping.wrap(self.model) if self.grouping else self.model
+
+    @property
+    def models_effects(self) -> bool:
+        """Such a member reads a series with its events. The others read it without."""
+        return isinstance(self.model, Effects)
 
     @property
     def suits_threads(self) -> bool:
@@ -128,6 +135,11 @@ class Ensemble(Spec):
     training_series: PositiveInt = 5000
     """The most series that one global model is trained on."""
     bagging: Bagging | None = None
+    adjust: Adjust = Adjust()
+
+    @property
+    def uses_effects(self) -> bool:
+        return self.adjust.any or any(one.models_effects for one in self.members.values())
 
     @model_validator(mode="after")
     def _check_members(self) -> "Ensemble":

@@ -1,21 +1,33 @@
 """Apply a fitted ensemble to a batch of packed series."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from flockcast.core.arrays import Array, has_values
+from flockcast.core.arrays import Array, has_values, mean_of_finite, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel
+from flockcast.effects.adjustment import Adjustment, adjusted
+from flockcast.effects.components import component_names
+from flockcast.effects.findings import Findings
+from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
+from flockcast.ensemble.batch_forecast import BatchForecast
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.intervals import Distribution
 from flockcast.ensemble.members import MemberResults, member_forecasts_of, run_members
+from flockcast.ensemble.new_series import Peers, events_of_new
 from flockcast.ensemble.outputs import Outputs
-from flockcast.ensemble.training import fit_global_models, training_sample
+from flockcast.ensemble.training import (
+    fit_effects,
+    fit_global_models,
+    for_training,
+    training_sample,
+)
 from flockcast.ensemble.tuning import tuned
 from flockcast.ensemble.validation import (
     HeldOut,
@@ -29,45 +41,7 @@ from flockcast.preparation.gaps import trailing_gaps
 from flockcast.preparation.series import has_ended, is_modelled, prepare
 from flockcast.task import Task
 
-
-@dataclass
-class BatchForecast:
-    """Results for `n` series. Arrays are NaN for a skipped one."""
-
-    batch: Batch
-    """The series as the models saw them, with their features and notes."""
-    status: Array
-    outputs: Outputs
-    paths: Array
-    """[n, 1 + names, horizon] the forecast, and then the bounds and quantiles of `outputs`."""
-    sums: Array
-    """[n, 1 + names, lead times] the same of sums."""
-    variance: Array
-    limits: Array
-    """[n, 2] the least and the most that a forecast may be."""
-    whole: Array
-    members: Array
-    """[n, members, horizon]"""
-    clusters: dict[str, Array]
-    """By partition, [n] labels, or -1."""
-
-    @property
-    def forecasts(self) -> Array:
-        return self.paths[:, 0]
-
-    @property
-    def bounds(self) -> Array:
-        """[n, levels, 2, horizon]"""
-        count = len(self.outputs.levels)
-        return self.paths[:, 1 : 1 + 2 * count].reshape(
-            len(self.paths), count, 2, self.paths.shape[2]
-        )
-
-    def mark(self, rows: Array, status: str | None, notes: str | list[str]) -> None:
-        texts = [notes] * len(rows) if isinstance(notes, str) else notes
-        self.batch = self.batch.noted(rows, texts)
-        if status:
-            self.status[rows] = status
+_PEERS = 5000
 
 
 @dataclass(frozen=True)
@@ -76,6 +50,8 @@ class FittedEnsemble:
     task: Task
     global_models: GlobalModels
     validation: ValidationResult
+    peers: Peers | None = None
+    """What series without a history are forecast from, if there are any."""
 
     @classmethod
     def on(
@@ -91,46 +67,102 @@ class FittedEnsemble:
             lambda: fit_global_models(training_sample(panel, ensemble, task), ensemble, task),
         ]
         validation, global_models = panel.concurrently(calls)
-        return cls(ensemble, task, global_models, validation)
+        return cls(ensemble, task, global_models, validation).with_effects(panel)
+
+    def with_effects(self, panel: Panel) -> "FittedEnsemble":
+        """An ensemble that does not use the effects model still needs it for anomalies and explanations."""
+        if self.global_models.effects or self.ensemble.uses_effects:
+            return self
+        prepared = partial(for_training, ensemble=self.ensemble, task=self.task)
+        sample = panel.derive("effects", prepared, panel.size.share(MOST_SERIES, MOST_VALUES))
+        effects = fit_effects(sample, self.ensemble, self.task)
+        return replace(self, global_models=replace(self.global_models, effects=effects))
+
+    def with_peers(self, panel: Panel, outputs: Outputs) -> "FittedEnsemble":
+        def describe(batch: Batch) -> Peers:
+            found = self.forecast(
+                batch.take(self.task.levels_of(batch) == 0), replace(outputs, explain=False)
+            )
+            rows = np.flatnonzero(
+                (found.batch.lengths > 0) & ~found.closed.all(axis=1) & (found.limits[:, 1] != 0)
+            )
+            paths, closed = (found.paths / found.events[:, None])[rows], found.closed[rows, None]
+            if self.global_models.effects.get(
+                "closing", np.empty(0)
+            ).size:  # A new series has closures of its own.
+                paths = np.where(
+                    closed,
+                    mean_of_finite(np.where(closed, np.nan, paths), axis=2)[:, :, None],
+                    paths,
+                )
+            own = found.batch.take(rows)
+            return Peers(own.hashes, own.static, own.groups, own.ends, paths, found.whole[rows])
+
+        sample = panel.derive("peers", lambda batch: batch, panel.size.share(_PEERS, 500 * _PEERS))
+        return replace(self, peers=Peers.join(sample.collect(describe)))
+
+    @property
+    def component_names(self) -> list[str]:
+        return component_names(self.global_models.effects, self.task)
 
     def forecast(self, batch: Batch, outputs: Outputs | tuple[float, ...]) -> BatchForecast:
         """A tuple stands for interval levels alone."""
         outputs = outputs if isinstance(outputs, Outputs) else Outputs(outputs)
-        batch, horizon = prepare(batch, self.task), self.task.horizon
-        outcome = BatchForecast(
-            batch=batch,
-            status=np.full(len(batch), "ok", dtype=object),
-            outputs=outputs,
-            paths=np.full((len(batch), 1 + len(outputs.names), horizon), np.nan),
-            sums=np.full((len(batch), 1 + len(outputs.names), len(outputs.lead_times)), np.nan),
-            variance=np.zeros(len(batch)),
-            limits=np.zeros((len(batch), 2)),
-            whole=np.zeros(len(batch), bool),
-            members=np.full((len(batch), len(self.ensemble.members), horizon), np.nan),
-            clusters={},
+        new = (batch.lengths == 0) & (self.peers is not None)
+        batch, names = prepare(batch, self.task), self.component_names
+        outcome = BatchForecast.empty(
+            batch, outputs, self.task.horizon, len(self.ensemble.members), len(names)
         )
         ended = has_ended(batch, self.task)
-        modelled = is_modelled(batch) & ~ended
-        if modelled.any():
-            self._combine(outcome, np.flatnonzero(modelled))
+        modelled, findings = (
+            is_modelled(batch) & ~ended,
+            Findings(
+                self.task,
+                names,
+                self.ensemble.adjust.closures or not self.ensemble.uses_effects,
+                outputs.explain,
+            ),
+        )
+        rows, plain = np.flatnonzero(modelled), batch
+        if len(rows):
+            plain = self._combine(outcome, rows, findings)
         self._flat(outcome, np.flatnonzero(~modelled & ~ended & (batch.lengths > 0)))
-        outcome.mark(np.flatnonzero(batch.lengths == 0), "skipped", "no values: none is finite")
+        outcome.mark(
+            np.flatnonzero((batch.lengths == 0) & ~new), "skipped", "no values: none is finite"
+        )
         levels = self.task.levels_of(batch)
         for level in np.unique(levels[batch.lengths > 0]):
-            rows = np.flatnonzero((levels == level) & (batch.lengths > 0))
-            self._bound(outcome, rows, self.validation.calibrations[level], ended[rows])
+            own = np.flatnonzero((levels == level) & (batch.lengths > 0))
+            self._bound(
+                outcome, own, plain.take(own), self.validation.calibrations[level], ended[own]
+            )
         outcome.mark(
             np.flatnonzero(ended),
             None,
             "discontinued: its rows have ended, so it adds 0 to the totals",
         )
+        outcome.explain(rows, findings)
+        if new.any():
+            self._new(outcome, np.flatnonzero(new), names)
+        if outputs.explain:
+            outcome.components[:, -1] = outcome.forecasts - outcome.components.sum(axis=1)
         _suggest_cap(outcome)
         return outcome
 
-    def _combine(self, outcome: BatchForecast, rows: Array) -> None:
+    def _combine(self, outcome: BatchForecast, rows: Array, findings: Findings) -> Batch:
+        """Return all series as the members read them."""
         batch = outcome.batch.take(rows)
-        results = run_members(batch, self.ensemble, self.global_models, self.task)
+        adjustment = adjusted(
+            self.global_models.effects, batch, self.task, self.ensemble.adjust, findings
+        )
+        notes, values = outcome.batch.notes.copy(), outcome.batch.values.copy()
+        notes[rows] = adjustment.repaired.notes
+        values[ranges(outcome.batch.offsets[rows], batch.lengths)] = adjustment.plain.values
+        outcome.batch = replace(outcome.batch, notes=notes)
+        outcome.closed[rows], outcome.events[rows] = adjustment.closed, adjustment.factors
+        results = run_members(batch, self.ensemble, self.global_models, self.task, adjustment)
         members = results.members
+        outcome.localisation[rows] = members.localisation
         answered = has_values(members.forecasts)
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         for level in np.unique(members.levels[answered]):
@@ -143,6 +175,26 @@ class FittedEnsemble:
             outcome.clusters.setdefault(f"{owner}/{partition}", unlabelled)[rows[chosen]] = labels
         _note_members(outcome, rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
+        return replace(outcome.batch, values=values)
+
+    def _new(self, outcome: BatchForecast, rows: Array, names: list[str]) -> None:
+        assert self.peers
+        batch, outputs = outcome.batch.take(rows), outcome.outputs
+        paths, whole, notes = self.peers.forecast(batch, self.task, outputs)
+        if outputs.explain:
+            outcome.components[rows, 0] = paths[:, 0]
+        for name, factors in events_of_new(
+            self.global_models.effects, batch, self.task, self.ensemble.adjust
+        ).items():
+            if outputs.explain:
+                outcome.components[rows, names.index(name)] = paths[:, 0] * (factors - 1)
+            paths = paths * factors[:, None]
+            outcome.closed[rows] |= factors == 0
+        lowest = np.full(len(rows), 0.0 if self.peers.paths.min() >= 0 else -np.inf)
+        # Its level is what is uncertain, and that errs alike in all periods. So its bounds do add up.
+        sums = paths.cumsum(axis=2)[:, :, np.array(outputs.lead_times, int) - 1]
+        outcome.finish(rows, paths, sums, outputs.limits(lowest, np.ones(len(rows))), whole)
+        outcome.mark(rows, "new", notes)
 
     def _flat(self, outcome: BatchForecast, rows: Array) -> None:
         batch = outcome.batch.take(rows)
@@ -154,10 +206,13 @@ class FittedEnsemble:
         outcome.mark(rows[~few], None, "constant: the forecast is that value")
 
     def _bound(
-        self, outcome: BatchForecast, rows: Array, learned: Calibration, ended: Array
+        self, outcome: BatchForecast, rows: Array, plain: Batch, learned: Calibration, ended: Array
     ) -> None:
         batch, task = outcome.batch.take(rows), self.task
-        members = member_forecasts_of(batch, outcome.members[rows], np.empty((len(rows), 0)), task)
+        adjustment = replace(Adjustment.none(plain, task), closed=outcome.closed[rows])
+        members = member_forecasts_of(
+            batch, outcome.members[rows], np.empty((len(rows), 0)), task, adjustment
+        )
         # A few values say little about the noise, so assume some until there are more.
         counts = batch.reduce(np.add, batch.observed)
         members.noise[:] = np.maximum(
@@ -167,15 +222,14 @@ class FittedEnsemble:
         least, most = outputs.limits(members.lowest, summed_series(batch))
         least, most = np.where(ended, 0, least), np.where(ended, 0, most)
         forecasts = np.clip(np.nan_to_num(outcome.forecasts[rows]), least[:, None], most[:, None])
+        forecasts = forecasts * ~members.closed
         errors = Distribution(learned.intervals, members, forecasts, trailing_gaps(batch))
         paths = np.concatenate([forecasts[:, None], errors.bounds(outputs.shares, mean)], axis=1)
-        outcome.limits[rows], outcome.whole[rows] = np.column_stack([least, most]), members.whole
+        sums = np.empty((*paths.shape[:2], len(outputs.lead_times)))
+        for at, lead in enumerate(outputs.lead_times):
+            sums[:, :, at] = errors.sums(lead, outputs.shares, mean)
         outcome.variance[rows] = errors.variance * ~ended
-        least, most = least[:, None, None], most[:, None, None]
-        outcome.paths[rows] = outputs.finish(paths, least, most, members.whole)
-        if leads := outputs.lead_times:
-            sums = np.stack([errors.sums(lead, outputs.shares, mean) for lead in leads], axis=2)
-            outcome.sums[rows] = outputs.finish(sums, least * leads, most * leads, members.whole)
+        outcome.finish(rows, paths, sums, (least, most), members.whole)
 
 
 def _suggest_cap(outcome: BatchForecast) -> None:

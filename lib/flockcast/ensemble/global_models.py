@@ -41,6 +41,8 @@ class GlobalModels:
     partitions: dict[tuple[str, str], dict[str, Parameters]] = field(default_factory=dict)
     """By the first member with that grouping, and by domain group."""
     models: dict[ModelKey, FittedModel] = field(default_factory=dict)
+    effects: Parameters = field(default_factory=dict)
+    """The panel's effects, by which series are adjusted and explained."""
 
     def clusters(
         self, ensemble: Ensemble, batch: Batch
@@ -115,8 +117,12 @@ def predict_member(
     clusters: Clusters,
     batch: Batch,
     task: Task,
+    overall: Array | None = None,
 ) -> Array:
-    """Return [n, horizon]: the mean over partitions of each series' cluster model, or NaN."""
+    """Return [n, horizon]: the mean over partitions of each series' cluster model, or NaN.
+
+    `overall` is what the model for all series forecasts, if that is known already.
+    """
     model = ensemble.members[name].global_model
     batch = batch.tail(model.history(task))
     keys = list(cluster_keys(ensemble, name, clusters))
@@ -125,9 +131,12 @@ def predict_member(
     totals, counts = np.zeros((len(batch), task.horizon)), np.zeros((len(batch), 1))
     for key, rows in keys:
         if found := global_models.nearest(key):
+            counts[rows] += 1
+            if overall is not None and found is global_models.models.get(ModelKey(name)):
+                totals[rows] += overall[rows]
+                continue
             view = batch.take(rows), task
             if key in global_models.models:
                 view = with_cluster_input(ensemble, global_models, key, *view)
             totals[rows] += model.predict(found.parameters, *view)
-            counts[rows] += 1
     return totals / np.where(counts > 0, counts, np.nan)

@@ -28,7 +28,8 @@ def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> 
     """Learn from held-out forecasts, apart for regular series and three densities of demand."""
     spread, kinds = _spread(members, combined, _KINDS), _kinds(members, _KINDS)
     leads = np.unique(np.geomspace(1, combined.shape[1], 60).round().astype(int))
-    sums = (members.actual.cumsum(axis=1) - _centres(members, combined)) / spread.cumsum(axis=1)
+    summed, spread = (np.where(one > 0, one, np.nan) for one in (spread.cumsum(axis=1), spread))
+    sums = (members.actual.cumsum(axis=1) - _centres(members, combined)) / summed
     ratios, found = (members.actual - combined) / spread, []
     for kind in range(_KINDS):
         rows = kinds == kind
@@ -153,7 +154,7 @@ def _kinds(members: MemberForecasts, count: int) -> Array:
 def _centres(members: MemberForecasts, combined: Array) -> Array:
     """Return [n, horizon] what sums are expected to be. A median of 0 says little about that."""
     recent = np.where(members.intermittent, members.size / 2, -np.inf)
-    return np.maximum(combined, recent[:, None]).cumsum(axis=1)
+    return (np.maximum(combined, recent[:, None]) * ~members.closed).cumsum(axis=1)
 
 
 def _spread(members: MemberForecasts, combined: Array, kinds: int) -> Array:
@@ -167,7 +168,7 @@ def _spread(members: MemberForecasts, combined: Array, kinds: int) -> Array:
     )
     if kinds == _KINDS:  # The mean change of rare demand says little about the size of one.
         noise = np.where(members.intermittent[:, None], members.deviation[:, None], noise)
-    return noise + disagreement + 0.002 * members.size[:, None]
+    return (noise + disagreement + 0.002 * members.size[:, None]) * ~members.closed
 
 
 def _calibrate(ratios: Array) -> tuple[Array, Array]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.effects.adjustment import Adjustment, adjusted
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
@@ -17,8 +18,10 @@ from flockcast.ensemble.global_models import (
     eligible,
     predict_member,
 )
+from flockcast.ensemble.localisation import own_and_overall
 from flockcast.errors import RunError
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
+from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
 from flockcast.preparation.series import is_intermittent
 from flockcast.task import Task
@@ -87,11 +90,16 @@ class MemberResults:
 
 
 def run_members(
-    batch: Batch, ensemble: Ensemble, global_models: GlobalModels, task: Task
+    batch: Batch,
+    ensemble: Ensemble,
+    global_models: GlobalModels,
+    task: Task,
+    adjustment: Adjustment | None = None,
 ) -> MemberResults:
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = global_models.clusters(ensemble, batch)
-    low, high = _plausible_range(batch, task)
+    adjustment = adjustment or adjusted(global_models.effects, batch, task, ensemble.adjust)
+    low, high = _plausible_range(adjustment.repaired, task)
     tried: dict[str, Array] = {}
     held_back: dict[str, Array] = {}
     by_member, resampled = {}, {}
@@ -99,45 +107,76 @@ def run_members(
     def run(name: str, view: Batch) -> Forecasts:
         model = ensemble.members[name].model
         if isinstance(model, LocalModel):
-            return _local(model, view, np.flatnonzero(tried[name]), task)
-        return _global(name, ensemble, global_models, clusters, view, task)
+            result = _local(model, view, np.flatnonzero(tried[name]), task)
+        else:
+            known = (
+                adjustment.forecasts
+                if view is adjustment.repaired
+                and isinstance(ensemble.members[name].global_model, Effects)
+                else None
+            )
+            result = _global(name, ensemble, global_models, clusters, view, task, known)
+        if not ensemble.members[name].models_effects:
+            result.values = adjustment.restore(result.values)
+        return result
 
     for name, member in ensemble.members.items():
-        tried[name] = eligible(member, batch, task)
-        result = run(name, batch)
+        tried[name] = eligible(member, adjustment.plain, task)
+        series = adjustment.repaired if member.models_effects else adjustment.plain
+        result = run(name, series)
         if bagging := member.bagging or ensemble.bagging:
-            others = [run(name, view).values for view in bagging.resample(batch, task)]
+            others = [run(name, view).values for view in bagging.resample(series, task)]
             resampled[name] = np.clip([result.values, *others], low, high)
             result.values = np.where(
                 np.isfinite(result.values), bagging.merge(resampled[name]), np.nan
             )
         _mark_unusable(result, tried[name])
         held_back[name] = (
-            np.count_nonzero((result.values > high) | (result.values < low), axis=1) > 0
+            np.count_nonzero(
+                ((result.values > high) | (result.values < low)) & ~adjustment.closed, axis=1
+            )
+            > 0
         )
         result.values = np.clip(result.values, low, high)
         by_member[name] = result
     forecasts = np.stack([result.values for result in by_member.values()], axis=1)
     members = member_forecasts_of(
-        batch, forecasts, ensemble.combiner.features_of(batch, task), task
+        batch, forecasts, ensemble.combiner.features_of(batch, task), task, adjustment
     )
+    if batch.actual.shape[1]:
+        for at, path in enumerate(
+            own_and_overall(ensemble, global_models, clusters, adjustment, task)
+        ):
+            misses = np.abs(
+                np.maximum(np.clip(path, low, high), members.lowest[:, None]) * ~members.closed
+                - members.actual
+            )
+            members.localisation[:, at] = 100 * mean_of_finite(misses / members.scale(), axis=1)
     return MemberResults(members, by_member, tried, held_back, clusters, resampled)
 
 
 def member_forecasts_of(
-    batch: Batch, forecasts: Array, features: Array, task: Task
+    batch: Batch,
+    forecasts: Array,
+    features: Array,
+    task: Task,
+    adjustment: Adjustment | None = None,
 ) -> MemberForecasts:
+    """Sizes and noise are those of the adjusted series: events are no noise."""
     lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
+    whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
+    adjustment = adjustment or Adjustment.none(batch, task)
+    batch = adjustment.plain
     recent = batch.tail(max(3 * task.season_length, 2 * task.horizon, 24))
     size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
     longer = batch.tail(max(3 * task.season_length, 2 * task.horizon, 120))
     unknown = np.full((len(batch), task.horizon), np.nan)
     return MemberForecasts(
-        forecasts=np.maximum(forecasts, lowest[:, None, None]),
+        forecasts=np.maximum(forecasts, lowest[:, None, None]) * ~adjustment.closed[:, None],
         actual=batch.actual if batch.actual.shape[1] else unknown,
         hashes=batch.hashes,
         intermittent=is_intermittent(batch),
-        whole=batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0,
+        whole=whole,
         size=np.where(size > 0, size, np.finfo(float).tiny),
         noise=0.9 * _noise(recent, task) + 0.1 * _noise(batch.tail(1000), task),
         lowest=lowest,
@@ -146,6 +185,8 @@ def member_forecasts_of(
         density=longer.mean(longer.values != 0),
         levels=task.levels_of(batch),
         origins=batch.ends,
+        closed=adjustment.closed,
+        localisation=np.full((len(batch), 2), np.nan),
     )
 
 
@@ -194,13 +235,16 @@ def _global(
     clusters: Clusters,
     batch: Batch,
     task: Task,
+    overall: Array | None,
 ) -> Forecasts:
     nothing = np.full((len(batch), task.horizon), np.nan)
     if ModelKey(name) not in global_models.models:
         return Forecasts(nothing, left_out=dict.fromkeys(range(len(batch)), TOO_SHORT))
     try:
         with np.errstate(all="ignore"):
-            return Forecasts(predict_member(ensemble, name, global_models, clusters, batch, task))
+            return Forecasts(
+                predict_member(ensemble, name, global_models, clusters, batch, task, overall)
+            )
     except Exception as error:
         raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
 

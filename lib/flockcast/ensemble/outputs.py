@@ -26,6 +26,7 @@ class Outputs:
     lead_times: tuple[int, ...] = ()
     floor: float | None = None
     cap: float | None = None
+    explain: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -56,3 +57,9 @@ class Outputs:
         bounds[:, 0:sides:2] = np.minimum(bounds[:, 0:sides:2], forecasts)
         bounds[:, 1:sides:2] = np.maximum(bounds[:, 1:sides:2], forecasts)
         return np.concatenate([forecasts, bounds], axis=1) + 0.0
+
+
+def open_limits(least: Array, most: Array, periods: Array) -> tuple[Array, Array]:
+    """Return the limits of a sum of so many open `periods`, from those of one."""
+    count = np.maximum(periods, 1)
+    return np.where(periods > 0, least * count, 0), np.where(periods > 0, most * count, 0)

@@ -56,7 +56,11 @@ def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
         for level, calibration in enumerate(validation.calibrations)
         for kind, parameters in vars(calibration).items()
     }
-    whole |= {"scores": validation.scores, "held_out": validation.held_out}
+    whole |= {
+        "scores": validation.scores,
+        "held_out": validation.held_out,
+        "effects": global_models.effects,
+    }
     whole |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
     rows = [
         {"kind": kind, "parameters": dump_parameters(one)} for kind, one in whole.items() if one
@@ -91,6 +95,7 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
             ] = parameters
         else:
             validation[row["kind"]] = parameters
+    global_models.effects = validation.get("effects", {})
     ensemble = Ensemble.model_validate_json(str(validation.pop("ensemble")["json"]))
     calibrations = [
         Calibration(

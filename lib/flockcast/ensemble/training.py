@@ -12,6 +12,9 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize, in_sample
+from flockcast.core.parameters import Parameters
+from flockcast.effects.adjustment import adjusted, learn_adjusted
+from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
     EVERY_CLUSTER,
@@ -25,6 +28,7 @@ from flockcast.ensemble.global_models import (
 )
 from flockcast.errors import RunError
 from flockcast.models.base import GlobalModel, TooShort, reason_of
+from flockcast.models.global_.effects import Effects
 from flockcast.preparation.series import is_modelled, prepare
 from flockcast.task import Task
 
@@ -55,9 +59,22 @@ def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     return batch.take(is_modelled(batch)).tail(history)
 
 
+def fit_effects(sample: Panel, ensemble: Ensemble, task: Task) -> Parameters:
+    share = sample.share * sample.size.share(MOST_SERIES, MOST_VALUES)
+    # Where no forecast depends on the effects, they only explain, and a closure is no anomaly.
+    closures = ensemble.adjust.closures or not ensemble.uses_effects
+    found = sample.gather(
+        ["effects"],
+        lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
+        lambda _, batch: learn_adjusted(batch, task, ensemble.adjust, closures),
+    )
+    return found.get("effects", {})
+
+
 def fit_global_models(sample: Panel, ensemble: Ensemble, task: Task) -> GlobalModels:
     """Fit the clusterings and the overall models, then the models of the clusters."""
-    trainer = _Trainer(ensemble, task, GlobalModels())
+    effects = fit_effects(sample, ensemble, task) if ensemble.uses_effects else {}
+    trainer = _Trainer(ensemble, task, GlobalModels(effects=effects))
     if trainer.names:
         trainer.run(sample, trainer.overall_jobs)
     if any(trainer.global_models.partitions.values()):
@@ -115,11 +132,21 @@ class _Trainer:
         }
 
         def route(batch: Batch) -> dict[TrainingKey, Batch]:
-            return {
-                job: batch.take(rows[in_sample(batch.hashes[rows], shares[job])])
+            sent = {
+                job: rows[in_sample(batch.hashes[rows], shares[job])]
                 for job, rows in jobs(batch)
                 if job in shares
             }
+            used = np.unique(np.concatenate([np.empty(0, int), *sent.values()]))
+            given = batch.take(used)
+            views = adjusted(self.global_models.effects, given, self.task, self.ensemble.adjust)
+
+            def view(job: TrainingKey) -> Batch:
+                if isinstance(job, Clustering):
+                    return given
+                return views.repaired if members[job.member].models_effects else views.plain
+
+            return {job: view(job).take(np.searchsorted(used, rows)) for job, rows in sent.items()}
 
         members = self.ensemble.members
         order = sorted(shares, key=lambda job: -members[job.member].global_model.effort)
@@ -143,13 +170,20 @@ class _Trainer:
             if isinstance(job, Clustering):
                 assert member.grouping
                 return member.grouping.fit(batch, seed)
+            if isinstance(member.global_model, Effects) and job == ModelKey(job.member):
+                return FittedModel(min(len(batch), MOST_SERIES), self.global_models.effects)
             parent = (
                 None if job.cluster == EVERY_CLUSTER else self.global_models.nearest(job.parent)
             )
             batch = batch.tail(member.model.history(self.task))
             view = with_cluster_input(self.ensemble, self.global_models, job, batch, self.task)
             parameters = member.global_model.fit(*view, seed, parent.parameters if parent else None)
-            return FittedModel(len(batch), parameters)
+            # A model that found nothing to improve on leaves its series to the wider one.
+            return (
+                None
+                if parent and parameters is parent.parameters
+                else FittedModel(len(batch), parameters)
+            )
         except TooShort:
             return None
         except ImportError as error:

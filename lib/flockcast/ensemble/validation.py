@@ -1,7 +1,7 @@
 """Hold out the end of a sample of series, and learn weights and intervals from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from flockcast.ensemble.training import fit_global_models, for_training
 from flockcast.models.base import GlobalModel
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.local.baselines import repeat_season
+from flockcast.preparation.series import before_ignored_end
 from flockcast.task import Task
 
 _VALUES_PER_SERIES = 500
@@ -52,6 +53,11 @@ class ValidationResult:
     def errors_of(self, hashes: Array) -> Array:
         """Return [n] validation errors, NaN for series outside the sample."""
         return pd.Series(self.scores["by_series"], self.scores["hashes"]).reindex(hashes).to_numpy()
+
+    def localisation_of(self, hashes: Array) -> Array:
+        """Return [n, 2] the errors of each series' cluster model and of the overall one, or NaN."""
+        errors = self.scores.get("localisation", np.full((len(self.scores["hashes"]), 2), np.nan))
+        return pd.DataFrame(errors, self.scores["hashes"]).reindex(hashes).to_numpy()
 
 
 class HeldOut(NamedTuple):
@@ -97,6 +103,8 @@ def held_out_windows(panel: Panel, ensemble: Ensemble, task: Task) -> list[HeldO
 def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     """Prepare the series that members run on and that have a held-out value."""
     batch = for_training(batch, ensemble, task)
+    ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
+    batch = replace(batch, actual=np.where(ignored, np.nan, batch.actual))
     return batch.take(has_values(batch.actual))
 
 
@@ -140,6 +148,10 @@ def fit_combination(
         "errors": np.array([members.error(forecasts) for forecasts in everyone]),
         "by_step": mean_of_finite(misses, axis=1),
         "by_series": by_series.to_numpy(),
+        "localisation": pd.DataFrame(members.localisation)
+        .groupby(members.hashes)
+        .mean()
+        .to_numpy(),
         "hashes": by_series.index.to_numpy(),
     }
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
@@ -148,7 +160,9 @@ def fit_combination(
 def _window(panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task) -> HeldOut:
     past = panel.derive(
         f"window_{window}",
-        lambda batch: scorable(batch.hold_out(task.horizon, window), ensemble, task),
+        lambda batch: scorable(
+            before_ignored_end(batch, task).hold_out(task.horizon, window), ensemble, task
+        ),
         share,
     )
     lighter = {

@@ -35,6 +35,12 @@ class Columns:
 
 def find_columns(headers: Sequence[str], options: InputOptions) -> Columns:
     named = {name: _position(headers, name, option) for name, option in options.required.items()}
+    given = set(map(plain_header, headers))
+    named |= {
+        name: _position(headers, name, "")
+        for name in options.optional
+        if plain_header(name) in given
+    }
     others = {at: header.strip() for at, header in enumerate(headers) if at not in named.values()}
     if options.layout == "long":
         return Columns(named, [], pa.array([]), [])
@@ -57,6 +63,11 @@ def _position(headers: Sequence[str], name: str, option: str) -> int:
         raise InputError(f"The input has {len(found)} columns named {name!r}. Rename all but one.")
     if not found:
         known = [header.strip() for header in headers if header.strip()]
+        if option == "--holidays":
+            raise InputError(
+                f"There is no holiday calendar for {name!r}, and the input has no such column. Give --holidays an "
+                "ISO code such as US, DE or GB-SCT, or a column of them."
+            )
         wide = sum(map(is_period, known)) > 2
         raise InputError(
             f"The input has no column {name!r}. Name the right one with {option}. "

@@ -7,18 +7,13 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from flockcast.calendars.frequencies import Frequency
-from flockcast.calendars.holidays import holiday_days
+from flockcast.calendars.holidays import holiday_days, is_country
 from flockcast.core.spec import Spec, as_list
 
 
 def _frequency(text: str) -> str:
     Frequency.parse(text)
     return text
-
-
-def _country(code: str) -> str:
-    holiday_days(code, range(2000, 2001))
-    return code
 
 
 def _zone(name: str) -> str:
@@ -44,6 +39,7 @@ class InputOptions(Spec):
     time_col: str = "ds"
     target_col: str = "y"
     known_col: Names = ()
+    past_col: Names = ()
     static_col: Names = ()
     group_col: str | None = None
     aggregate: Names = ()
@@ -53,7 +49,7 @@ class InputOptions(Spec):
     fill: Literal["missing", "zero"] = "missing"
     partial_period: Literal["repair", "keep"] = "repair"
     origin: Literal["series", "panel"] = "series"
-    holidays: Annotated[str, AfterValidator(_country)] | None = None
+    holidays: Annotated[str, Field(min_length=1)] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -62,27 +58,49 @@ class InputOptions(Spec):
 
     @model_validator(mode="after")
     def _check_roles(self) -> "InputOptions":
-        names = [*self.id_col, self.time_col, self.target_col, *self.known_col]
-        clashes = set(self.static_col) & {self.time_col, self.target_col, *self.known_col}
+        changing = (self.time_col, self.target_col, *self.known_col, *self.past_col)
+        names, clashes = [*self.id_col, *changing], set(self.static_columns) & set(changing)
         for name in names:
             if name in clashes or [other.casefold() for other in names].count(name.casefold()) > 1:
                 raise ValueError(f"the column {name!r} is given twice. Give each column one role")
         for text, level in zip(self.aggregate, self.levels, strict=True):
-            if not all(level) or set(level) & {self.time_col, self.target_col, *self.known_col}:
+            if not all(level) or set(level) & set(changing):
                 raise ValueError(
                     f"--aggregate {text!r} must be total, or columns that are constant per series, "
                     "joined by commas"
                 )
             if [set(other) for other in self.levels].count(set(level)) > 1:
                 raise ValueError(f"--aggregate {text!r} is given twice. Name each level once")
-        if self.layout == "time-columns" and self.known_col:
-            raise ValueError("--layout time-columns has no place for --known-col. Use a long table")
+        if self.layout == "time-columns" and (self.known_col or self.past_col):
+            option = "--known-col" if self.known_col else "--past-col"
+            raise ValueError(f"--layout time-columns has no place for {option}. Use a long table")
+        if self.layout == "series-columns" and self.country_col in self.descriptive:
+            holiday_days(self.country_col, range(0))  # It can only have meant a country.
         if self.layout == "series-columns" and (self.id_col[1:] or self.descriptive):
             raise ValueError(
                 "--layout series-columns names each series by its header. Give at most one "
                 "--id-col, and no other column"
             )
         return self
+
+    @property
+    def country_col(self) -> str | None:
+        """`holidays` names a column if it is no country's code, or if another option names that column."""
+        if self.holidays and (
+            self.holidays in (*self.static_col, *self.id_col) or not is_country(self.holidays)
+        ):
+            return self.holidays
+        return None
+
+    @property
+    def static_columns(self) -> tuple[str, ...]:
+        """A series' country is a static covariate too."""
+        country = self.country_col
+        return (
+            (*self.static_col, country)
+            if country and country not in self.static_col
+            else self.static_col
+        )
 
     @property
     def levels(self) -> list[tuple[str, ...]]:
@@ -104,13 +122,13 @@ class InputOptions(Spec):
     @property
     def descriptive(self) -> tuple[str, ...]:
         """The columns beside the ids that describe a whole series."""
-        names = (*self.static_col, *filter(None, [self.group_col]), *self.level_columns)
+        names = (*self.static_columns, *filter(None, [self.group_col]), *self.level_columns)
         return tuple(name for name in dict.fromkeys(names) if name not in self.id_col)
 
     @property
     def descriptive_roles(self) -> dict[str, str]:
         """The static and group columns, by the names that they have until series are packed."""
-        roles = {f"static_{at}": name for at, name in enumerate(self.static_col)}
+        roles = {f"static_{at}": name for at, name in enumerate(self.static_columns)}
         roles |= {
             f"level_{at}": name
             for at, name in enumerate(self.level_columns)
@@ -127,10 +145,21 @@ class InputOptions(Spec):
         if self.layout == "long" and self.target_col:
             roles[self.target_col] = "--target-col"
         roles |= dict.fromkeys(self.known_col, "--known-col")
-        options = {self.group_col: "--group-col"} | dict.fromkeys(self.static_col, "--static-col")
+        if not self.target_col:
+            return roles
+        roles |= dict.fromkeys(self.past_col, "--past-col")
+        options = {self.country_col: "--holidays", self.group_col: "--group-col"} | dict.fromkeys(
+            self.static_col, "--static-col"
+        )
         return roles | {name: options.get(name, "--aggregate") for name in self.descriptive}
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """The future table may say what its new series are like."""
+        return () if self.target_col else self.descriptive
 
     def for_future(self) -> "InputOptions":
         """The options for the table of future covariates, which is long and has no target."""
-        changes = {"layout": "long", "target_col": "", "static_col": (), "group_col": None}
-        return self.model_copy(update=changes | {"sheet": None, "aggregate": ()})
+        return self.model_copy(
+            update={"layout": "long", "target_col": "", "past_col": (), "sheet": None}
+        )

@@ -124,7 +124,9 @@ def _match_decimal_marks(header: list[str], body: list[list[str]], options: Inpu
     """Rewrite real numbers with the decimal mark of those typed as text; tell if it is a comma."""
     used = [at for at, name in enumerate(header) if name.strip()]
     found = find_columns([header[at] for at in used], options)
-    names = {options.target_col, *options.known_col, *options.static_col} - set(options.id_col)
+    names = {options.target_col, *options.known_col, *options.past_col, *options.static_col} - set(
+        options.id_col
+    )
     columns = [
         used[at]
         for at in (*found.value_columns, *(a for n, a in found.named.items() if n in names))

@@ -26,12 +26,14 @@ class Leaves:
     forecasts: Array
     variance: Array
     limits: Array
+    closed: Array | bool = False
 
     def moved(self, multipliers: Array) -> Array:
         pull = sum(multipliers[level] for level in self.nodes.T)
-        return np.clip(
+        moved = np.clip(
             self.forecasts + self.variance[:, None] * pull, self.limits[:, :1], self.limits[:, 1:]
         )
+        return np.where(self.closed, 0, moved)
 
     def sums(self, multipliers: Array) -> tuple[Array, Array]:
         """Return the nodes that these series add to, and [nodes, horizon] what they add."""

@@ -40,15 +40,24 @@ class Totals:
     end: int
     """The period of the first forecast."""
     known: int
+    past: int
     held_out: bool
 
     def parts(self, batch: Batch) -> Iterator[pa.Table]:
         """Yield what the series of a batch add to their nodes."""
+        new = (batch.lengths == 0) & (not self.held_out)
         batch = cleaned(batch, self.task)
-        batch = batch.take(batch.lengths > 0)
+        batch = batch.take((batch.lengths > 0) | new)
         for part in chunks(np.full(len(batch), self._width), _CELLS):
             own = batch.take(np.arange(len(batch))[part])
-            sums = self._contributions(own)
+            # A new series has no history to add, but its nodes must exist.
+            sums, old = (
+                np.zeros((len(own), self._width + 4 + 2 * own.static.shape[1])),
+                own.lengths > 0,
+            )
+            sums[:, self._width] = 1
+            if old.any():
+                sums[old] = self._contributions(own.take(old))
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(own.attributes), 1):
                 columns = [
                     keys,
@@ -77,7 +86,7 @@ class Totals:
         values[series == 0] = 0
         covariates = timed[:, :, _KNOWN:] / np.maximum(timed[:, :, _COUNT, None], 1)
         measured = (ahead[:, :, _ADDED] >= _MEASURED * volume[:, None]) & (volume > 0)[:, None]
-        static, squares = static / total[:, None], squares / total[:, None]
+        static, squares = (one / np.maximum(total[:, None], 1) for one in (static, squares))
         static = np.where(np.isclose(static**2, squares, rtol=1e-9, atol=0), static, np.nan)
         static[:, -1] = parts["level"].to_numpy()
         nothing = np.full(count, "", dtype=object)
@@ -88,8 +97,9 @@ class Totals:
             offsets=offsets_of(lengths),
             values=values[kept],
             observed=np.ones(lengths.sum(), bool),
-            known=covariates[:, :span][kept],
-            future=covariates[:, span : span + self.task.horizon * (self.known > 0)],
+            known=covariates[:, :span, : self.known][kept],
+            future=covariates[:, span : span + self.task.horizon * (self.known > 0), : self.known],
+            past=covariates[:, :span, self.known :][kept],
             static=static,
             groups=nothing,
             notes=nothing,
@@ -108,7 +118,7 @@ class Totals:
 
     @property
     def _width(self) -> int:
-        return (self.span + self.task.horizon) * (_KNOWN + self.known)
+        return (self.span + self.task.horizon) * (_KNOWN + self.known + self.past)
 
     @property
     def _window(self) -> int:
@@ -127,19 +137,19 @@ class Totals:
             )
         )
         recent, periods = batch.tail(span), np.arange(span)
-        timed = np.zeros((len(batch), span + self.task.horizon, _KNOWN + self.known))
+        timed = np.zeros((len(batch), span + self.task.horizon, _KNOWN + self.known + self.past))
         rows, places = recent.owners, ranges(span - recent.lengths, recent.lengths)
         alive = periods < span - gone[:, None]
         timed[rows, places, _VALUE] = recent.values * alive[rows, places]
         timed[rows, places, _COUNT] = 1
         timed[rows, places, _FRACTIONS] = recent.observed & (recent.values % 1 != 0)
-        timed[rows, places, _KNOWN:] = np.nan_to_num(recent.known)
+        timed[rows, places, _KNOWN:] = np.nan_to_num(np.hstack([recent.known, recent.past]))
         before = periods < span - batch.lengths[:, None]
         timed[:, :span, _ADDED] = before * first[:, None] - alive * (last * (gone > 0))[:, None]
         volume = (np.abs(last) + 1e-9) * ~ended
         timed[:, span:, _COUNT] = 1
         if self.known:
-            timed[:, span:, _KNOWN:] = np.nan_to_num(batch.future)
+            timed[:, span:, _KNOWN : _KNOWN + self.known] = np.nan_to_num(batch.future)
         if self.held_out:
             timed[:, span:, _VALUE] = np.nan_to_num(batch.actual)
             timed[:, span:, _ADDED] = np.isfinite(batch.actual) * volume[:, None]

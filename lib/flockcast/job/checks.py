@@ -40,8 +40,6 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
             f"--known-col {settings.known_col[0]} needs its values for the periods to forecast. "
             "Pass a table of ids, times and those columns with --future."
         )
-    if has_future and not settings.known_col:
-        raise InputError("--future holds covariates. Name them with --known-col, or leave it out.")
 
 
 def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None) -> None:

@@ -43,7 +43,7 @@ def local_rows(
     engine: Engine, sources: list[tuple[Source, InputOptions]], settings: Settings
 ) -> list[LongRows] | None:
     """Return the inputs in memory, unless Spark is to read them."""
-    width = 1 + len(settings.known_col) + bool(settings.holidays)
+    width = 1 + len(settings.known_col) + len(settings.past_col) + bool(settings.holidays)
     forced = settings.engine == "local"
     small = settings.engine == "auto"
     if not isinstance(engine, LocalEngine) or not (

@@ -102,14 +102,28 @@ def read_input(
     if future:
         checksum = _check_future(future, rows, key_columns, calendar, profile)
         version += f", future {checksum % 2**48:x}"
+    remarks = [*rows.reading.remarks, *profile.remarks(calendar, settings)]
+    if future and not settings.known_col:
+        remarks.append("without a --known-col, --future only names the new series")
+    if settings.holidays and not settings.country_col and not settings.holidays.isupper():
+        remarks.append(
+            f"--holidays {settings.holidays} is a country; for a column of that name, also pass it as --static-col"
+        )
+    task = settings.task(calendar, covariates, inherited.seasons or rows.reading.seasons)
+    periods = np.unique(calendar.periods(profile.stamps)) if task.ignored else np.empty(0)
+    if task.ignored and task.ignores(periods).all():
+        raise InputError("--ignore covers the whole input. Shorten it.")
+    for text, (first, last) in zip(settings.ignore, task.ignored, strict=True):
+        if last < periods[0] or first > periods[-1]:
+            remarks.append(f"--ignore {text} lies outside the input")
     return Input(
         rows=rows,
         future=future,
         key_columns=key_columns,
         packer=settings.packer(calendar, covariates, profile, future is not None),
-        task=settings.task(calendar, covariates, inherited.seasons or rows.reading.seasons),
+        task=task,
         version=f"version {rows.version}, {version}" if rows.version else version,
-        remarks=[*rows.reading.remarks, *profile.remarks(calendar, settings)],
+        remarks=remarks,
         profile=profile,
     )
 

@@ -16,6 +16,7 @@ from flockcast.hierarchy.levels import Hierarchy
 from flockcast.job.lifecycle import Job
 from flockcast.stages.aggregation import add_nodes
 from flockcast.stages.panel import StoredPanel
+from flockcast.stages.reasons import explanations_table
 from flockcast.stages.reconciliation import chosen_method, reconciled
 from flockcast.stages.results import Results
 from flockcast.stages.scoring import pooled_scores
@@ -37,6 +38,8 @@ def forecast_all(
 ) -> tuple[Results, str | None]:
     """Return the results, and how they were reconciled."""
     settings = job.settings
+    if panel.has_new:
+        fitted = fitted.with_peers(panel, settings.outputs)
     results = Results.of(
         panel, fitted, settings.outputs, Hierarchy.of(settings) if settings.aggregate else None
     )
@@ -56,6 +59,9 @@ def planning_tables(job: Job, shaped: Shaped) -> dict[str, Frame]:
     if job.settings.lead_time:
         sums = shaped(lambda one, actual: lead_time_table(one.series, actual))
         tables["lead_time_forecasts"] = job.input.key_columns.restore(sums)
+    if job.settings.explain:
+        parts = shaped(lambda one, actual: explanations_table(one.series, actual))
+        tables["explanations"] = job.input.key_columns.restore(parts)
     return tables
 
 

@@ -16,13 +16,13 @@ from flockcast.storage.location import Location
 from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
 from flockcast.storage.workspace import short_hash
 
-_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "weights")
+_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "anomalies", "weights")
 
 
 _WRITTEN = {
     "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
     "predict": _FORECAST_TABLES,
-    "backtest": ("metrics", "backtest_forecasts", "series", "weights"),
+    "backtest": ("metrics", "backtest_forecasts", "series", "anomalies", "weights"),
     "score": ("metrics",),
 }
 
@@ -32,6 +32,7 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
     asked = ["aggregate_forecasts"] * bool(settings.aggregate) + ["lead_time_forecasts"] * bool(
         settings.lead_time
     )
+    asked += ["explanations"] * settings.explain
     with output.opening():
         for table in (*_WRITTEN[command], *asked, "runs"):
             output.store.check_free(table)

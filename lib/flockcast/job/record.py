@@ -30,6 +30,7 @@ _SCHEMA = pa.schema(
         "series_ok": pa.int64(),
         "series_fallback": pa.int64(),
         "series_skipped": pa.int64(),
+        "series_new": pa.int64(),
         "note_counts": pa.map_(pa.string(), pa.int64()),
         "stage_seconds": pa.map_(pa.string(), pa.float64()),
         "details": pa.string(),
@@ -37,7 +38,7 @@ _SCHEMA = pa.schema(
 )
 _JSON = ("configuration", "details")
 Record = dict[str, Any]
-STATUSES = ("ok", "fallback", "skipped")
+STATUSES = ("ok", "fallback", "skipped", "new")
 
 
 def write_record(store: Store, run_id: str, record: Record) -> None:
@@ -56,6 +57,7 @@ def read_records(store: Store) -> list[Record]:
             what, str(row["format_version"]), "Upgrade flockcast, or choose another --output."
         )
         row |= {name: json.loads(row[name]) for name in _JSON}
+        row["series_new"] = row.get("series_new") or 0
         row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
     return sorted(rows, key=_moment)
 

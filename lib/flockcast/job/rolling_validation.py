@@ -16,6 +16,7 @@ from flockcast.core.parameters import (
     merge_parameters,
     split_parameters,
 )
+from flockcast.effects.adjustment import adjusted
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.members import member_forecasts_of
@@ -72,13 +73,14 @@ class RollingValidation:
 def _held_out(past: StoredPanel, results: Results) -> HeldOut:
     ensemble, task = results.fitted.ensemble, results.fitted.task
     sample = past.sample(validation_sample(past.size, ensemble, task)[1])
-    shape = (len(ensemble.members), task.horizon)
+    shape, effects = (len(ensemble.members), task.horizon), results.fitted.global_models.effects
 
     def describe(batch: Batch) -> HeldOut:
         batch = scorable(batch, ensemble, task)
         features, empty = ensemble.combiner.features_of(batch, task), np.zeros((len(batch), *shape))
+        adjustment = adjusted(effects, batch, task, ensemble.adjust)
         return HeldOut(
-            member_forecasts_of(batch, empty, features, task),
+            member_forecasts_of(batch, empty, features, task, adjustment),
             repeat_season(batch, task.season_length, task.horizon),
         )
 

@@ -6,11 +6,13 @@ from flockcast.core.panel import Panel
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.localisation import shown_partition
 from flockcast.ensemble.validation import HeldOut, held_out_forecasts
 from flockcast.job.lifecycle import Job, TooManyFallbacks
 from flockcast.job.planning import forecast_all, level_details, planning_tables
 from flockcast.job.stored_runs import tuned_members
 from flockcast.stages.panel import StoredPanel
+from flockcast.stages.reasons import anomalies_table
 from flockcast.stages.tables import forecasts_table, member_forecasts_table, series_table
 from flockcast.task import Task
 
@@ -42,6 +44,7 @@ def apply_and_publish(
         "forecasts": restore(forecasts_table(results)),
         "series": restore(series_table(results)),
         "member_forecasts": restore(member_forecasts_table(results)),
+        "anomalies": restore(anomalies_table(results)),
         "weights": serialisation.weight_rows(fitted),
         **planning_tables(job, lambda shape: shape(everything, False)),
     }
@@ -53,11 +56,12 @@ def apply_and_publish(
     fields = {
         "model_run": model_run,
         "validation": fitted.validation.summary(),
+        "partition": shown_partition(fitted.ensemble, fitted.global_models),
         "tuned": tuned_members(job.settings, fitted),
         **level_details(job, everything, method),
     }
     limit, total = job.settings.max_fallback, counts.statuses.total()
-    fallen = total - counts.statuses["ok"]
+    fallen = counts.statuses["fallback"] + counts.statuses["skipped"]
     if limit is not None and 100 * fallen > limit * total:
         stored_as = job.publish(
             {name: tables[name] for name in ("series", "weights")},

@@ -50,9 +50,15 @@ class LocalRows(LongRows):
     def unlike_spark(self) -> str | None:
         """A column whose values this engine would write as other text than Spark does."""
         options, kinds = self.options, dict(zip(self.schema.names, self.schema.types, strict=True))
-        names = [one for one in options.static_col if clock_kind(kinds[one]) != "integer"]
+        names = [
+            one
+            for one in options.static_columns
+            if one in kinds and clock_kind(kinds[one]) != "integer"
+        ]
         names += [*options.id_col, *options.level_columns, *filter(None, [options.group_col])]
-        return next((name for name in names if not is_plain_id(kinds[name])), None)
+        return next(
+            (name for name in names if name in kinds and not is_plain_id(kinds[name])), None
+        )
 
     def by_time(self, key_columns: KeyColumns) -> pa.Table:
         rows = self._internal(key_columns)
@@ -88,7 +94,10 @@ class LocalRows(LongRows):
             )
             rows = rows.append_column("future", pa.array(np.arange(len(rows)) >= len(self.table)))
         ids = [name for name in rows.column_names if name.startswith("id_")]
-        described, keys = list(self.options.descriptive_roles), keys_of(rows.select(ids))
+        described, keys = (
+            [*self.descriptive_roles, *(future.descriptive_roles if future else ())],
+            keys_of(rows.select(ids)),
+        )
         owners = keys.indices.to_numpy()
         rows, sizes = (
             rows.drop_columns(ids).take(np.argsort(owners, kind="stable")),
@@ -118,7 +127,7 @@ class LocalRows(LongRows):
             text = table[name].type == pa.string()
             columns[role] = table[name] if text else table[name].cast(pa.float64(), safe=False)
         columns |= {
-            role: table[name].cast(pa.string()) for role, name in options.descriptive_roles.items()
+            role: table[name].cast(pa.string()) for role, name in self.descriptive_roles.items()
         }
         if options.needs_row_order:
             columns["order"] = pa.array(np.arange(len(table)))

@@ -13,6 +13,7 @@ MODELS = Registry(
         "lstm": "global_.lstm:StackedLstm",
         "mlp": "global_.mlp:MultilayerPerceptron",
         "lightgbm": "global_.boosted_trees:BoostedTrees",
+        "effects": "global_.effects:Effects",
         "naive": "local.baselines:Naive",
         "seasonal_naive": "local.baselines:SeasonalNaive",
         "drift": "local.baselines:Drift",

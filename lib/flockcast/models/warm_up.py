@@ -15,6 +15,8 @@ from typing import Any, cast
 import numpy as np
 
 from flockcast.core.batch import Batch
+from flockcast.effects.adjustment import Adjust, adjusted
+from flockcast.effects.prior import learn_effects
 from flockcast.features.extraction import _extract, extract_features
 from flockcast.models.backends.tree_walk import Forest
 from flockcast.models.inputs.windows import History
@@ -45,6 +47,7 @@ def _compile() -> None:
     windows.medians(4, 2, np.arange(2))
     for name in ("smoothing", "batch_theta"):
         MODELS.parse(name).forecast(batch, task)
+    adjusted(learn_effects(batch, task), batch, task, Adjust(effects=True))
     nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)
     Forest(
         [np.zeros(1)], np.zeros(0), nodes, sets, np.zeros(1, np.int64), np.zeros((0, 256))

@@ -6,8 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flockcast.calendars.holidays import is_country
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
+from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
 
 _KNOWN_LEVELS = 16
@@ -37,6 +39,13 @@ class Covariates(Spec):
     known: tuple[Covariate, ...] = ()
     static: tuple[Covariate, ...] = ()
 
+    def countries(self, options: InputOptions) -> tuple[tuple[str, ...], int | None]:
+        """Return the holiday calendars, and the static column that chooses among them."""
+        if options.country_col is None:
+            return tuple(filter(None, [options.holidays])), None
+        at = options.static_columns.index(options.country_col)
+        return self.static[at].levels or (), at
+
     @property
     def static_levels(self) -> tuple[int, ...]:
         return tuple(len(column.levels or ()) for column in self.static)
@@ -47,18 +56,34 @@ def choose_covariates(
 ) -> Covariates:
     """Text is a category. So are static whole numbers with few values, which are usually codes.
 
-    `commonest(column, limit)` returns the column's most frequent values, as text.
+    `most_frequent(column, limit)` returns the column's most frequent values, as text.
     """
     known, static = [], []
     for name in options.known_col:
         text = schema.field(name).type == pa.string()
         levels = tuple(sorted(most_frequent(name, _KNOWN_LEVELS))) if text else None
         known.append(Covariate(name=name, levels=levels))
-    for name in options.static_col:
+    for name in options.past_col:
+        if schema.field(name).type == pa.string():
+            raise InputError(
+                f"Column {name!r} holds text, but a --past-col holds numbers. Convert it, or leave it out."
+            )
+    for name in options.static_columns:
         kind = schema.field(name).type
         number = pa.types.is_floating(kind) or pa.types.is_decimal(kind)
         found = [] if number else most_frequent(name, _STATIC_LEVELS + 1)
         number |= pa.types.is_integer(kind) and len(found) > _STATIC_LEVELS
         levels = None if number else tuple(sorted(found[:_STATIC_LEVELS]))
         static.append(Covariate(name=name, levels=levels))
+        if name == options.country_col:
+            _check_countries(name, found)
     return Covariates(known=tuple(known), static=tuple(static))
+
+
+def _check_countries(name: str, found: list[str]) -> None:
+    wrong = [code for code in found if code and not is_country(code)]
+    if wrong or not any(found):
+        raise InputError(
+            f"Column {name!r} of --holidays holds {repr(wrong[0]) if wrong else 'no text'}, for which there is no "
+            "holiday calendar. Use ISO codes such as US, DE or GB-SCT, and leave it empty for a series without one."
+        )

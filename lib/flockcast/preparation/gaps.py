@@ -22,6 +22,11 @@ def fill_gaps(batch: Batch, task: Task) -> Batch:
     for row in rows:
         span = batch.span(row)
         values[span] = _interpolate(values[span], batch.observed[span], task)
+    if task.ignored:
+        missing = batch.reduce(np.add, ~batch.observed & ~task.ignores(batch.periods)).astype(
+            np.int64
+        )
+        rows = np.flatnonzero(missing)
     texts = [f"missing values: {count} filled by interpolation" for count in missing[rows]]
     return replace(batch.noted(rows, texts), values=values)
 

@@ -1,8 +1,9 @@
 """Turn each series' rows into consecutive periods.
 
 The input has one row per series: `key`, `group` and `static_i` (each a list of the distinct
-values), and `rows`, a list of structs with `time`, `value`, `known_i`, and optionally `order`
-(position in the input) and `future` (the row came from the future table).
+values), and `rows`, a list of structs with `time`, `value`, `known_i`, `past_i`, and optionally `order`
+(position in the input) and `future` (the row came from the future table). What the future
+table says of a series is in `new_group` and `new_static_i`.
 """
 
 import json
@@ -16,7 +17,7 @@ import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.grids import EvenGrid
-from flockcast.calendars.holidays import holiday_columns
+from flockcast.calendars.holidays import HOLIDAY_COLUMNS, holiday_columns
 from flockcast.calendars.period_bounds import PartialPeriod
 from flockcast.calendars.units import HOUR
 from flockcast.core import limits
@@ -43,6 +44,7 @@ class Rows:
     periods: Array
     values: Array
     known: Array
+    past: Array
     future: Array
 
     def where(self, chosen: Array | slice) -> "Rows":
@@ -66,19 +68,19 @@ class Packer:
         past = rows.where(~rows.future) if rows.future.any() else rows
         edges = np.searchsorted(past.owners, np.arange(len(table) + 1))
         present = np.flatnonzero(np.diff(edges))
-        starts = past.periods[edges[present]]
-        ends = past.periods[edges[present + 1] - 1] + 1
+        # A series that only the future table has is empty, and begins where the input ends.
+        starts, ends = np.full((2, len(table)), self.last_period + 1)
+        starts[present] = past.periods[edges[present]]
+        ends[present] = past.periods[edges[present + 1] - 1] + 1
         if self.options.fill == "zero" or self.options.origin == "panel" or self.options.aggregate:
             ends = np.maximum(ends, self.last_period + 1)
         lengths = ends - starts
-        self._refuse_long(table, present, starts, lengths, np.diff(edges)[present])
+        self._refuse_long(table, starts, lengths, np.diff(edges))
+        table = _described(table, lengths == 0)
         for part in chunks(lengths + self.horizon, _CHUNK_PERIODS):
-            chosen = present[part]
-            own = rows.where(slice(*np.searchsorted(rows.owners, [chosen[0], chosen[-1] + 1])))
-            if len(present) < len(table):  # Series that only the future table has.
-                own = own.where(np.isin(own.owners, chosen))
-            own = replace(own, owners=np.searchsorted(chosen, own.owners))
-            yield self._batch(table.take(chosen), own, starts[part], lengths[part])
+            own = rows.where(slice(*np.searchsorted(rows.owners, [part.start, part.stop])))
+            own = replace(own, owners=own.owners - part.start)
+            yield self._batch(table[part], own, starts[part], lengths[part])
 
     def _sorted_rows(self, table: pa.Table) -> Rows:
         structs = pc.list_flatten(table["rows"]).combine_chunks()
@@ -99,21 +101,28 @@ class Packer:
         periods = self.calendar.periods(stamps)
         if self.calendar.clock.kind == "local":
             periods = _unfold(self.calendar, periods, stamps, 2 * owners + future, column["order"])
-        rows = Rows(owners, stamps, periods, column["value"], matrix, future)
+        past = [column[f"past_{at}"] for at in range(len(self.options.past_col))]
+        rows = Rows(
+            owners,
+            stamps,
+            periods,
+            column["value"],
+            matrix,
+            np.column_stack([matrix[:, :0], *past]),
+            future,
+        )
         if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
             return rows
         # Ties are ordered by content, so that sums do not depend on the order of the input.
         ties = (*matrix.T, rows.values, *([column["order"]] if "order" in column else []))
         return rows.where(np.lexsort((*ties, stamps, periods, owners)))
 
-    def _refuse_long(
-        self, table: pa.Table, present: Array, starts: Array, lengths: Array, rows: Array
-    ) -> None:
+    def _refuse_long(self, table: pa.Table, starts: Array, lengths: Array, rows: Array) -> None:
         sparse = (lengths > limits.SPARSE_LENGTH) & (lengths > limits.MAX_PERIODS_PER_ROW * rows)
         for at in np.flatnonzero(sparse | (lengths > limits.MAX_SERIES_LENGTH))[:1]:
             first, last = map(self.calendar.show, (starts[at], starts[at] + lengths[at] - 1))
             raise PackingError(
-                f"Series {_name(table, present[at])} has {rows[at]:,} rows but spans "
+                f"Series {_name(table, at)} has {rows[at]:,} rows but spans "
                 f"{lengths[at]:,} periods, from {first} to {last}, which is past the limit. Look "
                 "for a mistyped date, drop old history, or pass a coarser --freq."
             )
@@ -133,6 +142,7 @@ class Packer:
             observed=np.isfinite(values),
             known=np.empty((len(values), 0)),
             future=np.empty((len(keys), 0, 0)),
+            past=_period_means(past.past, cells, len(values)),
             static=self._static(table),
             groups=_constant(table, "group", "--group-col").fill_null("").to_numpy(),
             notes=np.full(len(keys), "", dtype=object),
@@ -148,7 +158,7 @@ class Packer:
     def _merge(self, table: pa.Table, rows: Rows, cells: Array, size: int) -> tuple[Array, Array]:
         """Return each period's value and its number of rows."""
         counts = np.bincount(cells, minlength=size)
-        if self.options.duplicates == "error" and counts.max() > 1:
+        if self.options.duplicates == "error" and counts.max(initial=0) > 1:
             row = np.flatnonzero(counts[cells] > 1)[0]
             raise PackingError(
                 f"Series {_name(table, rows.owners[row])} has {counts[cells[row]]} rows for "
@@ -237,11 +247,44 @@ class Packer:
             batch = batch.noted(noted, [text.format(number) for number in numbers[noted]])
         if self.options.holidays:
             periods = ranges(batch.starts, spans)
-            known = np.hstack(
-                [known, holiday_columns(self.options.holidays, self.calendar, periods)]
+            codes, column = self.covariates.countries(self.options)
+            countries = np.zeros(len(batch)) if column is None else batch.static[:, column]
+            counts = np.zeros((len(periods), HOLIDAY_COLUMNS))
+            for at in np.unique(countries[np.isfinite(countries)]).astype(int):
+                own = countries[owners] == at
+                counts[own] = holiday_columns(codes[at], self.calendar, periods[own])
+            known, unknown = np.hstack([known, counts]), np.flatnonzero(np.isnan(countries))
+            batch = batch.noted(
+                unknown,
+                ["no holidays: its country is empty, or new since the training"] * len(unknown),
             )
         ahead_shape = (len(batch), self.horizon, known.shape[1])
         return replace(batch, known=known[~future], future=known[future].reshape(ahead_shape))
+
+
+def _described(table: pa.Table, new: Array) -> pa.Table:
+    """Give the new series the static values that the future table has for them."""
+    for name in (one for one in table.column_names if one.startswith("new_") and new.any()):
+        at = table.column_names.index(name.removeprefix("new_"))
+        both = pa.concat_arrays(
+            [table[at].combine_chunks(), table[name].cast(table[at].type).combine_chunks()]
+        )
+        table = table.set_column(
+            at, table.field(at), both.take(np.arange(len(new)) + len(new) * new)
+        )
+    return table
+
+
+def _period_means(values: Array, cells: Array, size: int) -> Array:
+    """Return [size, columns], NaN where a period has no finite value."""
+    means = np.empty((size, values.shape[1]))
+    for at, column in enumerate(values.T):
+        finite = np.isfinite(column)
+        counts = np.bincount(cells[finite], minlength=size)
+        means[:, at] = np.bincount(cells[finite], column[finite], size) / np.where(
+            counts, counts, np.nan
+        )
+    return means
 
 
 def _name(table: pa.Table, row: int) -> str:

@@ -23,15 +23,44 @@ def prepare(batch: Batch, task: Task) -> Batch:
 
 
 def cleaned(batch: Batch, task: Task) -> Batch:
-    return fill_gaps(_drop_before_launch(_without_returns(_drop_leading_gaps(batch))), task)
+    batch = _drop_leading_gaps(_without_ignored(batch, task))
+    return fill_gaps(_drop_before_launch(_without_returns(batch)), task)
+
+
+def _without_ignored(batch: Batch, task: Task) -> Batch:
+    if not task.ignored:
+        return batch
+    ignored = task.ignores(batch.periods)
+    counts = batch.reduce(np.add, ignored & batch.observed).astype(int)
+    rows = np.flatnonzero(counts)
+    noted = batch.noted(
+        rows, [f"ignored: {count} values, as --ignore asks" for count in counts[rows]]
+    )
+    return replace(
+        noted, values=np.where(ignored, np.nan, batch.values), observed=batch.observed & ~ignored
+    )
+
+
+def before_ignored_end(batch: Batch, task: Task) -> Batch:
+    """Cut off the ignored periods that a series ends with."""
+    if not task.ignored:
+        return batch
+    counted = np.arange(len(batch.values)) - batch.offsets[batch.owners] + 1
+    return batch.cut(
+        batch.reduce(np.maximum, counted * ~task.ignores(batch.periods)).astype(np.int64),
+        task.horizon,
+    )
 
 
 def has_ended(batch: Batch, task: Task) -> Array:
     """In a hierarchy, mark series whose last gap is longer than any before, and than a report's delay."""
     if not task.aggregates:
         return np.zeros(len(batch), bool)
+    batch = before_ignored_end(batch, task)
     positions = np.arange(len(batch.values))
-    since = positions - np.maximum.accumulate(np.where(batch.observed, positions, 0))
+    since = positions - np.maximum.accumulate(
+        np.where(batch.observed | task.ignores(batch.periods), positions, 0)
+    )
     gaps = trailing_gaps(batch)
     earlier = batch.reduce(
         np.maximum, since * (positions < (batch.offsets[1:] - gaps)[batch.owners])

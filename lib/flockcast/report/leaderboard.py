@@ -25,7 +25,11 @@ def _number(value: float | None, form: str = ".2f", unit: str = "") -> str:
 
 
 def status_counts(record: Record) -> str:
-    return ", ".join(f"{record[f'series_{status}']:,} {status}" for status in STATUSES)
+    return ", ".join(
+        f"{record[f'series_{status}']:,} {status}"
+        for status in STATUSES
+        if status != "new" or record.get("series_new")
+    )
 
 
 def season_lengths(record: Record) -> str:

@@ -69,7 +69,7 @@ class SparkRows(LongRows):
             )
         ids, described = (
             StructType(rows.schema.fields[: len(key_columns.ids)]),
-            list(self.options.descriptive_roles),
+            [*self.descriptive_roles, *(future.descriptive_roles if future else ())],
         )
         fields = [name for name in rows.columns if name not in ids.names + described]
         width = cores(rows.sparkSession)
@@ -101,9 +101,9 @@ class SparkRows(LongRows):
             )
         columns |= {
             role: to_text(column(name), types[name])
-            if role.startswith("level_")
+            if "level_" in role
             else column(name).cast("string")
-            for role, name in options.descriptive_roles.items()
+            for role, name in self.descriptive_roles.items()
         }
         if options.needs_row_order:
             columns["order"] = F.monotonically_increasing_id()

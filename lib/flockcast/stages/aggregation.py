@@ -19,20 +19,22 @@ _VALUES_PER_GROUP = 1_000_000
 
 def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int) -> StoredPanel:
     """`history` is the most periods that any member reads."""
-    described = panel.frame.select("start", "length", "known_columns", "actual").map(
-        _extent, _EXTENT
-    )
+    described = panel.frame.select(
+        "start", "length", "known_columns", "past_columns", "actual"
+    ).map(_extent, _EXTENT)
     (found,) = (
         described.aggregate([], **{name: ("max", name) for name in _EXTENT.names})
         .collect()
         .to_pylist()
     )
     span = max(min(found["length"], history), 1)
-    totals = Totals(hierarchy, task, span, found["end"], found["known"], found["held_out"] > 0)
+    totals = Totals(
+        hierarchy, task, span, found["end"], found["known"], found["past"], found["held_out"] > 0
+    )
 
     def summed() -> Frame:
         parts = panel.frame.map(lambda piece: totals.parts(from_table(piece)), PARTS)
-        values = panel.size.series * (span + task.horizon) * (4 + found["known"])
+        values = panel.size.series * (span + task.horizon) * (4 + found["known"] + found["past"])
         groups = min(ceil(values / 4 / _VALUES_PER_GROUP) * len(hierarchy.names), panel.size.series)
         return parts.by_group("id", groups, lambda rows: to_table(totals.nodes(rows)), SCHEMA)
 
@@ -60,7 +62,7 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
     return replace(panel, frame=panel.frame.union(nodes), size=size)
 
 
-_EXTENT = pa.schema(dict.fromkeys(("length", "end", "known", "held_out"), pa.int64()))
+_EXTENT = pa.schema(dict.fromkeys(("length", "end", "known", "past", "held_out"), pa.int64()))
 _LEVELS = pa.schema({"level": pa.int64(), "length": pa.int64()})
 
 
@@ -71,6 +73,7 @@ def _extent(rows: pa.Table) -> pa.Table:
         lengths.max(),
         ends.max(initial=-(2**62)),
         rows["known_columns"][0].as_py(),
+        rows["past_columns"][0].as_py(),
         len(rows["actual"][0]),
     ]
     return pa.table([[one] for one in columns], schema=_EXTENT)

@@ -39,6 +39,7 @@ def pack(
             series=("count", "key"),
             values=("sum", "length"),
             rows=("sum", "rows"),
+            shortest=("min", "length"),
             refusal=("min", "refusal"),
             filled=("nulls", "thin_key"),
             thin=("min", "thin_key"),
@@ -57,7 +58,13 @@ def pack(
         refuse_mostly_gaps(packer, profile.stamps, found["series"], found["thin"])
     size = PanelSize(found["series"], found["values"])
     workspace.engine.expect(size.values / size.series)
-    return StoredPanel(packed.select(*SCHEMA.names), size, workspace, notes=_twin_notes(packed))
+    return StoredPanel(
+        packed.select(*SCHEMA.names),
+        size,
+        workspace,
+        notes=_twin_notes(packed),
+        has_new=found["shortest"] == 0,
+    )
 
 
 def _pack(packer: Packer, rows: pa.Table) -> Iterator[pa.Table]:

@@ -30,6 +30,8 @@ class StoredPanel:
     name: str = ""
     notes: Mapping[str, str] = field(default_factory=dict)
     """By key, notes on a few series that only the whole panel shows."""
+    has_new: bool = False
+    """Some series have no history: only the future table has them."""
 
     def sample(self, share: float) -> "StoredPanel":
         """Return a share of the series. Its size is an estimate."""

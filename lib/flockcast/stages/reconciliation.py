@@ -1,6 +1,6 @@
 """Make the results add up. The driver holds the nodes, and the series stay where they are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,12 +11,12 @@ from scipy import sparse
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import flat, lists, matrix
 from flockcast.core.frame import Frame
-from flockcast.ensemble.outputs import Outputs
+from flockcast.ensemble.outputs import Outputs, open_limits
 from flockcast.hierarchy.choice import sums_are_better
 from flockcast.hierarchy.reconciliation import Leaves, reconcile
 from flockcast.stages.results import Results
 
-_LEAF_COLUMNS = ("level", "status", "nodes", "forecasts", "variance", "limits")
+_LEAF_COLUMNS = ("level", "status", "nodes", "forecasts", "variance", "limits", "closed")
 _STREAMED = 500_000  # Sums of more cells than this come to the driver a task at a time.
 _OVERLAPS = pa.schema({"left": pa.int64(), "right": pa.int64(), "shared": pa.float64()})
 _SUMS = pa.schema({"nodes": pa.list_(pa.int64()), "sums": pa.list_(pa.float64())})
@@ -48,11 +48,11 @@ def reconciled(results: Results, method: str) -> Frame:
     ids, forecasts = _own_ids(nodes), matrix(nodes["forecasts"])
     series = results.frame.select(*_LEAF_COLUMNS).between("level", 0, 1)
 
-    def sums(multipliers: Array) -> Array:
+    def sums(multipliers: Array, chosen: Callable[[pa.Table], Array] = _is_leaf) -> Array:
         def add(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
             totals, touched = np.zeros(multipliers.shape), np.zeros(len(ids), bool)
             for piece in pieces:
-                if len(piece := piece.filter(_is_leaf(piece))):
+                if len(piece := piece.filter(chosen(piece))):
                     places, parts = _leaves(piece, ids).sums(multipliers)
                     totals[places] += parts
                     touched[places] = True
@@ -73,6 +73,8 @@ def reconciled(results: Results, method: str) -> Frame:
         multipliers, totals = reconcile(
             forecasts, nodes["variance"].to_numpy(), _overlaps(series, ids), sums
         )
+    if results.fitted.peers:  # No node's history holds the new series, so they come on top.
+        totals = totals + sums(np.zeros(forecasts.shape), _is_new)
     move = partial(_moved, results.outputs, ids, multipliers, totals)
     return results.frame.map(move, results.frame.schema)
 
@@ -82,13 +84,25 @@ def _own_ids(nodes: pa.Table) -> Array:
 
 
 def _is_leaf(rows: pa.Table) -> Array:
-    return (rows["level"].to_numpy() == 0) & pc.not_equal(rows["status"], "skipped").to_numpy()
+    return (
+        (rows["level"].to_numpy() == 0)
+        & pc.not_equal(rows["status"], "skipped").to_numpy()
+        & ~_is_new(rows)
+    )
+
+
+def _is_new(rows: pa.Table) -> Array:
+    return np.asarray(pc.equal(rows["status"], "new").to_numpy())
 
 
 def _leaves(rows: pa.Table, ids: Array) -> Leaves:
     nodes = np.searchsorted(ids, matrix(rows["nodes"]))
     return Leaves(
-        nodes, matrix(rows["forecasts"]), rows["variance"].to_numpy(), matrix(rows["limits"])
+        nodes,
+        matrix(rows["forecasts"]),
+        rows["variance"].to_numpy(),
+        matrix(rows["limits"]),
+        matrix(rows["closed"]),
     )
 
 
@@ -120,21 +134,24 @@ def _moved(
         after[leaves] = _leaves(rows.filter(leaves), ids).moved(multipliers)
     if nodes.any():
         after[nodes] = totals[np.searchsorted(ids, _own_ids(rows.filter(nodes)))]
-    least, most = (
-        np.minimum(least, after.min(axis=1)[:, None, None]),
-        np.maximum(most, after.max(axis=1)[:, None, None]),
-    )
+    open = (~matrix(rows["closed"]) | (after != 0))[:, None]
+    least = np.minimum(least, np.where(open, after[:, None], np.inf).min(axis=2, keepdims=True))
+    most = np.maximum(most, after.max(axis=1)[:, None, None])
     regular, whole = ~rows["intermittent"].to_numpy()[:, None, None], rows["whole"].to_numpy()
     shift, names = (after - before)[:, None], len(outputs.names)
     bounds = flat(rows["bounds"]).reshape(len(rows), names, before.shape[1]) + shift * regular
-    paths = outputs.finish(np.concatenate([after[:, None], bounds], axis=1), least, most, whole)
+    paths = outputs.finish(
+        np.concatenate([after[:, None], bounds], axis=1), *open_limits(least, most, open), whole
+    )
     leads = np.array(outputs.lead_times, int)
     sums = flat(rows["sums"]).reshape(len(rows), 1 + names, len(leads))
     sums += shift.cumsum(axis=2)[:, :, leads - 1] * (regular | (np.arange(1 + names) == 0)[:, None])
     changed = {
         "forecasts": paths[:, 0],
         "bounds": paths[:, 1:],
-        "sums": outputs.finish(sums, least * leads, most * leads, whole),
+        "sums": outputs.finish(
+            sums, *open_limits(least, most, open.cumsum(axis=2)[:, :, leads - 1]), whole
+        ),
     }
     return pa.table(
         [lists(changed[one]) if one in changed else rows[one] for one in rows.column_names],

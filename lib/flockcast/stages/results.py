@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from flockcast.core.arrays import has_values
+from flockcast.calendars.spans import year_back
+from flockcast.core.arrays import Array, has_values
 from flockcast.core.batch import Batch
 from flockcast.core.batch_table import lists
 from flockcast.core.frame import Frame
@@ -18,9 +19,16 @@ from flockcast.hierarchy.levels import Hierarchy
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.series import is_intermittent
 from flockcast.stages.panel import StoredPanel
+from flockcast.task import Task
 
 _NUMBERS = pa.list_(pa.float64())
-PER_SERIES = ("naive_error", "mean_size", "validation_error")
+PER_SERIES = (
+    "naive_error",
+    "mean_size",
+    "validation_error",
+    "cluster_model_error",
+    "global_model_error",
+)
 _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
@@ -32,6 +40,11 @@ _SCHEMA = pa.schema(
         ("variance", pa.float64()),
         ("limits", _NUMBERS),
         ("sums", _NUMBERS),
+        ("closed", pa.list_(pa.bool_())),
+        ("components", _NUMBERS),
+        ("changes", _NUMBERS),
+        ("last_year", _NUMBERS),
+        ("anomalies", _NUMBERS),
         ("times", pa.list_(pa.int64())),
         ("clusters", pa.list_(pa.int64())),
         *(
@@ -135,6 +148,12 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy |
     naive[batch.lengths > 0] = repeat_season(
         batch.take(batch.lengths > 0), task.season_length, task.horizon
     )
+    localisation = (
+        outcome.localisation
+        if batch.actual.shape[1]
+        else fitted.validation.localisation_of(batch.hashes)
+    )
+    owners, anomalies = outcome.anomalies
     columns = [
         batch.keys,
         outcome.status,
@@ -154,6 +173,11 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy |
         outcome.variance,
         lists(outcome.limits),
         lists(outcome.sums),
+        lists(outcome.closed),
+        lists(outcome.components),
+        lists(outcome.changes),
+        lists(_last_year(batch, task)),
+        lists(anomalies, np.searchsorted(owners, np.arange(len(batch) + 1)) * anomalies.shape[1]),
         lists(calendar.stamps(batch.ends[:, None] + np.arange(task.horizon))),
         lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
         *map(
@@ -171,6 +195,15 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy |
         naive_error(batch, task.season_length),
         mean_size(batch),
         fitted.validation.errors_of(batch.hashes),
+        *localisation.T.copy(),
         batch.hashes,
     ]
     return pa.table(columns, schema=_SCHEMA)
+
+
+def _last_year(batch: Batch, task: Task) -> Array:
+    """Return [n, steps] the values a year before the forecasts, as far as those lie in the history."""
+    back = year_back(task.calendar, task.seasons)
+    places = batch.lengths[:, None] - back + np.arange(min(back, task.horizon))
+    values = np.append(np.where(batch.observed, batch.values, np.nan), np.nan)
+    return values[np.where(places >= 0, batch.offsets[:-1, None] + places, -1)]

@@ -24,7 +24,7 @@ other's run: Murmur3 over a row, with text as its CRC-32, summed over the rows."
 @dataclass(frozen=True)
 class LongRows(ABC):
     """Its columns have the options' names. Internally they are `id_i`, `time`, `value`, `known_i`,
-    `static_i`, `group` and, if needed, `order`."""
+    `past_i`, `static_i`, `group` and, if needed, `order`."""
 
     options: InputOptions
     schema: pa.Schema
@@ -46,9 +46,20 @@ class LongRows(ABC):
 
     @property
     def number_roles(self) -> dict[str, str]:
-        """The target and the known columns, by their internal names."""
+        """The target and the covariates that change, by their internal names."""
         roles = {"value": self.options.target_col} if self.options.target_col else {}
-        return roles | {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
+        roles |= {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
+        return roles | {f"past_{at}": name for at, name in enumerate(self.options.past_col)}
+
+    @property
+    def descriptive_roles(self) -> dict[str, str]:
+        """Those of the future table are kept apart: they count for new series alone."""
+        prefix = "" if self.options.target_col else "new_"
+        return {
+            prefix + role: name
+            for role, name in self.options.descriptive_roles.items()
+            if name in self.schema.names
+        }
 
     def profile(self, key_columns: KeyColumns) -> InputProfile:
         for name in self.number_roles.values():
@@ -57,8 +68,10 @@ class LongRows(ABC):
                 raise InputError(
                     f"Column {name!r} holds {kind}, not numbers. Check the column options."
                 )
-        for name in self.options.static_col:
-            if pa.types.is_nested(self.schema.field(name).type):
+        for name in self.descriptive_roles.values():
+            if name in self.options.static_columns and pa.types.is_nested(
+                self.schema.field(name).type
+            ):
                 raise InputError(f"Column {name!r} is nested. A covariate holds numbers or text.")
         return InputProfile.of(self.by_time(key_columns), self.options)
 

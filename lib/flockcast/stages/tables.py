@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.core.arrays import offsets_of
+from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch_table import flat, lists, matrix, nullable
 from flockcast.core.frame import Frame
 from flockcast.features.extraction import FEATURES
@@ -75,6 +75,7 @@ def lead_time_table(results: Results, with_actual: bool = False) -> Frame:
 
 def series_table(results: Results) -> Frame:
     partitions = pa.array(partition_names(results.fitted), pa.string())
+    components = pa.array(results.fitted.component_names, pa.string())
     schema = pa.schema(
         {
             **dict.fromkeys(("key", "status", "notes"), pa.string()),
@@ -84,29 +85,38 @@ def series_table(results: Results) -> Frame:
             "clusters": pa.map_(pa.string(), pa.int32()),
             **dict.fromkeys(PER_SERIES, pa.float64()),
             "history": _NUMBERS,
+            "last_year": _NUMBERS,
+            "changes": pa.map_(pa.string(), pa.float64()),
         }
     )
 
     def shape(rows: pa.Table) -> pa.Table:
         labels, empty = matrix(rows["clusters"]), pa.array(rows["length"].to_numpy() == 0)
         features = [nullable(np.ascontiguousarray(one)) for one in matrix(rows["features"]).T]
-        lengths = pc.list_value_length(rows["history"]).to_numpy()
+        changes = matrix(rows["changes"])
         shaped = {
             "notes": pc.replace_substring(rows["notes"], "\n", "; "),
             "features": pa.StructArray.from_arrays(features, list(FEATURES), mask=empty),
-            "clusters": pa.MapArray.from_arrays(
-                pa.array(offsets_of((labels >= 0).sum(axis=1)), pa.int32()),
-                partitions.take(np.nonzero(labels >= 0)[1]),
-                pa.array(labels[labels >= 0], pa.int32()),
-            ),
+            "clusters": _maps(partitions, labels.astype(np.int32), labels >= 0),
+            "changes": _maps(components, changes, np.isfinite(changes)),
             **{name: nullable(rows[name].to_numpy()) for name in PER_SERIES},
-            "history": pa.ListArray.from_arrays(
-                pa.array(offsets_of(lengths), pa.int32()), nullable(flat(rows["history"]))
-            ),
+            **{name: _with_nulls(rows[name]) for name in ("history", "last_year")},
         }
         return pa.table([shaped.get(name, rows[name]) for name in schema.names], schema=schema)
 
     return results.frame.select(*schema.names).map(shape, schema)
+
+
+def _maps(names: pa.Array, values: Array, present: Array) -> pa.MapArray:
+    offsets = pa.array(offsets_of(present.sum(axis=1)), pa.int32())
+    return pa.MapArray.from_arrays(
+        offsets, names.take(np.nonzero(present)[1]), pa.array(values[present])
+    )
+
+
+def _with_nulls(column: pa.ChunkedArray) -> pa.ListArray:
+    offsets = pa.array(offsets_of(pc.list_value_length(column).to_numpy()), pa.int32())
+    return pa.ListArray.from_arrays(offsets, nullable(flat(column)))
 
 
 def member_forecasts_table(results: Results) -> Frame:

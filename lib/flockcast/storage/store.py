@@ -22,6 +22,8 @@ TABLES = (
     "backtest_forecasts",
     "member_forecasts",
     "lead_time_forecasts",
+    "explanations",
+    "anomalies",
     "aggregate_forecasts",
     "series",
     "forecasts",

@@ -14,6 +14,7 @@ members:
   random_trees_calendar: {<<: *random, calendar: true}
   lstm: {model: lstm, series: regular}
   pooled_regression: {model: pooled_regression, grouping: kmeans++}
+  effects: {model: effects, grouping: {method: kmeans++, clusters: [4]}}
   smoothing: smoothing
   theta: batch_theta
   seasonal_median: seasonal_median
@@ -23,3 +24,4 @@ members:
   tsb: {model: tsb, series: intermittent}
   imapa: {model: imapa, series: intermittent}
 combiner: weighted
+adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}

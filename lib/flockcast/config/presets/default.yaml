@@ -11,9 +11,11 @@ members:
     leaves: 64
     learning_rate: 0.09
   pooled_regression: {model: pooled_regression, grouping: kmeans++}
+  effects: {model: effects, grouping: {method: kmeans++, clusters: [4]}}
   smoothing: smoothing
   theta: batch_theta
   seasonal_median: seasonal_median
   tsb: {model: tsb, series: intermittent}
   imapa: {model: imapa, series: intermittent}
 combiner: weighted
+adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}

@@ -39,6 +39,10 @@ class MemberForecasts:
     """[n] the level in the hierarchy: 0 for a series."""
     origins: Array
     """[n] the period of the first forecast."""
+    closed: Array
+    """[n, horizon] true where the forecast and its bounds are exactly 0."""
+    localisation: Array
+    """[n, 2] the held-out errors of the series' cluster model and of the overall one, or NaN."""
 
     def __len__(self) -> int:
         return len(self.forecasts)

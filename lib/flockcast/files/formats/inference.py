@@ -11,6 +11,7 @@ from flockcast.files.formats.numbers import (
     infer_number_format,
     mostly_numbers,
     number_evidence,
+    zero_among_text,
 )
 from flockcast.files.options import InputOptions
 
@@ -19,7 +20,7 @@ Format = DateFormat | NumberFormat
 
 def columns_to_parse(text_columns: Iterable[str], options: InputOptions) -> list[str]:
     """Ids, groups and the columns of levels stay text."""
-    kept = {*options.id_col, options.group_col, *options.level_columns}
+    kept = {*options.id_col, options.group_col, options.country_col, *options.level_columns}
     return [name for name in text_columns if name not in kept]
 
 
@@ -44,7 +45,7 @@ def infer_formats(
 
 
 def _is_quantity(name: str, seen: list[Evidence], options: InputOptions) -> bool:
-    if name in options.known_col:
-        return mostly_numbers(seen)
+    if name in (*options.known_col, *options.past_col):
+        return mostly_numbers(seen) and not (name in options.known_col and zero_among_text(seen))
     # A static column of digits is usually a code; one with decimals is a measure.
     return mostly_numbers(seen) and any(set(one.example) & set(".,") for one in seen)

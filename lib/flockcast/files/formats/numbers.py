@@ -20,7 +20,7 @@ _REWRITES = [
     (r" ?%$", "e-2"),
 ]
 # Bits of the kind of a piece of evidence.
-_READS_POINT, _READS_COMMA, _HAS_POINT, _HAS_COMMA = 1, 2, 4, 8
+_READS_POINT, _READS_COMMA, _HAS_POINT, _HAS_COMMA, _NOT_ZERO = 1, 2, 4, 8, 16
 
 
 def _pattern(mark: str, group: str) -> str:
@@ -58,7 +58,7 @@ class NumberFormat:
 def number_evidence(texts: pa.Array) -> list[Evidence]:
     texts = trimmed(texts).drop_null()
     plain = _plain(texts)
-    patterns = (_pattern(r"\.", ","), _pattern(",", r"\."), r"\.", ",")
+    patterns = (_pattern(r"\.", ","), _pattern(",", r"\."), r"\.", ",", "[1-9]")
     kinds = np.zeros(len(texts), np.int64)
     for bit, pattern in enumerate(patterns):
         kinds += pc.match_substring_regex(plain, pattern).to_numpy(zero_copy_only=False) << bit
@@ -68,6 +68,12 @@ def number_evidence(texts: pa.Array) -> list[Evidence]:
 def mostly_numbers(evidence: list[Evidence]) -> bool:
     readable = sum(one.rows for one in evidence if int(one.kind) & (_READS_POINT | _READS_COMMA))
     return 2 * readable >= sum(one.rows for one in evidence)
+
+
+def zero_among_text(evidence: list[Evidence]) -> bool:
+    """Tell whether 0 is the only number beside other text. There it is a category: "none"."""
+    numbers = [one for one in evidence if int(one.kind) & (_READS_POINT | _READS_COMMA)]
+    return len(numbers) < len(evidence) and not any(int(one.kind) & _NOT_ZERO for one in numbers)
 
 
 def infer_number_format(

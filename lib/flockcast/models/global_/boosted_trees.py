@@ -9,7 +9,7 @@ from flockcast.core.parameters import Parameters
 from flockcast.models.backends.trees import fit_trees, predict_trees
 from flockcast.models.base import GlobalModel, TooShort
 from flockcast.models.global_.window_model import WindowModel
-from flockcast.models.inputs.windows import History, Windows
+from flockcast.models.inputs.windows import PAST_LAGS, History, Windows
 
 _PREDICTED_ROWS = 100_000
 _ROWS_PER_VALUE = 8  # More would only repeat the same targets from other origins.
@@ -127,6 +127,10 @@ def _inputs(
         raw = batch.known_at(windows.rows[:, None], windows.origins[:, None] + steps)
         for block in (ahead, raw, change):
             by_step += list(np.moveaxis(block, 2, 0))
+    if batch.past.shape[1]:
+        by_window.append(windows.past_covariates(np.arange(1, 4)).reshape(shape[0], -1))
+        for lag in range(1, PAST_LAGS + 1):  # An indicator that leads by so many periods.
+            by_step += list(np.moveaxis(windows.past_covariates(lag - steps), 2, 0))
     columns = [column[:, None] for block in by_window for column in block.T] + by_step
     inputs = np.empty((len(columns), *shape), np.float32)
     for index, column in enumerate(columns):

@@ -62,5 +62,6 @@ def _extended(batch: Batch, forecasts: Array) -> Batch:
         values=np.insert(batch.values, at, forecasts.ravel()),
         observed=np.insert(batch.observed, at, True),
         known=known,
+        past=np.insert(batch.past, at, np.nan, axis=0),
         future=batch.future[:, steps:],
     )

@@ -6,7 +6,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.inputs.covariates import plan_covariates, static_inputs
 from flockcast.models.inputs.preprocessing import fourier
-from flockcast.models.inputs.windows import History, Windows
+from flockcast.models.inputs.windows import PAST_LAGS, History, Windows
 
 _HARMONICS = 6
 
@@ -45,6 +45,10 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
     if batch.known.shape[1]:
         known = windows.covariates(np.arange(-6, task.horizon)) / plan["known_spread"]
         blocks.append(np.clip(known, -10, 10).reshape(len(known), -1))
+    if batch.past.shape[1]:
+        blocks.append(
+            windows.past_covariates(np.arange(1, PAST_LAGS + 1)).reshape(len(windows.rows), -1) / 2
+        )
     blocks.append(static_inputs(plan, batch, task, windows.rows))
     return np.nan_to_num(np.hstack(blocks), copy=False)
 

@@ -5,10 +5,11 @@ level and divided by its mean absolute step, so that windows of all series look 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
 from flockcast.models.base import TooShort
@@ -17,6 +18,7 @@ from flockcast.models.inputs.variance_transform import VarianceTransform
 from flockcast.task import Task
 
 _CLIP = 25.0
+PAST_LAGS = 12
 
 
 class History:
@@ -30,6 +32,19 @@ class History:
         steps[batch.offsets[:-1]] = 0
         self.sums, self.steps = self.totals(self.values), self.totals(steps)
         self.zeros = self.totals((batch.values == 0) * 1.0)
+
+    @cached_property
+    def past(self) -> Array:
+        """[N, columns] past covariates, each in units of its mean absolute step in that series."""
+        batch, scaled = self.batch, self.batch.past.copy()
+        for column in scaled.T:
+            steps = np.abs(np.diff(column, prepend=np.nan))
+            steps[batch.offsets[:-1]] = np.nan
+            size = batch.reduce(np.add, np.nan_to_num(steps)) / np.maximum(
+                batch.reduce(np.add, np.isfinite(steps)), 1
+            )
+            column /= np.where(size > 0, size, 1)[batch.owners]
+        return scaled
 
     def totals(self, values: Array) -> Array:
         return _running_totals(np.array(values), self.batch.offsets)
@@ -157,6 +172,21 @@ class Windows:
         ]
         known = history.batch.known_at(rows[:, None], self.origins[:, None] + steps)
         return known - np.column_stack(means)[:, None, :]
+
+    def past_covariates(self, lags: Array) -> Array:
+        """Return [windows, lags, columns] past covariates less their recent means. NaN from the origin on."""
+        history, found = self.history, []
+        positions = self.origins[:, None] - lags
+        for column in history.past.T:
+            values = values_at(history.batch, column, self.rows, np.where(lags > 0, positions, -1))
+            recent = values_at(
+                history.batch,
+                column,
+                self.rows,
+                self.origins[:, None] - np.arange(1, PAST_LAGS + 1),
+            )
+            found.append(values - mean_of_finite(recent, axis=1)[:, None])
+        return np.clip(np.stack(found, axis=2), -_CLIP, _CLIP)
 
     def periods(self, steps: Array | int = 0) -> Array:
         return self.history.batch.starts[self.rows] + self.origins + steps

@@ -1,0 +1,54 @@
+"""Say a value of the effects model as amounts that add up, in the target's units.
+
+The level comes first, the trend acts on it, the seasons on both, and the events on all of these.
+So an event's amount is what the period would lose without it.
+"""
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.effects.calendar_terms import period_days
+from flockcast.effects.decomposition import Decomposition
+from flockcast.effects.terms import CALENDAR, HOLIDAYS, LEVEL, TREND, component_of, season_name
+from flockcast.task import Task
+
+
+def component_names(parameters: Parameters, task: Task) -> list[str]:
+    dated = [HOLIDAYS, CALENDAR] * (period_days(task.calendar) < 100)
+    seasons = map(season_name, parameters.get("seasons", ()))
+    return list(
+        dict.fromkeys([LEVEL, TREND, *seasons, *dated, *map(component_of, task.known_names)])
+    )
+
+
+def components(
+    found: Decomposition, names: list[str], task: Task, steps: Array, closures: bool
+) -> Array:
+    """Return [n, names, steps]. Step 0 is the last period of the history."""
+    design, offsets = found.design, found.design.rows.offsets
+    rows = np.maximum(offsets[1:, None] - task.horizon - 1 + steps, offsets[:-1, None])
+    matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
+    places = design.by_column([names.index(one.component) for one in design.terms])[matrix.col]
+    products = matrix.data * found.solution.coefficients[owners[matrix.row], matrix.col]
+    effects = np.bincount(matrix.row * len(names) + places, products, rows.size * len(names))
+    effects = effects.reshape(*rows.shape, len(names))
+    scaled = found.solution.fitted[rows] - effects.sum(axis=2) + found.drift[:, None] * (steps > 0)
+
+    amounts = np.zeros(effects.shape)
+    amounts[:, :, 0] = found.in_units(scaled, task)
+    events = np.isin(names, [one.component for one in design.terms if one.event])
+    trend = np.array(names) == TREND
+    for group in (trend, ~trend & ~events, events):
+        total = (effects * group).sum(axis=2)
+        step = np.where(np.abs(total) < 1e-6, 1e-6, total)
+        slope = (found.in_units(scaled + step, task) - found.in_units(scaled, task)) / step
+        amounts += effects * group * slope[:, :, None]
+        scaled = scaled + total
+    causes = design.closures.causes[rows]
+    for at in np.unique(causes[causes >= 0]) if closures else ():
+        # A closure takes away what would have been sold. Events have nothing to act on.
+        amounts[causes == at] *= ~events
+        place = names.index(design.closures.conditions[at].component)
+        amounts[causes == at, place] -= amounts[causes == at].sum(axis=1)
+    return amounts.transpose(0, 2, 1)

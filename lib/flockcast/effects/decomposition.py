@@ -1,0 +1,114 @@
+"""A batch split into level, trend, seasons and events."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flockcast.core.arrays import Array, chunks, median_of_finite
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.effects.anomalies import Anomalies, find_anomalies
+from flockcast.effects.design import Design
+from flockcast.effects.prior import prior_of
+from flockcast.effects.regression import Solution, effect_of, solve
+from flockcast.effects.terms import Terms
+from flockcast.task import Task
+
+_CHUNK_ROWS = 200_000
+_LAST_RESIDUALS = 5
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    design: Design
+    solution: Solution
+
+    @classmethod
+    def of(cls, parameters: Parameters, batch: Batch, task: Task) -> "Decomposition":
+        design, solution = Design.of(parameters, batch, task), None
+        for logged in (False, True):
+            series = np.flatnonzero(design.scale.logged == logged)
+            solution = solve(design, prior_of(parameters, logged), series, solution)
+        assert solution
+        return cls(design, solution)
+
+    def refitted(self, parameters: Parameters, batch: Batch, series: Array) -> "Decomposition":
+        """Fit some series again, on the values that they have in `batch`."""
+        scale, rows = self.design.scale, self.design.rows
+        design = replace(
+            self.design,
+            batch=batch,
+            targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
+        )
+        solution = Solution(*(one.copy() for one in self.solution))
+        for logged in (False, True):
+            solution = solve(
+                design,
+                prior_of(parameters, logged),
+                series[scale.logged[series] == logged],
+                solution,
+            )
+        return Decomposition(design, solution)
+
+    def effect(self, chosen: Callable[[Terms], bool]) -> Array:
+        """Return [rows] what the chosen terms add, on the regression's scale."""
+        columns = self.design.by_column([chosen(one) for one in self.design.terms])
+        return effect_of(self.design, self.solution.coefficients, columns)
+
+    @cached_property
+    def events(self) -> Array:
+        return self.effect(lambda terms: terms.event)
+
+    def anomalies(self, task: Task) -> Anomalies:
+        explained = self.effect(lambda terms: True)[self.design.rows.past]
+        return find_anomalies(self.design, explained, self.solution.noise, task)
+
+    @cached_property
+    def drift(self) -> Array:
+        """[n] half the median of the last residuals: what the stiff level has not followed."""
+        design, batch = self.design, self.design.batch
+        used = np.flatnonzero(design.weights > 0)
+        ends = np.searchsorted(used, design.rows.offsets)
+        places = ends[1:, None] - np.arange(1, _LAST_RESIDUALS + 1)
+        misses = np.append((design.targets - self.solution.fitted)[used], np.nan)
+        last = misses[np.where(places >= ends[:-1, None], places, -1)]
+        return (
+            np.nan_to_num(median_of_finite(last)) / 2 * ~design.scale.sparse * (batch.lengths > 0)
+        )
+
+    def forecasts(self, task: Task) -> Array:
+        """Return [n, horizon], as if no period were closed."""
+        return self.in_units(
+            self.design.rows.ahead(self.solution.fitted) + self.drift[:, None], task
+        )
+
+    def in_units(self, scaled: Array, task: Task) -> Array:
+        """Turn [n, steps] values on the regression's scale into forecasts."""
+        series = np.arange(len(scaled))[:, None]
+        values = self.design.scale.restore(scaled, series)
+        ratio, gap = self._to_mean if task.aim == "mean" else (1, 0)
+        return values * ratio + gap
+
+    @cached_property
+    def _to_mean(self) -> tuple[Array, Array]:
+        """The mean survives neither a logarithm nor robust weights. Return [n, 1] factors and offsets."""
+        design, scale, owners = self.design, self.design.scale, self.design.rows.owners
+        given, true, weights = (
+            np.bincount(owners, design.weights * one / scale.sizes[owners], len(scale.sizes))
+            for one in (
+                scale.restore(self.solution.fitted, owners),
+                design.rows.joined(design.batch.values, 0.0),
+                scale.sizes[owners],
+            )
+        )
+        ratio = np.clip((true + 1e-9) / (given + 1e-9), 0.5, 4)
+        gap = (true - given) / (weights + 1e-9) * scale.sizes
+        return np.where(scale.logged, ratio, 1)[:, None], np.where(scale.logged, 0, gap)[:, None]
+
+
+def in_parts(batch: Batch, task: Task) -> Iterator[Batch]:
+    """The terms take far more memory than the values, so they are made for few series at a time."""
+    rows = np.arange(len(batch))
+    return (batch.take(rows[part]) for part in chunks(batch.lengths + task.horizon, _CHUNK_ROWS))

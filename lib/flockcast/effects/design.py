@@ -1,0 +1,175 @@
+"""The regression's view of a batch: the scale of each series, its closures and its terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.effects.calendar_terms import (
+    TURN_OF_YEAR,
+    Days,
+    calendar_terms,
+    period_days,
+    plan_holidays,
+)
+from flockcast.effects.closures import Closures, find_closures, shared_closures
+from flockcast.effects.covariate_terms import covariate_terms, plan_known
+from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms
+from flockcast.effects.timeline import Timeline
+from flockcast.task import Task
+
+_HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
+_MOST_KNOTS = 28
+_MOST_ZEROS = 0.2
+_MOST_NEGATIVE = 0.05
+
+
+def plan_design(batch: Batch, task: Task, closures: bool) -> Parameters:
+    """Choose the terms that this data can support."""
+    longest, size = np.quantile(batch.lengths, 0.9), period_days(task.calendar)
+    seasons = [one for one in task.seasons if one < longest + task.horizon and one < 2 * longest]
+    hourly = size == 1 and task.season_length > 7
+    days = longest * size / (task.season_length if hourly else 1)
+    spacing = max(min(task.season_length, 48) if size == 1 else 0, 6 if size > 10 else 4)
+    plan = plan_holidays(batch, task) | {
+        "seasons": np.array(seasons, float),
+        "monthly": np.array(days >= 90),
+        "yearly": np.array(days >= 300),
+        "dates": np.array(TURN_OF_YEAR if size == 1 and days >= 300 else (), int),
+        "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),
+        "spacing": np.array(spacing),
+        "closures": np.array(closures),
+    }
+    rows, used = Timeline.of(batch, task.horizon), batch.observed
+    if closures:
+        found = find_closures(plan, batch, task, rows)
+        plan["closing"] = shared_closures(found, batch, rows)
+        plan["closed_often"] = np.array(found.chosen.any())
+        used = used & (found.causes[rows.past] < 0)
+    return plan | plan_known(batch, task, used)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Most series are modelled in logs. Sparse ones, and those that cross zero, in units of their size."""
+
+    logged: Array
+    sparse: Array
+    sizes: Array
+    offsets: Array
+    """[n] what is added before the logarithm, in units of the size."""
+
+    @classmethod
+    def of(cls, batch: Batch, used: Array) -> "Scale":
+        count = np.maximum(batch.reduce(np.add, used), 1)
+        sizes = batch.reduce(np.add, np.abs(batch.values) * used / count[batch.owners])
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        zeros, negative = (
+            batch.reduce(np.add, used & one) / count
+            for one in (batch.values == 0, batch.values < 0)
+        )
+        logged = (zeros + negative < _MOST_ZEROS) & (negative < _MOST_NEGATIVE)
+        return cls(
+            logged,
+            ~logged & (negative < _MOST_NEGATIVE),
+            sizes,
+            np.where(zeros + negative > 0, 0.02, 0.001) + 2 * (zeros + negative),
+        )
+
+    def apply(self, values: Array, owners: Array) -> Array:
+        scaled = values / self.sizes[owners]
+        return np.where(
+            self.logged[owners], np.log(np.maximum(scaled, 0) + self.offsets[owners]), scaled
+        )
+
+    def restore(self, scaled: Array, owners: Array) -> Array:
+        unlogged = np.maximum(np.exp(np.minimum(scaled, 30)) - self.offsets[owners], 0)
+        return np.where(self.logged[owners], unlogged, scaled) * self.sizes[owners]
+
+
+@dataclass(frozen=True)
+class Design:
+    batch: Batch
+    rows: Timeline
+    closures: Closures
+    scale: Scale
+    targets: Array
+    """[rows] the scaled values."""
+    weights: Array
+    """[rows] less for older values; 0 where there is none, or the series was closed."""
+    matrix: sparse.csr_array
+    terms: list[Terms]
+    knots: int
+    spacings: Array
+    """[n] the periods between the knots of the level."""
+
+    @classmethod
+    def of(cls, plan: Parameters, batch: Batch, task: Task) -> "Design":
+        rows = Timeline.of(batch, task.horizon)
+        closures = Closures(np.full(len(rows.past), -1), [], np.zeros((len(batch), 0), bool))
+        if plan["closures"]:
+            closures = find_closures(plan, batch, task, rows)
+        used = batch.observed & (closures.causes[rows.past] < 0)
+        scale = Scale.of(batch, used)
+        half_life = max(1.5 * max(plan["seasons"], default=0), _HALF_LIFE)
+        weights = rows.joined(used, False) * np.maximum(
+            np.exp2(np.minimum(rows.steps, 0) / half_life), 0.1
+        )
+        dated, matrix = _dated_terms(plan, task, rows, task.countries_of(batch))
+        # The trend is damped over the horizon.
+        reach = half_life / 2
+        trend = np.where(
+            rows.past, rows.steps, reach * -np.expm1(-np.maximum(rows.steps, 0) / reach)
+        )
+        own = [Terms(TREND, trend[:, None] / half_life, event=False)]
+        own += covariate_terms(plan, batch, task, rows, used)
+        if "closing" in plan and task.season_length in (5, 6, 7) and plan["closed_often"]:
+            closed = (closures.causes >= 0) * 1.0
+            own.append(
+                Terms(
+                    CALENDAR,
+                    np.column_stack([rows.shifted(closed, lag) for lag in (-2, -1, 1, 2)]),
+                    alike=False,
+                )
+            )
+        matrix = sparse.hstack(
+            [matrix, *(sparse.csr_array(one.values) for one in own)], format="csr"
+        )
+        knots = int(plan["knots"])
+        targets = rows.joined(scale.apply(batch.values, batch.owners), 0.0)
+        spacings = np.maximum(batch.lengths / (knots - 1), plan["spacing"])
+        return cls(
+            batch, rows, closures, scale, targets, weights, matrix, dated + own, knots, spacings
+        )
+
+    def by_column(self, values: Sequence[object]) -> Array:
+        """Repeat one value per set of terms for each of its columns."""
+        return np.repeat(np.array(values), [one.values.shape[1] for one in self.terms])
+
+
+def _dated_terms(
+    plan: Parameters, task: Task, rows: Timeline, countries: Array
+) -> tuple[list[Terms], sparse.csr_array]:
+    """Series share their periods, so these terms are made once for each period and country."""
+    places, blocks, terms = np.zeros(len(rows.past), np.int64), [], []
+    for country in np.unique(countries):
+        own = countries[rows.owners] == country
+        codes, periods = pd.factorize(rows.periods[own])
+        places[own] = codes + sum(block.shape[0] for block in blocks)
+        terms = list(seasonal_terms(periods, plan["seasons"]))
+        if task.calendar and period_days(task.calendar) < 100:
+            terms += calendar_terms(
+                plan,
+                Days.of(task.calendar, periods, task.countries[country] if country >= 0 else ""),
+            )
+        parts = [
+            sparse.csr_array((len(periods), 0)),
+            *(sparse.csr_array(one.values) for one in terms),
+        ]
+        blocks.append(sparse.hstack(parts, format="csr"))
+    return terms, sparse.vstack(blocks, format="csr")[places]

@@ -1,0 +1,56 @@
+"""What a planner is shown of the effects model: unusual past values, and components."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flockcast.calendars.spans import month_ahead
+from flockcast.core.arrays import Array
+from flockcast.effects.anomalies import Anomalies
+from flockcast.effects.components import components
+from flockcast.effects.decomposition import Decomposition
+from flockcast.task import Task
+
+ANOMALY_FIELDS = ("period", "actual", "expected", "kind", "score")
+
+
+@dataclass
+class Findings:
+    """Watches a batch being adjusted, and keeps what the tables need."""
+
+    task: Task
+    names: list[str]
+    closures: bool
+    explain: bool
+    _parts: list[tuple[Array, ...]] = field(default_factory=list)
+
+    def __call__(self, given: Decomposition, anomalies: Anomalies, repaired: Decomposition) -> None:
+        batch, places, task = given.design.batch, np.flatnonzero(anomalies.kinds), self.task
+        owners = batch.owners[places]
+        expected = given.design.scale.restore(anomalies.expected[places], owners)
+        periods = batch.starts[owners] + places - batch.offsets[owners]
+        listed = [
+            periods,
+            batch.values[places],
+            expected,
+            anomalies.kinds[places],
+            anomalies.scores[places],
+        ]
+        near = month_ahead(task.calendar, task.horizon)
+        steps = np.arange(1 - near, 1 + (task.horizon if self.explain else near))
+        amounts = components(repaired, self.names, task, steps, self.closures)
+        changes = amounts[:, :, near : 2 * near].sum(axis=2) - amounts[:, :, :near].sum(axis=2)
+        counts = np.bincount(owners, minlength=len(batch))
+        self._parts.append(
+            (
+                counts,
+                np.column_stack(listed),
+                changes,
+                amounts[:, :, near:][:, :, : task.horizon * self.explain],
+            )
+        )
+
+    def joined(self) -> list[Array]:
+        """Return, if any series was watched: [n] counts of anomalies, [anomalies, fields], [n, names]
+        each component's change from the last month to the next, and [n, names, horizon] its amounts."""
+        return [np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)]

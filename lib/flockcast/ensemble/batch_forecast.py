@@ -1,0 +1,109 @@
+"""What a fitted ensemble gives for a batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.effects.findings import ANOMALY_FIELDS, Findings
+from flockcast.ensemble.outputs import Outputs, open_limits
+
+
+@dataclass
+class BatchForecast:
+    """Results for `n` series. Arrays are NaN for a skipped one."""
+
+    batch: Batch
+    """The series as the models saw them, with their features and notes."""
+    status: Array
+    outputs: Outputs
+    paths: Array
+    """[n, 1 + names, horizon] the forecast, and then the bounds and quantiles of `outputs`."""
+    sums: Array
+    """[n, 1 + names, lead times] the same of sums."""
+    variance: Array
+    limits: Array
+    """[n, 2] the least and the most that a forecast may be."""
+    whole: Array
+    members: Array
+    """[n, members, horizon]"""
+    clusters: dict[str, Array]
+    """By partition, [n] labels, or -1."""
+    closed: Array
+    """[n, horizon] true where everything is exactly 0."""
+    events: Array
+    """[n, horizon] the factor by which events move the forecast."""
+    components: Array
+    """[n, components + 1, horizon], if asked for: amounts that add up to the forecast with the last."""
+    changes: Array
+    """[n, components] how much each adds in the next month, less what it added in the last."""
+    localisation: Array
+    """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
+    anomalies: tuple[Array, Array]
+    """Each one's series, ascending, and [anomalies, fields]."""
+
+    @classmethod
+    def empty(
+        cls, batch: Batch, outputs: Outputs, horizon: int, members: int, components: int
+    ) -> "BatchForecast":
+        count, names = len(batch), 1 + len(outputs.names)
+        return cls(
+            batch=batch,
+            status=np.full(count, "ok", dtype=object),
+            outputs=outputs,
+            paths=np.full((count, names, horizon), np.nan),
+            sums=np.full((count, names, len(outputs.lead_times)), np.nan),
+            variance=np.zeros(count),
+            limits=np.zeros((count, 2)),
+            whole=np.zeros(count, bool),
+            members=np.full((count, members, horizon), np.nan),
+            clusters={},
+            closed=np.zeros((count, horizon), bool),
+            events=np.ones((count, horizon)),
+            components=np.zeros((count, components + 1, horizon * outputs.explain)),
+            changes=np.full((count, components), np.nan),
+            localisation=np.full((count, 2), np.nan),
+            anomalies=(np.empty(0, int), np.empty((0, len(ANOMALY_FIELDS)))),
+        )
+
+    @property
+    def forecasts(self) -> Array:
+        return self.paths[:, 0]
+
+    @property
+    def bounds(self) -> Array:
+        """[n, levels, 2, horizon]"""
+        count = len(self.outputs.levels)
+        return self.paths[:, 1 : 1 + 2 * count].reshape(
+            len(self.paths), count, 2, self.paths.shape[2]
+        )
+
+    def finish(
+        self, rows: Array, paths: Array, sums: Array, limits: tuple[Array, Array], whole: Array
+    ) -> None:
+        """Store the paths and sums of some series within their limits. A closed period is 0 whatever the floor."""
+        open, leads = ~self.closed[rows, None], np.array(self.outputs.lead_times, int)
+        self.limits[rows], self.whole[rows] = np.column_stack(limits), whole
+        least, most = (one[:, None, None] for one in limits)
+        self.paths[rows] = self.outputs.finish(paths, *open_limits(least, most, open), whole)
+        self.sums[rows] = self.outputs.finish(
+            sums, *open_limits(least, most, open.cumsum(axis=2)[:, :, leads - 1]), whole
+        )
+
+    def explain(self, rows: Array, findings: Findings) -> None:
+        """Keep what was found about `rows`. Other series, and those that have stopped, are all level."""
+        if self.outputs.explain:
+            self.components[:, 0] = np.nan_to_num(self.forecasts)
+        if found := findings.joined():
+            counts, anomalies, changes, amounts = found
+            self.anomalies = np.repeat(rows, counts), anomalies
+            selling = np.array(["stopped: " not in notes for notes in self.batch.notes[rows]])
+            self.changes[rows[selling]] = changes[selling]
+            self.components[rows[selling], :-1] = amounts[selling]
+
+    def mark(self, rows: Array, status: str | None, notes: str | list[str]) -> None:
+        texts = [notes] * len(rows) if isinstance(notes, str) else notes
+        self.batch = self.batch.noted(rows, texts)
+        if status:
+            self.status[rows] = status
