@@ -27,11 +27,12 @@ def first_line(error: BaseException) -> str:
 
 
 def missing_package(name: str, user: str, where: str) -> InputError:
-    install = (
-        "'flockcast[tensorflow]'"
-        if name == "tensorflow"
-        else {"sklearn": "scikit-learn"}.get(name, name)
-    )
+    packages = {
+        "tensorflow": "'flockcast[tensorflow]'",
+        "chronos": "'flockcast[pretrained]'",
+        "sklearn": "scikit-learn",
+    }
+    install = packages.get(name, name)
     return InputError(
         f"{user} needs the package {name}, which {where} lacks. Install it with: pip install {install}"
     )

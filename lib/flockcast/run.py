@@ -10,7 +10,7 @@ from flockcast.job.engines import spark_engine
 from flockcast.job.output import Output
 from flockcast.job.record import find_record, run_table
 from flockcast.job.stored_runs import open_store
-from flockcast.report.page import gallery
+from flockcast.report.attention_section import cards
 from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
 
@@ -53,6 +53,16 @@ class Run:
         """Of a backtest: one row per series, member and window."""
         return self.table("metrics")
 
+    @property
+    def explanations(self) -> "DataFrame":
+        """With `explain`: one row per series, future period and component."""
+        return self.table("explanations")
+
+    @property
+    def anomalies(self) -> "DataFrame":
+        """One row per unusual past value."""
+        return self.table("anomalies")
+
     def table(self, name: str) -> "DataFrame":
         """Return this run's rows of any table in docs/tables.md. This starts Spark if need be."""
         from flockcast.spark.frame import dataframe
@@ -65,7 +75,7 @@ class Run:
         return summarise(self._store, self._record)
 
     def plot(self, *ids: Any) -> str:
-        """Return charts of history, forecast and intervals, as HTML that a notebook displays.
+        """Return charts of history, forecast, anomalies and components, as HTML that a notebook displays.
 
         Args:
             *ids: One per series, as a tuple if there are several id columns. Without any, two
@@ -74,15 +84,25 @@ class Run:
         views = SeriesViews(self._store, self._record)
         if len(ids) == 1 and isinstance(ids[0], list):
             ids = tuple(ids[0])
-        return gallery(
+        return cards(
+            self._record,
             views.of_ids(ids)
             if ids
-            else [one for kind in views.typical_and_worst(2) for one in kind]
+            else [one for kind in views.typical_and_worst(2) for one in kind],
         )
 
-    def report(self, to: str | PathLike[str] | None = None) -> str:
-        """Return the HTML report, and write it to the file `to` if that is given."""
-        return report(self._store, self._record, to)
+    def report(self, to: str | PathLike[str] | None = None, *, series: Any = ()) -> str:
+        """Return the HTML report, and write it to the file `to` if that is given.
+
+        Args:
+            series: A list of ids to add to the page, as `plot` takes them.
+        """
+        return report(
+            self._store,
+            self._record,
+            to,
+            series if isinstance(series, list) else [series] * (series != ()),
+        )
 
     def export(self, table: str, to: str | PathLike[str]) -> str:
         """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written."""

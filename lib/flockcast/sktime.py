@@ -108,7 +108,7 @@ class FlockcastForecaster(BaseForecaster):
         seasons = tuple(one for one in settings.season or _seasons(_times(y)) if one >= 1.5)
         task = Task(settings.horizon, seasons, settings.aim, settings.seed)
         self._fitted = FittedEnsemble.on(
-            MemoryPanel.of([self._batch()[1]]), settings.ensemble, task
+            MemoryPanel.of([self._batch()[1]]), settings.ensemble.pinned(), task
         )
         return self
 

@@ -7,12 +7,14 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
 from flockcast import Run
 from local_cluster import PROJECT
-from samples import assert_same_forecasts, read_table
+from samples import assert_same_forecasts, noisy_panel, read_table
 
 
 def run_notebook(name, spark, **values):
@@ -40,7 +42,7 @@ def test_the_quick_start_shows_forecasts_and_charts(spark, history, tmp_path):
     forecasts, charts, noted = run_notebook(
         "quick_start", spark, input=history, output=tmp_path / "out"
     )
-    assert (len(forecasts), charts.count("<svg"), len(noted)) == (30 * 12, 4, 0)
+    assert (len(forecasts), charts.count("History and forecast"), len(noted)) == (30 * 12, 4, 0)
 
 
 def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path):
@@ -50,6 +52,40 @@ def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path)
     assert set(clusters.groupby("partition")["forecasts"].sum()) == {30}
     assert clusters["smape"].between(0.5, 10).all()
     assert "Clusters" in report
+
+
+def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
+    weeks, random = pd.date_range("2022-01-03", periods=64, freq="W-MON"), np.random.default_rng(0)
+    promo = random.random((12, 64)) < 0.25
+    rows = noisy_panel(weeks, 50 + 25 * promo, promo=promo)
+    rows = rows.assign(
+        store=rows["unique_id"] % 3, item=rows["unique_id"] // 3, week=rows["ds"].dt.date
+    )
+    past = rows[rows["ds"] < weeks[60]]
+    lines = pd.concat(
+        past.assign(day=(past["ds"] + pd.Timedelta(days=at)).dt.date, quantity=past["y"])
+        for at in (1, 6)
+    )
+    spark.createDataFrame(lines[["store", "item", "day", "quantity"]]).createOrReplaceTempView(
+        "lines"
+    )
+    spark.createDataFrame(rows[rows["promo"]][["store", "item", "week"]]).createOrReplaceTempView(
+        "planned"
+    )
+    totals, stock, reasons, odd, page = run_notebook(
+        "orders_to_reasons",
+        spark,
+        orders="lines",
+        promotions="planned",
+        output=tmp_path / "out",
+        horizon=4,
+    )
+    total = totals[totals["aggregate"] == "total"].sort_values("step")["forecast"]
+    np.testing.assert_allclose(total, (100 + 50 * promo[:, 60:]).sum(axis=0), rtol=0.03)
+    assert (stock["q_0_97"] / stock["forecast"]).between(1.01, 1.2).all()
+    lift = reasons.sort_values(["item", "store", "week"])["promo"]
+    np.testing.assert_allclose(lift, 50 * promo[:, 60:].ravel(), atol=5)
+    assert (len(odd) <= 1, "Needs attention" in page) == (True, True)
 
 
 def test_the_bundle_trains_and_the_scheduled_notebook_predicts(

@@ -39,7 +39,7 @@ def level(kind, count, combiner="mean", **members):
 
 
 @pytest.mark.parametrize("kind", ["sparse", "skewed"])
-@pytest.mark.parametrize("name", sorted(set(MODELS.paths) - {"custom"}))
+@pytest.mark.parametrize("name", sorted(set(MODELS.paths) - {"custom", "chronos"}))
 def test_a_model_forecasts_the_mean(name, kind):
     # Those that repeat one value have its noise, and need more series to show their level.
     count = 3000 if name in ("naive", "seasonal_naive", "drift") else SLOW.get(name, 300)

@@ -26,7 +26,7 @@ def planted(count):
     return kinds, shapes[kinds] * random.normal(1, 0.01, (count, 30))
 
 
-@pytest.mark.parametrize("preset", preset_names())
+@pytest.mark.parametrize("preset", sorted(set(preset_names()) - {"pretrained"}))
 def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset):
     whole = load_settings({"horizon": 2, "preset": preset})
     shortcuts = {f"members.{name}": one for name, one in SHORTCUTS.items() if name in whole.members}

@@ -77,7 +77,7 @@ def test_a_wrong_export_is_refused(run, folder, command, tmp_path, options, mess
 
 
 def test_chosen_series_are_plotted(run):
-    assert run.plot("o'clock", "007")._repr_html_().count("<svg") == 2
+    assert run.plot("o'clock", "007")._repr_html_().count("History and forecast") == 2
     with pytest.raises(InputError, match="no forecast of 'absent'"):
         run.plot("absent")
 
@@ -104,6 +104,7 @@ def test_the_report_in_a_browser_is_complete_inert_and_self_contained(
         assert page.locator("script, img, i").count() == 0
         assert HOSTILE[1] in page.inner_text("body")
         assert page.locator("h2").all_inner_texts() == [
+            "Needs attention",
             "What ran",
             "What was repaired",
             "Members, weights and error by step",
@@ -111,7 +112,7 @@ def test_the_report_in_a_browser_is_complete_inert_and_self_contained(
             "Typical series",
             "Worst series",
         ]
-        assert [chart.bounding_box()["width"] > 300 for chart in page.locator("svg").all()] == [
-            True
-        ] * 10
+        widths = [chart.bounding_box()["width"] for chart in page.locator("svg").all()]
+        assert (len(widths) >= 24, min(widths) > 300) == (True, True)
+        assert page.inner_text("body").count("the single global one") == 2
         assert page.evaluate("document.documentElement.scrollWidth") <= 390

@@ -27,8 +27,14 @@ def export(output: str, table: str, to: str, run_id: str | None) -> None:
 @click.command()
 @output_option
 @click.option("--to", required=True, metavar="FILE", help="The HTML file.")
+@click.option(
+    "--series",
+    multiple=True,
+    metavar="ID",
+    help="Add a series; repeatable. Join several id values by commas.",
+)
 @chosen_run_option
-def report(output: str, to: str, run_id: str | None) -> None:
+def report(output: str, to: str, series: tuple[str, ...], run_id: str | None) -> None:
     """Write a self-contained page about a run.
 
     \b
@@ -36,7 +42,7 @@ def report(output: str, to: str, run_id: str | None) -> None:
       flockcast report --output out --to report.html
     """
     run = flockcast.Run(output, run_id)
-    run.report(to)
+    run.report(to, series=list(series))
     click.echo(f"Wrote the report of run {run.run_id} to {to}")
 
 

@@ -1,5 +1,7 @@
 """K-medoids on the dynamic time warping distance (Godahewa et al. 2021, section 3.3.2)."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
@@ -9,6 +11,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
 from flockcast.core.parameters import Parameters
+from flockcast.models.inputs.preprocessing import mean_scale
 
 _STARTS = 5
 
@@ -21,7 +24,7 @@ class DtwMedoids(Grouping):
     """Only a series' last values are compared."""
 
     def fit(self, batch: Batch, seed: int) -> dict[str, Parameters]:
-        sample = batch.take(np.argsort(batch.hashes)[: self.sample]).tail(self.length)
+        sample = _normalised(batch.take(np.argsort(batch.hashes)[: self.sample])).tail(self.length)
         distances = np.zeros((len(sample), len(sample)))
         for row in range(1, len(sample)):
             distances[row, :row] = dtw_distances(
@@ -37,11 +40,12 @@ class DtwMedoids(Grouping):
                 "count": np.array(count),
                 "values": medoids.values,
                 "offsets": medoids.offsets,
+                "normalised": np.array(True),
             }
         return partitions
 
     def assign(self, partition: Parameters, batch: Batch) -> Array:
-        recent = batch.tail(self.length)
+        recent = (_normalised(batch) if "normalised" in partition else batch).tail(self.length)
         medoids = np.split(partition["values"], partition["offsets"][1:-1])
         return np.argmin(
             [dtw_distances(one, recent.values, recent.offsets) for one in medoids], axis=0
@@ -50,6 +54,15 @@ class DtwMedoids(Grouping):
     @property
     def most_clusters(self) -> int:
         return max(self.clusters)
+
+
+def _normalised(batch: Batch) -> Batch:
+    """Return log(x / mean), with 1 added first if a series has zeros. One that crosses zero is only scaled."""
+    values, lowest = (
+        batch.values / mean_scale(batch)[batch.owners],
+        batch.reduce(np.minimum)[batch.owners],
+    )
+    return replace(batch, values=np.log(values + (lowest == 0), out=values, where=lowest >= 0))
 
 
 def _medoids(distances: Array, count: int, random: np.random.Generator) -> Array:

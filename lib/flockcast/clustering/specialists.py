@@ -45,7 +45,7 @@ class _SpecialistEnsemble(GlobalModel):
         places = np.argsort(random.random((self.rules.specialists, len(past))), axis=1)
         assigned = places < max(len(past) // 2, 1)
         models: dict[int, Parameters] = {}
-        best, least = [], np.inf
+        best, least, members = [], np.inf, assigned
         for _ in range(self.rules.rounds):
             for index, rows in enumerate(assigned):
                 if rows.any():  # A specialist that no series chose stays as it was.
@@ -57,15 +57,24 @@ class _SpecialistEnsemble(GlobalModel):
             chosen = self._chosen(errors)
             if errors[chosen].mean() >= least:
                 break
-            best, least = list(models.values()), errors[chosen].mean()
+            best, least, members = list(models.values()), errors[chosen].mean(), chosen
             assigned[:] = False
             assigned[list(models)] = chosen
-        return merge_parameters(best)
+        # These models have not seen the last horizon, so they go on choosing. Refitted ones forecast.
+        final = list(best)
+        for index, rows in enumerate(members):
+            if rows.any():
+                with suppress(TooShort):
+                    final[index] = self.base.fit(batch.take(rows), task, seed + index, None)
+        return merge_parameters([*best, *(one | {"refitted": np.array(True)} for one in final)])
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
-        models = split_parameters(parameters)
+        stored = split_parameters(parameters)
+        models, final = (
+            [one for one in stored if ("refitted" in one) == kind] for kind in (False, True)
+        )
         chosen = self._chosen(self._errors(models, batch.hold_out(task.horizon), task))
-        forecasts = np.array([self.base.predict(model, batch, task) for model in models])
+        forecasts = np.array([self.base.predict(model, batch, task) for model in final or models])
         return np.mean(forecasts, axis=0, where=chosen[:, :, None])
 
     def _errors(self, models: list[Parameters], past: Batch, task: Task) -> Array:

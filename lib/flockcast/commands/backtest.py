@@ -111,7 +111,7 @@ def _publish(
         ),
         **planning_tables(job, shaped),
         "series": restore(series_table(latest)),
-        "anomalies": restore(anomalies_table(latest)),
+        "anomalies": anomalies_table(latest, job.input.key_columns),
         "weights": serialisation.weight_rows(latest.fitted),
     }
     details["partition"] = shown_partition(latest.fitted.ensemble, latest.fitted.global_models)

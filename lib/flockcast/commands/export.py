@@ -30,6 +30,8 @@ def export(store: Store, record: Record, name: str, to: str) -> list[str]:
     if name == "aggregate_forecasts":
         ids = ["aggregate", *InputOptions.model_construct(**record["configuration"]).level_columns]
     order = [*ids, "window", "scored_run", "member", "lead_time", "step"]
+    if name in ("explanations", "anomalies"):
+        order += [record["configuration"]["time_col"], "component"]
     keys = [one for one in order if one in frame.schema.names]
     zoned = pa.timestamp("us", calendar_of(record).clock.zone)
     schema = pa.schema(

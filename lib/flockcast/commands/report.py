@@ -1,6 +1,8 @@
 """Write the page about a run."""
 
+from collections.abc import Sequence
 from os import PathLike
+from typing import Any
 
 from flockcast.job.checks import check_destination
 from flockcast.job.record import Record
@@ -10,9 +12,11 @@ from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 
 
-def report(store: Store, record: Record, to: str | PathLike[str] | None) -> Html:
+def report(
+    store: Store, record: Record, to: str | PathLike[str] | None, series: Sequence[Any] = ()
+) -> Html:
     place = None if to is None else check_destination(store, to)
-    page = render(store, record)
+    page = render(store, record, series)
     if place:
         with destination(place) as file:
             file.write(page.encode())

@@ -13,6 +13,7 @@ from flockcast.effects.anomalies import DIP, LEVEL_SHIFT, SPIKE, Anomalies
 from flockcast.effects.decomposition import Decomposition, in_parts
 from flockcast.effects.design import Design
 from flockcast.effects.prior import learn_effects, learning_sample
+from flockcast.effects.selection import harmful_terms
 from flockcast.task import Task
 
 _REPLACED = 6.0  # In standard deviations.
@@ -97,12 +98,17 @@ def adjusted(
 def learn_adjusted(batch: Batch, task: Task, adjust: Adjust, closures: bool) -> Parameters:
     """Learn the effects. If many series needed repair, that has bent them, so learn them again."""
     batch = learning_sample(batch)
-    parameters = learn_effects(batch, task, closures)
+    without = harmful_terms(batch, task, closures)
+    parameters = learn_effects(batch, task, closures, without=without)
     if not (adjust.outliers or adjust.level_shifts):
         return parameters
     repaired = adjusted(parameters, batch, task, adjust).repaired
     changed = batch.reduce(np.add, repaired.values != batch.values) > 0.01 * batch.lengths
-    return learn_effects(repaired, task, closures) if changed.mean() > _WIDESPREAD else parameters
+    return (
+        learn_effects(repaired, task, closures, without=without)
+        if changed.mean() > _WIDESPREAD
+        else parameters
+    )
 
 
 def _adjusted(

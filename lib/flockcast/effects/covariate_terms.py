@@ -20,7 +20,7 @@ def known_names(batch: Batch, task: Task) -> list[str]:
     return list(task.known_names or (f"known_{at}" for at in range(batch.known.shape[1])))
 
 
-def plan_known(batch: Batch, task: Task, used: Array) -> Parameters:
+def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -> Parameters:
     """Choose each column's scale from its values in the `used` periods and in the future."""
     names, scales, spreads, floors = known_names(batch, task), [], [], []
     for at, name in enumerate(names):
@@ -28,7 +28,7 @@ def plan_known(batch: Batch, task: Task, used: Array) -> Parameters:
         values = np.concatenate([past, np.nan_to_num(batch.future[:, :, at]).ravel()])
         sisters = [other for other, same in enumerate(names) if same == name]
         scale, positive = _NUMBER, past[past > 0]
-        if not len(past) or np.ptp(past) == 0:
+        if not len(past) or np.ptp(past) == 0 or at in without:
             scale = _UNUSED
         elif len(sisters) > 1 and name:  # The commonest category is the usual state.
             scale = (

@@ -112,3 +112,12 @@ def in_parts(batch: Batch, task: Task) -> Iterator[Batch]:
     """The terms take far more memory than the values, so they are made for few series at a time."""
     rows = np.arange(len(batch))
     return (batch.take(rows[part]) for part in chunks(batch.lengths + task.horizon, _CHUNK_ROWS))
+
+
+def forecast_effects(parameters: Parameters, batch: Batch, task: Task) -> Array:
+    parts = []
+    for part in in_parts(batch, task):
+        found = Decomposition.of(parameters, part, task)
+        closed = found.design.rows.ahead(found.design.closures.causes) >= 0
+        parts.append(np.where(closed, 0, found.forecasts(task)))
+    return np.concatenate(parts)

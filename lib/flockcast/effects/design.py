@@ -25,12 +25,13 @@ from flockcast.task import Task
 
 _HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
 _MOST_KNOTS = 28
+THE_TREND = -1
 _MOST_ZEROS = 0.2
 _MOST_NEGATIVE = 0.05
 
 
-def plan_design(batch: Batch, task: Task, closures: bool) -> Parameters:
-    """Choose the terms that this data can support."""
+def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
+    """Choose the terms that this data can support, `without` some known columns or `THE_TREND`."""
     longest, size = np.quantile(batch.lengths, 0.9), period_days(task.calendar)
     seasons = [one for one in task.seasons if one < longest + task.horizon and one < 2 * longest]
     hourly = size == 1 and task.season_length > 7
@@ -44,6 +45,7 @@ def plan_design(batch: Batch, task: Task, closures: bool) -> Parameters:
         "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),
         "spacing": np.array(spacing),
         "closures": np.array(closures),
+        "trend": np.array(THE_TREND not in without),
     }
     rows, used = Timeline.of(batch, task.horizon), batch.observed
     if closures:
@@ -51,7 +53,7 @@ def plan_design(batch: Batch, task: Task, closures: bool) -> Parameters:
         plan["closing"] = shared_closures(found, batch, rows)
         plan["closed_often"] = np.array(found.chosen.any())
         used = used & (found.causes[rows.past] < 0)
-    return plan | plan_known(batch, task, used)
+    return plan | plan_known(batch, task, used, without)
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Design:
         trend = np.where(
             rows.past, rows.steps, reach * -np.expm1(-np.maximum(rows.steps, 0) / reach)
         )
-        own = [Terms(TREND, trend[:, None] / half_life, event=False)]
+        own = [Terms(TREND, trend[:, None] / half_life * plan["trend"], event=False)]
         own += covariate_terms(plan, batch, task, rows, used)
         if "closing" in plan and task.season_length in (5, 6, 7) and plan["closed_often"]:
             closed = (closures.causes >= 0) * 1.0

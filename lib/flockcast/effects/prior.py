@@ -29,26 +29,32 @@ def learning_sample(batch: Batch) -> Batch:
 
 
 def learn_effects(
-    batch: Batch, task: Task, closures: bool = True, start: Parameters | None = None
+    batch: Batch,
+    task: Task,
+    closures: bool = True,
+    start: Parameters | None = None,
+    without: frozenset[int] = frozenset(),
+    quick: bool = False,
 ) -> Parameters:
     """Return the plan of the terms, and a prior each for series in logs and for the others.
 
-    With `start`, its terms are kept and its priors are refined.
+    With `start`, its terms are kept and its priors are refined. A `quick` one serves to compare terms.
     """
     batch = learning_sample(batch)
-    plan = start or plan_design(batch, task, closures)
+    plan = start or plan_design(batch, task, closures, without)
     width = Design.of(plan, batch.take(np.arange(1)), task).matrix.shape[1] + int(plan["knots"])
     batch = batch.take(np.arange(min(len(batch), max(int(_WORK / width**3), 150))))
     design = Design.of(plan, batch, task)
-    if start is None and len(plan["dates"]):
+    if start is None and not quick and len(plan["dates"]):
         plan["dates"] = np.union1d(plan["dates"], _fixed_dates(design, task))
         design = Design.of(plan, batch, task)
-    learned = dict(plan)
+    learned, first = dict(plan), _ROUNDS - _FULL_ROUNDS
+    rounds = range(first if start else 0, first - 1 if quick else _ROUNDS)
     for logged in (False, True):
         series = np.flatnonzero(design.scale.logged == logged)
         prior = prior_of(start, logged) if start else _vague(design)
         if len(series):
-            prior = _refined(design, prior, series, _ROUNDS - _FULL_ROUNDS if start else 0)
+            prior = _refined(design, prior, series, rounds)
         learned |= {
             f"{name}_{int(logged)}": np.array(value) for name, value in prior._asdict().items()
         }
@@ -92,7 +98,7 @@ def _fixed_dates(design: Design, task: Task) -> Array:
     return strength.index[strength > 2 + 12 / np.sqrt(len(design.batch))].to_numpy(int)
 
 
-def _refined(design: Design, prior: Prior, series: Array, first: int) -> Prior:
+def _refined(design: Design, prior: Prior, series: Array, rounds: range) -> Prior:
     """Variances move by MacKay's rule, which is quick, and then covariances by EM."""
     terms, count = len(prior.mean), len(series)
     alike = design.by_column([one.alike for one in design.terms])
@@ -103,7 +109,7 @@ def _refined(design: Design, prior: Prior, series: Array, first: int) -> Prior:
     def pooled(values: Array) -> Array:
         return np.bincount(groups, values)[groups]
 
-    for number in range(first, _ROUNDS):
+    for number in rounds:
         solution, covariance, level_freedom = _posterior(design, prior, series)
         noise, found = solution.noise[series], solution.coefficients[series]
         # A few very quiet series must not decide the mean.

@@ -39,7 +39,7 @@ def hats(phases: Array, knots: int) -> sparse.csr_array:
 
 
 def season_name(season: float) -> str:
-    return f"season_{season:g}".replace(".", "_")
+    return f"season_{round(season, 2):.12g}".replace(".", "_")
 
 
 def seasonal_terms(periods: Array, seasons: Array) -> Iterator[Terms]:

@@ -38,6 +38,8 @@ class BatchForecast:
     """[n, components + 1, horizon], if asked for: amounts that add up to the forecast with the last."""
     changes: Array
     """[n, components] how much each adds in the next month, less what it added in the last."""
+    spread: Array
+    """[n, horizon] half the width of a member's own band, or NaN."""
     localisation: Array
     """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
     anomalies: tuple[Array, Array]
@@ -63,6 +65,7 @@ class BatchForecast:
             events=np.ones((count, horizon)),
             components=np.zeros((count, components + 1, horizon * outputs.explain)),
             changes=np.full((count, components), np.nan),
+            spread=np.full((count, horizon), np.nan),
             localisation=np.full((count, 2), np.nan),
             anomalies=(np.empty(0, int), np.empty((0, len(ANOMALY_FIELDS)))),
         )

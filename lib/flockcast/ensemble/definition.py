@@ -1,7 +1,7 @@
 """An ensemble as YAML describes it: members, each a model with a grouping, and a combiner."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -52,6 +52,8 @@ class Member(Spec):
     grouping: AnyGrouping | None = None
     series: Literal["all", "regular", "intermittent", "one-season", "several-seasons"] = "all"
     """The series that the member is for. `one-season` includes those with none."""
+    weight: PositiveFloat = 1
+    """For the combiner `weighted`: how many members it counts as, before validation has its say."""
     tuning: Tuning | None = None
     bagging: Bagging | None = None
 
@@ -137,6 +139,13 @@ class Ensemble(Spec):
     bagging: Bagging | None = None
     adjust: Adjust = Adjust()
 
+    def pinned(self) -> Self:
+        members = {
+            name: one.model_copy(update={"model": one.model.pinned()})
+            for name, one in self.members.items()
+        }
+        return self.model_copy(update={"members": members})
+
     @property
     def uses_effects(self) -> bool:
         return self.adjust.any or any(one.models_effects for one in self.members.values())
@@ -146,6 +155,10 @@ class Ensemble(Spec):
         for name, member in self.members.items():
             if name == "ensemble" or name == "seasonal_naive" != member.model.model:
                 raise ValueError(f"backtests use the name {name!r} themselves. Rename that member")
+            if member.weight != 1 and self.combiner.method != "weighted":
+                raise ValueError(
+                    f"the weight of {name!r} needs the combiner weighted. Remove it, or use that"
+                )
             if member.bagging and self.bagging:
                 raise ValueError(f"both {name!r} and the ensemble have bagging. Remove one")
         return self

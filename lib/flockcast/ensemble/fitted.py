@@ -162,7 +162,7 @@ class FittedEnsemble:
         outcome.closed[rows], outcome.events[rows] = adjustment.closed, adjustment.factors
         results = run_members(batch, self.ensemble, self.global_models, self.task, adjustment)
         members = results.members
-        outcome.localisation[rows] = members.localisation
+        outcome.localisation[rows], outcome.spread[rows] = members.localisation, members.spread
         answered = has_values(members.forecasts)
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         for level in np.unique(members.levels[answered]):
@@ -213,6 +213,7 @@ class FittedEnsemble:
         members = member_forecasts_of(
             batch, outcome.members[rows], np.empty((len(rows), 0)), task, adjustment
         )
+        members.spread[:] = outcome.spread[rows]
         # A few values say little about the noise, so assume some until there are more.
         counts = batch.reduce(np.add, batch.observed)
         members.noise[:] = np.maximum(

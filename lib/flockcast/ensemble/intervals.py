@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
+from flockcast.core.arrays import Array, has_values, mean_of_finite, median_of_finite
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.combiners.base import MemberForecasts
 
@@ -22,11 +22,13 @@ _PRIOR_SERIES = 4
 _DENSITIES = (0.35, 0.12)
 _KINDS = 2 + len(_DENSITIES)
 _FEWEST_SERIES = 15
+_BLENDS = (0.0, 0.3, 0.6, 0.9)
 
 
 def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> Parameters:
     """Learn from held-out forecasts, apart for regular series and three densities of demand."""
-    spread, kinds = _spread(members, combined, _KINDS), _kinds(members, _KINDS)
+    blend = _best_blend(members, combined)
+    spread, kinds = _spread(members, combined, _KINDS, blend), _kinds(members, _KINDS)
     leads = np.unique(np.geomspace(1, combined.shape[1], 60).round().astype(int))
     summed, spread = (np.where(one > 0, one, np.nan) for one in (spread.cumsum(axis=1), spread))
     sums = (members.actual.cumsum(axis=1) - _centres(members, combined)) / summed
@@ -57,6 +59,7 @@ def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> 
             regular[:] = 0.75 * regular - 0.25 * regular[..., ::-1]
     return {
         "shares": _SHARES,
+        "blend": np.array(blend),
         "growth": growth,
         "quantiles": quantiles,
         "leads": leads,
@@ -120,7 +123,12 @@ class Distribution:
     @cached_property
     def _spreads(self) -> Array:
         steps = np.arange(1, self.forecasts.shape[1] + 1)
-        spread = _spread(self.members, self.forecasts, len(self.calibration["growth"]))
+        spread = _spread(
+            self.members,
+            self.forecasts,
+            len(self.calibration["growth"]),
+            float(self.calibration.get("blend", 0)),
+        )
         return spread * np.sqrt(1 + self.gaps[:, None] / steps)
 
     @cached_property
@@ -157,7 +165,29 @@ def _centres(members: MemberForecasts, combined: Array) -> Array:
     return (np.maximum(combined, recent[:, None]) * ~members.closed).cumsum(axis=1)
 
 
-def _spread(members: MemberForecasts, combined: Array, kinds: int) -> Array:
+def _best_blend(members: MemberForecasts, combined: Array) -> float:
+    """Return the share of a member's own band in the spread that gives the least held-out quantile loss."""
+    rows = (
+        has_values(members.spread + members.actual)
+        & ~members.intermittent
+        & ~members.closed.all(axis=1)
+    )
+    if rows.sum() < _FEWEST_SERIES:
+        return 0.0
+    members, combined, losses = members.take(rows), combined[rows], []
+    shares = np.array([0.05, 0.1, 0.25, 0.75, 0.9, 0.95])[:, None, None]
+    misses = np.where(members.closed, np.nan, members.actual - combined)
+    for blend in _BLENDS:
+        spread = np.maximum(_spread(members, combined, _KINDS, blend), 1e-300)
+        growth, quantiles = _calibrate(misses / spread)
+        beyond = (
+            misses - np.interp(shares, _SHARES, quantiles) * spread * growth
+        ) / members.scale()
+        losses.append(mean_of_finite(np.maximum(shares * beyond, (shares - 1) * beyond)))
+    return _BLENDS[int(np.argmin(losses))]
+
+
+def _spread(members: MemberForecasts, combined: Array, kinds: int, blend: float) -> Array:
     disagreement = np.nan_to_num(
         mean_of_finite(np.abs(members.forecasts - combined[:, None]), axis=1)
     )
@@ -168,7 +198,11 @@ def _spread(members: MemberForecasts, combined: Array, kinds: int) -> Array:
     )
     if kinds == _KINDS:  # The mean change of rare demand says little about the size of one.
         noise = np.where(members.intermittent[:, None], members.deviation[:, None], noise)
-    return (noise + disagreement + 0.002 * members.size[:, None]) * ~members.closed
+    spread = noise + disagreement
+    if blend:
+        given = np.isfinite(members.spread) & ~members.intermittent[:, None]
+        spread = np.where(given, (1 - blend) * spread + blend * members.spread, spread)
+    return (spread + 0.002 * members.size[:, None]) * ~members.closed
 
 
 def _calibrate(ratios: Array) -> tuple[Array, Array]:

@@ -143,6 +143,8 @@ def run_members(
     members = member_forecasts_of(
         batch, forecasts, ensemble.combiner.features_of(batch, task), task, adjustment
     )
+    if spreads := [one.spread for one in by_member.values() if one.spread is not None]:
+        members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * adjustment.factors
     if batch.actual.shape[1]:
         for at, path in enumerate(
             own_and_overall(ensemble, global_models, clusters, adjustment, task)
@@ -186,6 +188,7 @@ def member_forecasts_of(
         levels=task.levels_of(batch),
         origins=batch.ends,
         closed=adjustment.closed,
+        spread=unknown.copy(),
         localisation=np.full((len(batch), 2), np.nan),
     )
 
@@ -223,6 +226,9 @@ def _local(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecast
     if len(rows):
         part = model.forecast(batch.take(rows).tail(model.history(task)), task)
         result.values[rows] = part.values
+        if part.spread is not None:
+            result.spread = np.full(result.values.shape, np.nan)
+            result.spread[rows] = part.spread
         result.failures = {int(rows[row]): reason for row, reason in part.failures.items()}
         result.left_out = {int(rows[row]): reason for row, reason in part.left_out.items()}
     return result

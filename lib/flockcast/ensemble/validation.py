@@ -115,7 +115,7 @@ def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
 def fit_combination(
     members: MemberForecasts, seasonal_naive: Array, ensemble: Ensemble, task: Task
 ) -> ValidationResult:
-    combiner = ensemble.combiner
+    combiner = ensemble.combiner.favouring([one.weight for one in ensemble.members.values()])
     unbiased = [
         at for at, one in enumerate(ensemble.members.values()) if isinstance(one.model, WindowModel)
     ]

@@ -16,7 +16,7 @@ from flockcast.storage.store import TABLES, Store
 
 _FORECAST_COLUMNS = (
     r"run_id|step|forecast|(lo|hi|q)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
-    r"|naive_error|mean_size|validation_error|history"
+    r"|naive_error|mean_size|validation_error|history|last_year|changes|(cluster|global)_model_error"
 )
 _ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
 
@@ -26,6 +26,7 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
     if settings.mlflow and not find_spec("mlflow"):
         raise InputError("--mlflow needs MLflow. Install it with: pip install mlflow")
     added = ["aggregate"] * bool(settings.aggregate) + ["lead_time"] * bool(settings.lead_time)
+    added += ["component", "value"] * settings.explain
     if max(settings.lead_time, default=0) > settings.horizon:
         raise InputError(
             f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."

@@ -125,6 +125,7 @@ def start_job(
     """Check all that can be checked, and profile the input. A job that ends well leaves no working data."""
     progress, run_id, inherited = Progress(), _run_id(request.run_id), inherited or FromStoredRun()
     check_options(command, settings, request.future is not None)
+    settings = settings if command == "score" else settings.pinned()
     engine, given = engine_at_hand(settings), [(request.data, cast(InputOptions, settings))]
     given += [(request.future, settings.for_future())] * (request.future is not None)
     sources: list[tuple[Source, InputOptions]] = []

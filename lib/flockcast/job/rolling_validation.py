@@ -86,7 +86,7 @@ def _held_out(past: StoredPanel, results: Results) -> HeldOut:
 
     members, naive = HeldOut.join(sample.collect(describe), ensemble, task)
     rows = (
-        results.frame.select("hash", "members")
+        results.frame.select("hash", "members", "spread")
         .between("hash", 0, int(sample.share * HASH_RANGE))
         .collect()
     )
@@ -95,4 +95,11 @@ def _held_out(past: StoredPanel, results: Results) -> HeldOut:
     for level, calibration in enumerate(results.fitted.validation.calibrations):
         own = members.levels == level  # Corrections are learned anew, from what the members gave.
         forecasts[own] /= calibration.member_factors(members.take(own))
-    return HeldOut(replace(members, forecasts=forecasts), naive)
+    return HeldOut(
+        replace(
+            members,
+            forecasts=forecasts,
+            spread=flat(rows["spread"]).reshape(-1, task.horizon)[places],
+        ),
+        naive,
+    )

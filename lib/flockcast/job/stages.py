@@ -44,7 +44,7 @@ def apply_and_publish(
         "forecasts": restore(forecasts_table(results)),
         "series": restore(series_table(results)),
         "member_forecasts": restore(member_forecasts_table(results)),
-        "anomalies": restore(anomalies_table(results)),
+        "anomalies": anomalies_table(results, job.input.key_columns),
         "weights": serialisation.weight_rows(fitted),
         **planning_tables(job, lambda shape: shape(everything, False)),
     }

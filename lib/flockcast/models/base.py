@@ -29,6 +29,8 @@ class Forecasts:
     """The reason, by series."""
     left_out: dict[int, str] = field(default_factory=dict)
     """The same for series that were too short or too slow, which does not count against the model."""
+    spread: Array | None = None
+    """[n, horizon] half the width of the model's own 80% band, if it has one."""
 
 
 Range = tuple[int, int] | tuple[float, float]
@@ -47,6 +49,10 @@ class Model(Spec):
     def packages(self) -> tuple[str, ...]:
         """Return the modules that fitting imports, beyond those that all models need."""
         return ()
+
+    def pinned(self) -> "Model":
+        """Fetch what the model needs from elsewhere, and return it tied to that version."""
+        return self
 
     def history(self, task: Task) -> int:
         """How many of a series' last values the model reads."""

@@ -37,6 +37,7 @@ MODELS = Registry(
         "nnetar": "local.nonlinear:NeuralAutoregression",
         "setar": "local.nonlinear:ThresholdAutoregression",
         "bsts": "local.bsts:BayesianStructural",
+        "chronos": "local.pretrained:Chronos",
         "sktime": "local.external:SktimeForecaster",
         "custom": "local.external:CustomFunction",
     },

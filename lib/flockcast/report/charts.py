@@ -1,18 +1,26 @@
 """Charts as inline SVG, which needs neither scripts nor a plotting library."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.report.markup import Html, shortened, tag
+from flockcast.effects.terms import LEVEL, TREND
+from flockcast.report.markup import Html, joined, shortened, tag
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _INK, _GRID = "#444444", "#e4e4e4"
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 220, 56, 468, 12, 196
 _MOST_POINTS = 1500
+
+
+class Mark(NamedTuple):
+    at: int
+    actual: float
+    expected: float
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,10 @@ class SeriesView:
     actual: Array | None
     date: Callable[[int], str]
     """Names a position, counted from the start of `history`."""
+    anomalies: list[Mark] = field(default_factory=list)
+    changes: dict[str, float] = field(default_factory=dict)
+    """By component, what it adds in the next month less what it added in the last."""
+    components: dict[str, Array] = field(default_factory=dict)
 
 
 class _Axes:
@@ -100,10 +112,89 @@ def series_chart(view: SeriesView) -> Html:
     parts += [axes.line(past, view.history, _INK), axes.line(ahead, view.forecast, COLOURS[0])]
     if len(actual):
         parts.append(axes.line(ahead, actual, _INK, stroke_dasharray="2 3"))
+    for mark in view.anomalies:
+        x, y = float(axes.x(mark.at)), float(axes.y(mark.actual))
+        label = tag(
+            "title",
+            f"{mark.kind.replace('_', ' ')} on {view.date(mark.at)}: "
+            f"{amount(mark.actual)}, expected {amount(mark.expected)}",
+        )
+        parts.append(_stroke(x, y, x, float(axes.y(mark.expected)), COLOURS[1]))
+        parts.append(
+            tag("circle", label, cx=x, cy=y, r=4, fill="#fff", stroke=COLOURS[1], stroke_width=2)
+        )
     caption = tag("figcaption", tag("b", shortened(view.name, 80)), " ", view.caption)
     return tag(
         "figure", caption, _svg(f"History and forecast of {shortened(view.name, 80)}", parts)
     )
+
+
+def component_chart(view: SeriesView) -> Html:
+    """Stack the components on the level, above it what adds and below it what takes away."""
+    level = view.components[LEVEL] + view.components.get(TREND, 0)
+    sizes = {
+        name: np.abs(one).sum()
+        for name, one in view.components.items()
+        if name not in (LEVEL, TREND)
+    }
+    ranked = [
+        name
+        for name in sorted(sizes, key=sizes.__getitem__, reverse=True)
+        if sizes[name] > 1e-3 * np.abs(level).sum()
+    ]
+    shown = {name: view.components[name] for name in ranked[: len(COLOURS) - 2]}
+    if len(ranked) > len(shown):
+        shown["others"] = view.forecast - level - sum(shown.values())
+    steps, top, bottom, bars = np.arange(len(level)), level, level, []
+    for values in shown.values():
+        start = np.where(values > 0, top, bottom)
+        top, bottom = top + np.maximum(values, 0), bottom + np.minimum(values, 0)
+        bars.append((start, start + values))
+    axes = _Axes(np.array([-0.5, len(level) - 0.5]), np.concatenate([top, bottom]))
+    parts = axes.grid({at: view.date(len(view.history) + at) for at in {0, len(level) - 1}})
+    width, every = min(0.8 * (_RIGHT - _LEFT) / len(level), 40.0), len(level) // 200 + 1
+    for colour, (start, end) in zip(COLOURS[1:], bars, strict=False):
+        ends = zip(
+            axes.x(steps[::every]), axes.y(start[::every]), axes.y(end[::every]), strict=True
+        )
+        path = "".join(f"M{x:.1f} {low:.1f}V{high:.1f}" for x, low, high in ends)
+        parts.append(tag("path", d=path, stroke=colour, stroke_width=width * every, opacity="0.75"))
+    parts += [
+        axes.line(steps, level, _INK, stroke_dasharray="4 3"),
+        axes.line(steps, view.forecast, COLOURS[0]),
+    ]
+    key = [
+        joined([tag("span", " ■ ", style=f"color:{colour}"), shortened(name, 40)])
+        for name, colour in zip(shown, COLOURS[1:], strict=False)
+    ]
+    caption = tag(
+        "figcaption", "The forecast is level and trend (dashed), and", *key or [" nothing else"]
+    )
+    return tag("figure", caption, _svg("Components of the forecast", parts))
+
+
+def change_chart(changes: dict[str, float], title: str) -> Html:
+    shown = sorted(changes.items(), key=lambda one: -abs(one[1]))[:7]
+    low, high = _extent(np.array([0, *(value for _, value in shown)]), 0.01)
+    parts = []
+    for at, (name, value) in enumerate(shown):
+        zero, end = np.interp([0, value], (low, high), (150, _RIGHT - 70)).tolist()
+        y = 14.0 + 20 * at
+        parts += [
+            _text(140, y + 4, shortened(name, 22), "end"),
+            _text(_RIGHT, y + 4, amount(value, "+"), "end"),
+        ]
+        parts += [
+            _stroke(zero, y - 10, zero, y + 10, _GRID),
+            _stroke(zero, y, end, y, COLOURS[2 if value > 0 else 1], 12),
+        ]
+    return tag("figure", tag("figcaption", title), _svg(title, parts, 10 + 20 * len(shown)))
+
+
+def shape_chart(values: Array, colour: str) -> Html:
+    steps = np.arange(len(values))
+    axes = _Axes(steps, np.append(values, 0))
+    return _svg("A typical series", [*axes.grid({}), axes.line(steps, values, colour)])
 
 
 def step_chart(errors: dict[str, Array]) -> Html:
@@ -176,6 +267,11 @@ def _extent(values: Array, margin: float) -> tuple[float, float]:
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
     pad = margin * (high - low) if high - low > 1e-9 * abs(high) else abs(high) / 10 or 1.0
     return low - pad, high + pad
+
+
+def amount(value: float, sign: str = "") -> str:
+    """Write about three digits, and more only for whole units."""
+    return f"{value:{sign},.0f}" if 100 <= abs(value) < 1e15 else f"{round(value, 6) + 0:{sign}.3g}"
 
 
 def _short(value: float) -> str:

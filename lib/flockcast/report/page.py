@@ -1,8 +1,13 @@
 """One self-contained page about a run. Its size does not grow with the number of series."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from flockcast.errors import InputError
 from flockcast.job.record import Record, run_table
+from flockcast.report.attention_section import attention_section, cards
 from flockcast.report.charts import SeriesView, critical_difference_chart, series_chart, step_chart
 from flockcast.report.clusters import cluster_section
 from flockcast.report.leaderboard import (
@@ -36,36 +41,51 @@ th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top; border-
 .scroll { overflow-x: auto }
 .pair { display: grid; gap: 1em 2em; align-items: start;
   grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)) }
+.card { display: grid; gap: .5em 1.5em; padding: .8em 0; border-top: 1px solid #eee;
+  grid-template-columns: repeat(auto-fit, minmax(min(340px, 100%), 1fr)) }
+.card:target { background: #fff8e1 }
+.listed table { width: 100% }
+.listed td:not(:first-child, :last-child) { white-space: nowrap; font-variant-numeric: tabular-nums }
+.listed td:last-child { width: 45% }
+@media (max-width: 640px) {
+  .listed tr { display: flex; flex-wrap: wrap; justify-content: space-between; border-bottom: 1px solid #eee }
+  .listed :is(th, td) { border: 0; padding-right: 6px }
+  .listed :is(th, td):last-child { width: 100%; color: #555 }
+}
+h1 { font-size: 1.5em }
 figure { margin: 0 }
 figcaption { font-size: 13px; color: #555 }
 </style>""")
 
 
-def render(store: Store, record: Record) -> Html:
-    sections = {"What ran": _what_ran(record)}
-    if "leaderboard" in record["details"]:
-        sections["Leaderboard"] = _leaderboard(record)
-    if record["details"].get("levels") or record["details"].get("pooled"):
+def render(store: Store, record: Record, series: Sequence[Any] = ()) -> Html:
+    """What needs a look comes first, then the totals, and then the model."""
+    sections, views, details = {}, SeriesViews(store, record), record["details"]
+    forecasts = record["command"] != "score" and record["status"] == "finished"
+    if series and not forecasts:
+        raise InputError(
+            f"Run {record['run_id']!r} has no forecasts to draw. Choose another --run-id."
+        )
+    if series:
+        sections["Chosen series"] = cards(record, views.of_ids(series))
+    if forecasts:
+        sections["Needs attention"] = attention_section(store, record)
+    if details.get("levels") or details.get("pooled"):
         sections["Totals and service levels"] = _levels(record)
+    sections["What ran"] = _what_ran(record)
+    if "leaderboard" in details:
+        sections["Leaderboard"] = _leaderboard(record)
     if record["command"] != "score":
         sections |= {
             "What was repaired": _repairs(record),
             "Members, weights and error by step": _members(store, record),
-            "Clusters": cluster_section(
-                run_table(store, record, "series"),
-                record["series"],
-                bool(record["configuration"]["group_col"]),
-            ),
+            "Clusters": cluster_section(run_table(store, record, "series"), record),
         }
-    if record["command"] != "score" and record["status"] == "finished":
-        typical, worst = SeriesViews(store, record).typical_and_worst(_EXAMPLES)
-        levels = " and ".join(f"{level:g}%" for level in record["configuration"]["level"])
-        legend = (
-            f"History is grey and the forecast blue, within its {levels} intervals."
-            + " Actual values are dotted." * (record["command"] == "backtest")
+    if forecasts:
+        typical, worst = views.typical_and_worst(_EXAMPLES)
+        sections |= {"Typical series": gallery(typical)} | (
+            {"Worst series": gallery(worst)} if worst else {}
         )
-        sections |= {"Typical series": joined([tag("p", legend), gallery(typical)])}
-        sections |= {"Worst series": gallery(worst)} if worst else {}
     title = f"flockcast {record['command']} {record['run_id']}"
     body = tag(
         "body",

@@ -1,27 +1,31 @@
 """Fetch the history and forecast of a few series."""
 
+import csv
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.stamps import stamps_of
+from flockcast.calendars.spans import month_ahead, period_length
 from flockcast.core.arrays import Array
-from flockcast.core.batch_table import nullable
 from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
+from flockcast.effects.terms import UNEXPLAINED, season_name
 from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
-from flockcast.job.record import Record, calendar_of, run_table
-from flockcast.report.charts import SeriesView
+from flockcast.job.record import Record, calendar_of
+from flockcast.report.charts import Mark, SeriesView
+from flockcast.report.run_rows import fetch, forecast_table, has_reasons, latest, lowest_keys
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50
+_CYCLES = {"daily": 1, "weekly": 7, "monthly": 30.44, "yearly": 365.25}
 
 
 @dataclass(frozen=True)
@@ -35,15 +39,15 @@ class SeriesViews:
             self._errors.aggregate([], middle=("median", "error")).collect()["middle"][0].as_py()
         )
         if middle is None:
-            rows = self._keyed("series", "status")
+            rows = latest(self.store, self.record, "series", status="status")
             return self.of_keys(
-                _first(
+                lowest_keys(
                     rows,
                     count,
                     lambda one: np.where(one["status"].to_numpy() == "skipped", np.nan, 0),
                 )
             ), []
-        typical = _first(
+        typical = lowest_keys(
             self._errors, count, lambda rows: np.abs(rows["error"].to_numpy() - middle)
         )
 
@@ -51,57 +55,82 @@ class SeriesViews:
             errors = rows["error"].to_numpy()
             return np.where(errors > middle, -errors, np.nan)
 
-        worst = [key for key in _first(self._errors, 2 * count, worse) if key not in typical][
+        worst = [key for key in lowest_keys(self._errors, 2 * count, worse) if key not in typical][
             :count
         ]
         views = self.of_keys(typical + worst)
         return views[: len(typical)], views[len(typical) :]
 
     def of_ids(self, ids: Sequence[Any]) -> list[SeriesView]:
-        """Each id is a value, or a tuple of values for several id columns."""
+        """Each id is a value. For several id columns it is a tuple, or the values joined by commas."""
         if len(ids) > MOST_VIEWS:
             raise InputError(f"{len(ids)} series are too many to draw. Choose up to {MOST_VIEWS}.")
-        return self.of_keys(
-            [key_of(one if isinstance(one, tuple | list) else [one]) for one in ids]
-        )
+
+        def values(one: Any) -> Sequence[Any]:
+            if isinstance(one, str) and len(self.record["configuration"]["id_col"]) > 1:
+                return [part or None for part in next(csv.reader([one]), [])]
+            return one if isinstance(one, tuple | list) else [one]
+
+        return self.of_keys([key_of(values(one)) for one in ids])
 
     def of_keys(self, keys: list[str]) -> list[SeriesView]:
+        if not keys:
+            return []
         settings, calendar = self.record["configuration"], calendar_of(self.record)
         bounds = bound_names(tuple(settings["level"]))
-        numbers = ["step", "forecast", *bounds, *["actual"] * self._is_backtest]
-        table = "backtest_forecasts" if self._is_backtest else "forecasts"
-        found = _fetch(
-            self._keyed(table, settings["time_col"], *numbers, names=["time", *numbers]), keys
+        numbers = ["forecast", *bounds, *["actual"] * self._is_backtest]
+        paths = self._by_key(forecast_table(self.record), keys, **{name: name for name in numbers})
+        anomalies = self._by_key(
+            "anomalies", keys, actual="actual", expected="expected", kind="kind"
         )
-        steps = found.set_column(1, "time", stamps_of(found["time"])).to_pandas()
-        series = {
-            row["key"]: row
-            for row in _fetch(self._keyed("series", "history", "notes"), keys).to_pylist()
-        }
-        errors = {row["key"]: row["error"] for row in _fetch(self._errors, keys).to_pylist()}
-        views = []
+        explanations = self._by_key("explanations", keys, component="component", value="value")
+        described = ["history", "notes", *["changes"] * has_reasons(self.record)]
+        series = fetch(
+            latest(self.store, self.record, "series", **{name: name for name in described}), keys
+        )
+        rows = {row["key"]: row for row in series.to_pylist()}
+        errors = {row["key"]: row["error"] for row in fetch(self._errors, keys).to_pylist()}
+        near, views = month_ahead(calendar, settings["horizon"]), []
         for key in keys:
-            own = steps[steps["key"] == key].sort_values("step")
-            if own.empty:
+            if key not in paths:
                 raise InputError(
                     f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. "
                     f"Give each series as its {', '.join(settings['id_col'])}."
                 )
-            row, measure = series[key], "sMAPE" if self._is_backtest else "validation error"
-            first = int(calendar.periods(own["time"].to_numpy()[:1])[0]) - len(row["history"])
+            row, own, measure = (
+                rows[key],
+                paths[key],
+                "sMAPE" if self._is_backtest else "validation error",
+            )
+            history, forecast = np.array(row["history"], float), own["forecast"].to_numpy()
+            first = int(own["time"].iloc[0]) - len(history)
             error = None if errors.get(key) is None else f"{measure} {errors[key]:.1f}%"
+            changes = {self._label(name): value for name, value in row.get("changes") or ()}
+            if changes and len(history) >= near and np.isfinite(history[-near:]).all():
+                changes[UNEXPLAINED] = (
+                    forecast[:near].sum() - history[-near:].sum() - sum(changes.values())
+                )
+            parts = explanations[key].groupby("component")["value"] if key in explanations else ()
+            odd = anomalies[key].itertuples() if key in anomalies else ()
             views.append(
                 SeriesView(
                     name=" / ".join(part or "(empty)" for part in json.loads(key)),
                     caption="; ".join(filter(None, [error, row["notes"]])),
-                    history=np.array(row["history"], float),
-                    forecast=own["forecast"].to_numpy(),
+                    history=history,
+                    forecast=forecast,
                     bands=[
                         (own[low].to_numpy(), own[high].to_numpy())
                         for low, high in zip(bounds[::2], bounds[1::2], strict=True)
                     ],
                     actual=own["actual"].to_numpy() if self._is_backtest else None,
                     date=partial(lambda first, at: calendar.show(first + at), first),
+                    anomalies=[
+                        Mark(one.time - first, one.actual, one.expected, one.kind)
+                        for one in odd
+                        if one.time >= first
+                    ],
+                    changes=changes,
+                    components={self._label(name): values.to_numpy() for name, values in parts},
                 )
             )
         return views
@@ -114,39 +143,34 @@ class SeriesViews:
     def _errors(self) -> Frame:
         """`key` and `error`."""
         if not self._is_backtest:
-            return self._keyed("series", "validation_error", names=["error"])
-        rows = self._keyed("metrics", "smape", "member", names=["error", "member"])
+            return latest(self.store, self.record, "series", error="validation_error")
+        rows = latest(self.store, self.record, "metrics", error="smape", member="member")
         return rows.map(lambda piece: piece.filter(pc.field("member") == "ensemble"), rows.schema)
 
-    def _keyed(self, table: str, *columns: str, names: Sequence[str] = ()) -> Frame:
-        """Return `key` and `columns`, under `names`. Of a backtest's windows, only the last."""
-        settings, rows = self.record["configuration"], run_table(self.store, self.record, table)
-        ids, window = settings["id_col"], ["window"] * (self._is_backtest and table != "series")
-        rows = rows.select(*ids, *columns, *window)
-        rows = rows.rename(*(f"id_{at}" for at in range(len(ids))), *(names or columns), *window)
-        # Ids are written as Python writes them on either engine, since users give them in Python.
-        return Frame.with_key(
-            rows.between("window", settings["windows"]) if window else rows, len(ids)
-        )
+    def _by_key(self, table: str, keys: list[str], **columns: str) -> dict[str, pd.DataFrame]:
+        if table not in self.record["details"]["tables"]:
+            return {}
+        rows = fetch(
+            latest(
+                self.store,
+                self.record,
+                table,
+                time=self.record["configuration"]["time_col"],
+                **columns,
+            ),
+            keys,
+        ).to_pandas()
+        rows["time"] = calendar_of(self.record).periods(rows["time"].to_numpy()) if len(rows) else 0
+        return dict(list(rows.sort_values("time").groupby("key")))
 
-
-def _fetch(rows: Frame, keys: list[str]) -> pa.Table:
-    return rows.map(
-        lambda piece: piece.filter(pc.field("key").isin(pa.array(keys, pa.string()))), rows.schema
-    ).collect()
-
-
-def _first(rows: Frame, count: int, rank: Callable[[pa.Table], Array]) -> list[str]:
-    """Return the keys of the lowest ranks. A rank of NaN leaves a row out."""
-    schema = pa.schema({"rank": pa.float64(), "key": pa.string()})
-
-    def lowest(ranked: pa.Table) -> pa.Table:
-        return ranked.drop_null().sort_by([(name, "ascending") for name in schema.names])[:count]
-
-    ranked = rows.map(
-        lambda piece: lowest(pa.table([nullable(rank(piece)), piece["key"]], schema=schema)), schema
-    )
-    return lowest(ranked.collect())["key"].to_pylist()
+    def _label(self, component: str) -> str:
+        """Name a season by its length in time."""
+        for season in self.record["details"]["seasons"]:
+            if component == season_name(season):
+                days = season * period_length(calendar_of(self.record))
+                words = [word for word, size in _CYCLES.items() if abs(days / size - 1) < 0.02]
+                return f"{words[0]} season" if words else f"season of {season:g}"
+        return component
 
 
 def level_views(record: Record) -> list[SeriesView]:

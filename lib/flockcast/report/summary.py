@@ -66,6 +66,8 @@ def summarise(store: Store, record: Record) -> str:
     for table, what in (
         ("aggregate_forecasts", "Totals"),
         ("lead_time_forecasts", "Sums over the lead time"),
+        ("explanations", "The forecasts' components"),
+        ("anomalies", "Unusual past values"),
     ):
         lines += [f"{what} are in {store.place(table)}"] * (table in details["tables"])
     return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
@@ -73,7 +75,11 @@ def summarise(store: Store, record: Record) -> str:
 
 def _tuned(record: Record) -> list[str]:
     return [
-        f"{name} " + ", ".join(f"{key}={value:g}" for key, value in options.items())
+        f"{name} "
+        + ", ".join(
+            f"{key}={value if isinstance(value, str) else format(value, 'g')}"
+            for key, value in options.items()
+        )
         for name, options in record["details"].get("tuned", {}).items()
     ]
 

@@ -1,6 +1,6 @@
 """The tables that give reasons: each forecast's components, and the unusual past values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from flockcast.core.frame import Frame
 from flockcast.effects.anomalies import KINDS
 from flockcast.effects.findings import ANOMALY_FIELDS
 from flockcast.effects.terms import RECONCILIATION, UNEXPLAINED
+from flockcast.stages.key_columns import KeyColumns
 from flockcast.stages.results import Results
 
 _ROWS = 500_000
@@ -47,7 +48,13 @@ def explanations_table(results: Results, scorable: bool = False) -> Frame:
     ).map(shape, schema)
 
 
-def anomalies_table(results: Results) -> Frame:
+def anomaly_columns(ids: Sequence[str], time: str) -> dict[str, str]:
+    """Return the names in the table. One that the user has for an id gets a prefix."""
+    taken = {name.lower() for name in (*ids, time)}
+    return {name: f"anomaly_{name}" if name in taken else name for name in ANOMALY_FIELDS[1:]}
+
+
+def anomalies_table(results: Results, key_columns: KeyColumns) -> Frame:
     calendar, number = results.fitted.task.calendar, pa.float64()
     schema = pa.schema(
         {
@@ -77,4 +84,7 @@ def anomalies_table(results: Results) -> Frame:
             schema=schema,
         )
 
-    return results.frame.select("key", "anomalies").map(shape, schema)
+    names = anomaly_columns(key_columns.ids.names, key_columns.time.name).values()
+    return key_columns.restore(
+        results.frame.select("key", "anomalies").map(shape, schema).rename("key", "time", *names)
+    )

@@ -5,7 +5,7 @@ members:
     series: one-season
     grouping: &clusters {method: kmeans++, features: nonseasonal, scaling: range}
   ets: {model: ets, series: one-season}
-  arima: {model: arima, series: one-season}
+  arima: {model: arima, log: true, series: one-season}
   lstm_fourier:
     model: lstm
     series: several-seasons

@@ -1,5 +1,6 @@
 """The interface that a combiner implements, and what it is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -41,6 +42,8 @@ class MemberForecasts:
     """[n] the period of the first forecast."""
     closed: Array
     """[n, horizon] true where the forecast and its bounds are exactly 0."""
+    spread: Array
+    """[n, horizon] half the width of the 80% band of a member that gives one, or NaN."""
     localisation: Array
     """[n, 2] the held-out errors of the series' cluster model and of the overall one, or NaN."""
 
@@ -74,6 +77,10 @@ class MemberForecasts:
 
 class Combiner(Spec):
     method: str
+
+    def favouring(self, priors: Sequence[float]) -> "Combiner":
+        """Return the combiner to fit, if members count as so many each."""
+        return self
 
     def features_of(self, batch: Batch, task: Task) -> Array:
         """Return [n, any] features, if the combiner uses some."""

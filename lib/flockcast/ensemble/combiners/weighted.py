@@ -1,11 +1,13 @@
 """A trimmed weighted mean, with weights from the members' errors on held-out values."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.parameters import Parameters
-from flockcast.ensemble.combiners.base import MemberForecasts, WeightedMean
+from flockcast.ensemble.combiners.base import Combiner, MemberForecasts, WeightedMean
 from flockcast.task import Task
 
 
@@ -16,10 +18,17 @@ class Weighted(WeightedMean):
     trim: float = Field(0.35, ge=0, lt=0.5)
     """The share of weight that each step drops at either end, where the aim is the median."""
 
+    _priors: Sequence[float] = (1.0,)
+
+    def favouring(self, priors: Sequence[float]) -> Combiner:
+        copy = self.model_copy()
+        copy._priors = priors
+        return copy
+
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
         kinds = [members.take(members.intermittent == kind) for kind in (False, True)]
         return {
-            "weights": np.array([self._fit(kind, task) for kind in kinds]),
+            "weights": np.array([self._fit(kind, task) for kind in kinds]) * self._priors,
             "median": np.array(task.aim == "median"),
         }
 

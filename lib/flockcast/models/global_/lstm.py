@@ -11,7 +11,7 @@ from flockcast.core.parameters import Parameters
 from flockcast.models.backends.recurrent import LstmNetwork
 from flockcast.models.backends.training_loop import Optimiser, shuffled_batches
 from flockcast.models.base import Range, TooShort
-from flockcast.models.inputs.preprocessing import PreprocessedModel
+from flockcast.models.inputs.preprocessing import PreprocessedModel, Seasonality
 from flockcast.task import Task
 
 _CELLS = 20_000_000
@@ -20,7 +20,7 @@ _CELLS = 20_000_000
 class StackedLstm(PreprocessedModel):
     """Reads a series' moving windows in order, carrying its state, and gives a horizon at each."""
 
-    seasonality: Literal["none", "stl", "fourier"] = "stl"
+    seasonality: Seasonality = "stl"
     normalise: Literal["none", "trend", "mean"] = "trend"
     cells: PositiveInt = 32
     layers: PositiveInt = 1

@@ -5,7 +5,7 @@ on the forecasts.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import PositiveInt
@@ -19,6 +19,8 @@ from flockcast.models.inputs.covariates import plan_covariates, static_inputs
 from flockcast.models.inputs.lags import padded_lags, targets_at
 from flockcast.task import Task
 
+Seasonality = Literal["none", "stl", "fourier", "lags", "auto"]
+
 
 class PreprocessedModel(GlobalModel):
     """A model of moving windows over preprocessed series."""
@@ -27,9 +29,15 @@ class PreprocessedModel(GlobalModel):
     """By default 1.25 times the horizon or the season, whichever is longer."""
     mean_scale: bool = True
     log: bool = True
-    seasonality: Literal["none", "stl", "fourier"] = "none"
+    seasonality: Seasonality = "none"
     fourier_terms: PositiveInt = 4
     normalise: Literal["none", "trend", "mean"] = "mean"
+
+    def option_grid(self, task: Task) -> list[dict[str, Any]]:
+        """Fourier terms need series that share their calendar. Dates may be made up, so both are tried."""
+        dated = task.calendar and task.calendar.clock.kind != "integer"
+        ways = ["fourier", "lags"] if dated else ["lags"]
+        return [{"seasonality": one} for one in ways] if self.seasonality == "auto" else []
 
     def plan(self, batch: Batch, task: Task, steps: int) -> Parameters:
         """Fix the inputs. The default window is cut so that most series still give some."""
@@ -38,6 +46,8 @@ class PreprocessedModel(GlobalModel):
         wanted = min(
             int(1.25 * max(task.horizon, season)), int(0.6 * typical), int(typical) - steps, 500
         )
+        if self.seasonality == "lags":  # The window reaches just past one season.
+            wanted = min(max(season + 1, task.horizon), int(typical) - steps, 500)
         return {
             "lags": np.array(self.lags or max(wanted, 1)),
             "steps": np.array(steps),

@@ -36,6 +36,8 @@ class HarmonicRegression(StatsforecastModel):
 
     fourier_terms: PositiveInt | None = None
     """Pairs per season. By default chosen once per data set, on a sample."""
+    cycles: PositiveFloat = 1
+    """A season is used once a series has completed so many cycles of it."""
     seconds: PositiveFloat | None = SLOW_MODEL_SECONDS
 
     def option_grid(self, task: Task) -> list[dict[str, Any]]:
@@ -45,7 +47,7 @@ class HarmonicRegression(StatsforecastModel):
     def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
         values = _at_least(8, batch.series(row))
         periods = np.arange(len(values) + task.horizon)
-        seasons = task.seasons_within(len(values), 1)
+        seasons = task.seasons_within(len(values), self.cycles)
         terms = min(self.fourier_terms or 1, len(values) // (6 * len(seasons) or 1))
         past, future = regressors(batch, row)
         blocks = [] if past is None or future is None else [np.vstack([past, future])]

@@ -1,5 +1,7 @@
 """Local models from statsforecast, which is imported on first use because that takes seconds."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,6 +102,19 @@ class Arima(OneSeasonModel):
 
     longest_season = 24
     takes_covariates = True
+    log: bool = False
+    """Fit the logarithm of a positive series, and the series itself only if that fails."""
+
+    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
+        if self.log and task.aim == "median" and batch.series(row).min() > 0:
+            own = batch.take(np.array([row]))
+            with suppress(ValueError, RuntimeError, ArithmeticError):
+                found = np.exp(
+                    super().forecast_series(replace(own, values=np.log(own.values)), 0, task)
+                )
+                if np.isfinite(found).all():
+                    return found
+        return super().forecast_series(batch, row, task)
 
     def build(self, models: Any, season_length: int) -> Any:
         return models.AutoARIMA(season_length=season_length)

@@ -1,0 +1,78 @@
+"""Leave out the terms that mislead. What drifts slowly fits any history, so it must prove itself."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from flockcast.core.arrays import has_values, mean_of_finite
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.effects.decomposition import forecast_effects
+from flockcast.effects.design import THE_TREND
+from flockcast.effects.prior import learn_effects
+from flockcast.task import Task
+
+_CYCLES = 3  # With fewer, a trend is hard to tell from the season.
+_GAIN = 0.01
+_SERIES = 100
+_MOST_TRIED = 8
+
+
+def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
+    """Return the known columns to leave out, and `THE_TREND` if that is to be."""
+    longest = np.quantile(batch.lengths, 0.9)
+    doubts = (
+        {THE_TREND: _GAIN}
+        if any(
+            one < longest + task.horizon and one < 2 * longest < 2 * _CYCLES * one
+            for one in task.seasons
+        )
+        else {}
+    )
+    doubts |= dict(list(_drifting(batch))[:_MOST_TRIED])
+    task = replace(
+        task,
+        horizon=max(
+            min(task.horizon, int(longest) // 4), min(int(longest) // 8, 2 * task.season_length), 1
+        ),
+    )
+    past = (
+        batch.take(np.arange(min(len(batch), _SERIES))).hold_out(task.horizon)
+        if doubts
+        else batch.take(np.arange(0))
+    )
+    past = past.take(has_values(past.actual) & (past.reduce(np.add, past.observed) >= 3))
+    if not len(past):
+        return frozenset(at for at, gain in doubts.items() if gain > 0)
+
+    def error(without: frozenset[int]) -> float:
+        return held_out_error(
+            learn_effects(past, task, closures, without=without, quick=True), past, task
+        )
+
+    base = error(frozenset(doubts))
+    return frozenset(
+        at for at, gain in doubts.items() if error(frozenset(doubts) - {at}) > (1 - gain) * base
+    )
+
+
+def held_out_error(parameters: Parameters, past: Batch, task: Task) -> float:
+    misses = np.abs(forecast_effects(parameters, past, task) - past.actual)
+    sizes = past.mean(np.abs(past.values))[:, None] + np.finfo(float).tiny
+    return float(mean_of_finite(np.minimum(misses, 5 * sizes) / sizes))
+
+
+def _drifting(batch: Batch) -> Iterator[tuple[int, float]]:
+    """Yield slow columns with the gain that they need. One that moves in steps, as prices do, need only do no harm."""
+    inside = np.diff(batch.owners) == 0
+    for at, column in enumerate(np.nan_to_num(batch.known).T):
+        steps = np.diff(column)[inside]
+        variance = np.mean((column - batch.mean(column)[batch.owners]) ** 2)
+        if (
+            len(steps)
+            and steps.any()
+            and np.mean(steps**2) < 0.3 * variance
+            and not np.isin(column, (0, 1)).all()
+        ):
+            yield at, _GAIN if np.mean(steps != 0) > 0.5 else -_GAIN / 5

@@ -1,0 +1,121 @@
+"""Chronos (Ansari et al. 2024 and 2025), through its makers' package. Nothing is trained."""
+
+import json
+import warnings
+from functools import cache
+from importlib.util import find_spec
+from threading import Lock
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveInt
+
+from flockcast.core.arrays import Array, chunks
+from flockcast.core.batch import Batch
+from flockcast.errors import InputError
+from flockcast.models.backends.hub import folder_of, pin
+from flockcast.models.base import Forecasts, LocalModel
+from flockcast.models.inputs.preprocessing import mean_scale
+from flockcast.task import Task
+
+_VALUES_PER_PASS = 40_000
+_LOADING = Lock()
+
+
+class Chronos(LocalModel):
+    name: str = "amazon/chronos-2"
+    """On the Hugging Face hub, or a folder."""
+    revision: str | None = None
+    """By default the latest. A run records the one that it used."""
+    context: PositiveInt = 1024
+    """The most values of a series that it reads."""
+
+    def packages(self) -> tuple[str, ...]:
+        return ("chronos",)
+
+    def history(self, task: Task) -> int:
+        return self.context
+
+    def pinned(self) -> "Chronos":
+        if not find_spec("chronos"):
+            raise InputError(
+                "The member chronos needs an extra. Install it with: pip install 'flockcast[pretrained]'"
+            )
+        name, revision = pin(self.name, self.revision)
+        kind = json.loads((folder_of(name, revision) / "config.json").read_text("utf-8")).get(
+            "chronos_pipeline_class"
+        )
+        if kind not in ("Chronos2Pipeline", "ChronosBoltPipeline"):
+            raise InputError(
+                f"{self.name} is neither a Chronos-2 nor a Chronos-Bolt model. Use amazon/chronos-2."
+            )
+        return self.model_copy(update={"name": name, "revision": revision})
+
+    def forecast(self, batch: Batch, task: Task) -> Forecasts:
+        shares, quantiles = self.quantiles(batch, task)
+        low, median, high = (quantiles[:, np.abs(shares - one).argmin()] for one in (0.1, 0.5, 0.9))
+        # Each quantile stands for the chances that are nearest to it.
+        weights = np.diff([0, *(shares[1:] + shares[:-1]) / 2, 1])
+        floor = np.where(batch.reduce(np.minimum) >= 0, 0, -np.inf)[:, None, None]
+        mean = np.einsum("q,nqh->nh", weights, np.maximum(quantiles, floor))
+        return Forecasts(median if task.aim == "median" else mean, spread=(high - low) / 2)
+
+    def quantiles(self, batch: Batch, task: Task) -> tuple[Array, Array]:
+        """Return the model's own shares, and [n, shares, horizon] their quantiles."""
+        import torch
+
+        with _LOADING:
+            pipeline = _load(self.name, self.revision)
+        shares, scale = np.array(pipeline.quantiles), mean_scale(batch)
+        # The model scales each series itself, but in single precision.
+        values = np.where(batch.observed, batch.values / scale[batch.owners], np.nan).astype(
+            np.float32
+        )
+        covariates = (
+            type(pipeline).__name__ == "Chronos2Pipeline"
+            and batch.known.shape[1] + batch.past.shape[1]
+        )
+        inputs = [
+            _with_covariates(values, batch, row)
+            if covariates
+            else torch.from_numpy(values[batch.span(row)])
+            for row in range(len(batch))
+        ]
+        # Series of like length share a pass, so that little of it is padding. None sees another.
+        order, found = (
+            np.argsort(batch.lengths, kind="stable"),
+            np.empty((len(batch), len(shares), task.horizon)),
+        )
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # There is a task for every core.
+        try:
+            for part in chunks(
+                (batch.lengths[order] + task.horizon + 50) * (1 + covariates), _VALUES_PER_PASS
+            ):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    paths = pipeline.predict(
+                        [inputs[row] for row in order[part]], prediction_length=task.horizon
+                    )
+                found[order[part]] = [one.numpy().reshape(found.shape[1:]) for one in paths]
+        finally:
+            torch.set_num_threads(threads)
+        return shares, np.sort(found, axis=1) * scale[:, None, None]
+
+
+def _with_covariates(values: Array, batch: Batch, row: int) -> dict[str, Any]:
+    span = batch.span(row)
+    known = {f"known_{at}": column for at, column in enumerate(batch.known[span].T)}
+    past = {f"past_{at}": column for at, column in enumerate(batch.past[span].T)}
+    future = dict(zip(known, batch.future[row].T, strict=True))
+    return {"target": values[span], "past_covariates": known | past, "future_covariates": future}
+
+
+@cache
+def _load(name: str, revision: str | None) -> Any:
+    """Once per worker."""
+    from chronos import BaseChronosPipeline
+    from transformers.utils import logging
+
+    logging.disable_progress_bar()
+    return BaseChronosPipeline.from_pretrained(folder_of(name, revision), device_map="cpu")

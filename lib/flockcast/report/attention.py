@@ -1,0 +1,224 @@
+"""Find the series that need a look. Each list is ranked by the volume at stake, in one pass."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.spans import month_ahead
+from flockcast.core.arrays import Array, ranges
+from flockcast.core.batch_table import flat
+from flockcast.core.frame import Frame
+from flockcast.effects.anomalies import KINDS, LEVEL_SHIFT
+from flockcast.ensemble.outputs import bound_names
+from flockcast.job.arrived_values import target_of
+from flockcast.job.record import Record, calendar_of, visible_records
+from flockcast.report.run_rows import forecast_table, has_reasons, keyed, latest
+from flockcast.storage.store import Store
+
+LISTED = 6
+_EARLIER_RUNS = 6
+_FEWEST_MISSES = 3
+_FAR = 0.1  # From last year, as a share of it.
+_RANKED = pa.schema(
+    {"reason": pa.string(), "key": pa.string()}
+    | dict.fromkeys(("stake", "now", "then"), pa.float64())
+)
+_EARLIER = pa.schema(
+    {"key": pa.string()}
+    | dict.fromkeys(("age", "period", "was", "low", "high", "came"), pa.float64())
+)
+
+
+class Entry(NamedTuple):
+    key: str
+    now: float
+    then: float
+    """What `now` is set against."""
+
+
+def earlier_runs(store: Store, record: Record) -> list[Record]:
+    """Return the latest runs before this one that forecast the same figure, newest first."""
+
+    def subject(one: Record) -> tuple[object, ...]:
+        return target_of(one), one["frequency"], one["configuration"]["aim"]
+
+    found = [
+        one
+        for one in visible_records(store)
+        if one["status"] == "finished"
+        and "forecasts" in one["details"]["tables"]
+        and one["finished_at"] < record["finished_at"]
+        and subject(one) == subject(record)
+    ]
+    return found[::-1][:_EARLIER_RUNS] if record["command"] != "backtest" else []
+
+
+def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, list[Entry]]:
+    settings, calendar = record["configuration"], calendar_of(record)
+    time, reasons = settings["time_col"], has_reasons(record)
+    paths = latest(
+        store, record, forecast_table(record), time=time, step="step", forecast="forecast"
+    )
+    rows = paths.aggregate(
+        ["key"], first=("min", "time"), steps=("list", "step"), forecasts=("list", "forecast")
+    )
+    described = ["status", "history", *["last_year"] * reasons]
+    rows = rows.join(keyed(store, record, "series", **{name: name for name in described}), ["key"])
+    if reasons:
+        odd = keyed(
+            store, record, "anomalies", time=time, actual="actual", expected="expected", kind="kind"
+        )
+        rows = rows.join(
+            odd.aggregate(["key"], **{f"{name}s": ("list", name) for name in odd.schema.names[1:]}),
+            ["key"],
+            "left",
+        )
+    if sources := [record] if record["command"] == "backtest" else earlier:
+        end = (
+            paths.between("step", 1, 2)
+            .aggregate([], end=("max", "time"))
+            .collect()["end"][0]
+            .as_py()
+        )
+        first, *others = (
+            _bounds(store, one, age, calendar, end or 0) for age, one in enumerate(sources)
+        )
+        before = first.union(*others).aggregate(
+            ["key"], **{f"{name}_list": ("list", name) for name in _EARLIER.names[1:]}
+        )
+        rows = rows.join(before, ["key"], "left")
+    rank = partial(_ranked, calendar=calendar, horizon=settings["horizon"], compare=bool(earlier))
+    found: dict[str, list[Entry]] = {}
+    for row in _largest(rows.map(rank, _RANKED).collect()).to_pylist():
+        found.setdefault(row["reason"], []).append(Entry(row["key"], row["now"], row["then"]))
+    return found
+
+
+def _bounds(store: Store, record: Record, age: int, calendar: Calendar, end: int) -> Frame:
+    """Return a run's forecasts with its widest band. Of an older run, only those that are past."""
+    settings = record["configuration"]
+    band = dict(zip(("low", "high"), bound_names(tuple(settings["level"]))[-2:], strict=False))
+    came = {"came": "actual"} if record["command"] == "backtest" else {}
+    rows = keyed(
+        store,
+        record,
+        forecast_table(record),
+        time=settings["time_col"],
+        was="forecast",
+        **band,
+        **came,
+    )
+
+    def shape(piece: pa.Table) -> pa.Table:
+        periods = calendar.periods(piece["time"].to_numpy()).astype(float)
+        given = [
+            piece[name] if name in piece.column_names else pa.nulls(len(piece), pa.float64())
+            for name in _EARLIER.names[3:]
+        ]
+        return pa.table(
+            [piece["key"], np.full(len(piece), float(age)), periods, *given], schema=_EARLIER
+        )
+
+    return (rows.between("time", -(2**62), end) if age else rows).map(shape, _EARLIER)
+
+
+def _padded(column: pa.ChunkedArray, width: int, right: bool = False) -> Array:
+    """Return [n, width] of lists no longer than that, NaN where one has no value."""
+    lengths = pc.list_value_length(column).fill_null(0).to_numpy()
+    values = np.full((len(column), max(width, lengths.max())), np.nan)
+    values[
+        np.repeat(np.arange(len(column)), lengths),
+        ranges((values.shape[1] - lengths) * right, lengths),
+    ] = flat(column)
+    return values
+
+
+def _owners(column: pa.ChunkedArray) -> Array:
+    return np.repeat(np.arange(len(column)), pc.list_value_length(column).fill_null(0).to_numpy())
+
+
+def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> pa.Table:
+    near, origins = month_ahead(calendar, horizon), calendar.periods(rows["first"].to_numpy())
+    forecasts, history = np.zeros((len(rows), horizon)), _padded(rows["history"], near, right=True)
+    forecasts[_owners(rows["steps"]), flat(rows["steps"]) - 1] = flat(rows["forecasts"])
+    total, lists = forecasts.sum(axis=1), {}
+
+    def against(reason: str, now: Array, then: Array, chosen: Array | bool = True) -> None:
+        lists[reason] = np.abs(now - then) * chosen, now, then
+
+    against("ahead", forecasts[:, :near].sum(axis=1), history[:, -near:].sum(axis=1))
+    for status in ("fallback", "new"):
+        lists[status] = (np.abs(total) + 1e-9) * (rows["status"].to_numpy() == status), total, total
+    if "last_year" in rows.column_names:
+        last_year = _padded(rows["last_year"], horizon)
+        now, then = (forecasts * np.isfinite(last_year)).sum(axis=1), np.nansum(last_year, axis=1)
+        against("last_year", now, then, np.abs(now - then) > _FAR * np.abs(then))
+        lists["anomalies"] = _recent_anomalies(rows, calendar, origins, recent_periods(near))
+    if "age_list" in rows.column_names:
+        owners = _owners(rows["age_list"])
+        age, period, was, low, high, came = (
+            flat(rows[f"{name}_list"]) for name in _EARLIER.names[1:]
+        )
+        steps = period.astype(np.int64) - origins[owners]
+        both = (age == 0) & (steps >= 0) & (steps < horizon) & compare
+        now, then = (
+            np.bincount(owners, one * both, len(rows))
+            for one in (forecasts[owners, steps.clip(0, horizon - 1)], was)
+        )
+        against("previous", now, then, np.abs(now - then) > 1e-6 * np.abs(then))
+        known = (steps < 0) & (steps >= -history.shape[1]) & compare
+        came = np.where(known, history[owners, steps.clip(-history.shape[1], -1)], came)
+        # A period is judged by the latest run that forecast it.
+        order = np.lexsort((age, steps, owners))
+        order = order[
+            (np.diff(steps[order], prepend=2**62) != 0) | (np.diff(owners[order], prepend=-1) != 0)
+        ]
+        excess = np.maximum(np.maximum(low - came, came - high), 0)[order]
+        stake, misses, judged = (
+            np.bincount(owners[order], one, len(rows))
+            for one in (np.nan_to_num(excess), excess > 0, excess >= 0)
+        )
+        lists["band"] = stake * (misses >= np.maximum(_FEWEST_MISSES, judged / 2)), misses, judged
+    parts = [
+        pa.table(
+            [
+                pa.repeat(reason, len(rows)),
+                rows["key"],
+                *(np.asarray(one, float) for one in columns),
+            ],
+            schema=_RANKED,
+        ).filter(columns[0] > 0)
+        for reason, columns in lists.items()
+    ]
+    return _largest(pa.concat_tables(parts))
+
+
+def recent_periods(near: int) -> int:
+    return max(2 * near, 6)
+
+
+def _recent_anomalies(
+    rows: pa.Table, calendar: Calendar, origins: Array, recent: int
+) -> tuple[Array, Array, Array]:
+    """Return each series' largest. A shift counts for every period since."""
+    found = np.zeros((3, len(rows)))
+    if len(owners := _owners(rows["times"])):
+        ages = origins[owners] - calendar.periods(flat(rows["times"]))
+        actual, expected = flat(rows["actuals"]), flat(rows["expecteds"])
+        shifted = pc.equal(pc.list_flatten(rows["kinds"]), KINDS[LEVEL_SHIFT]).to_numpy()
+        stakes = np.abs(actual - expected) * np.where(shifted, ages, 1) * (ages <= recent)
+        order = np.argsort(stakes)
+        found[:, owners[order]] = np.array([stakes, actual, expected])[:, order]
+    return found[0], found[1], found[2]
+
+
+def _largest(ranked: pa.Table) -> pa.Table:
+    ranked = ranked.sort_by(
+        [("reason", "ascending"), ("stake", "descending"), ("key", "ascending")]
+    )
+    reasons = ranked["reason"].to_numpy()
+    return ranked.filter(np.arange(len(ranked)) - np.searchsorted(reasons, reasons) < LISTED)
