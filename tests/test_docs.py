@@ -69,7 +69,17 @@ def test_the_methods_page_names_the_presets_and_features_and_its_variants_are_va
 
 
 @pytest.mark.parametrize(
-    "table", ["forecasts", "series", "member_forecasts", "weights", "models", "artifacts", "runs"]
+    "table",
+    [
+        "forecasts",
+        "series",
+        "member_forecasts",
+        "weights",
+        "models",
+        "artifacts",
+        "anomalies",
+        "runs",
+    ],
 )
 def test_the_tables_page_names_every_column(trained, table):
     undocumented = set(read_table(trained, table)) - quoted(sections("tables.md")[table])

@@ -29,7 +29,10 @@ def ablations(
 
     def combined(kept: Array) -> Array:
         (rest, rows), forecasts = narrowed(members, kept), outcome.forecasts.copy()
-        forecasts[rows] = combiner.combine(combiner.fit(narrowed(held_out, kept)[0], task), rest)
+        own = combiner.favouring(
+            np.array([one.weight for one in definitions.values()])[kept].tolist()
+        )
+        forecasts[rows] = own.combine(own.fit(narrowed(held_out, kept)[0], task), rest)
         return forecasts
 
     mean = mean_of_finite(outcome.members, axis=1)

@@ -6,8 +6,8 @@ Choose settings with the default period, the end of each training set. Runs that
 already holds are skipped, and the table shows all that it holds for the period.
 """
 
+import os
 import re
-import time
 from pathlib import Path
 from typing import Any
 
@@ -19,34 +19,40 @@ from threadpoolctl import threadpool_limits
 from ablation import ablations
 from benchmark_sets import BenchmarkSet, append_result, catalog, markdown, saved_results
 from flockcast.cli.options import keywords
+from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.batch import Batch
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.training import fit_global_models, training_sample
 from flockcast.ensemble.validation import fit_combination, held_out_forecasts
-from peers import PEERS
+from flockcast.evaluation.metrics import naive_error
+from peers import DECILES, PEERS, Answer
+
+
+def cpu_seconds() -> float:
+    """Of this process and of those that it has waited for."""
+    return sum(os.times()[:4])
 
 
 def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any]) -> dict[str, Any]:
     settings = one.settings(overrides, preset="default" if run in PEERS else run)
     panel, task, actual = one.pack(settings, period)
-    started, ensemble = time.process_time(), settings.ensemble
+    started = cpu_seconds()
     if run in PEERS:
-        score = one.score(panel.batch, PEERS[run](panel.batch, task), actual)
-        return {"score": score, "seconds": time.process_time() - started}
+        return scores(one, panel.batch, PEERS[run](panel.batch, task), actual) | {
+            "seconds": cpu_seconds() - started
+        }
     # `FittedEnsemble.on`, taken apart so that the ablation can reuse the held-out forecasts.
+    ensemble = settings.ensemble.pinned()
     held_out, naive = held_out_forecasts(panel, ensemble, task)
     global_models = fit_global_models(training_sample(panel, ensemble, task), ensemble, task)
     fitted = FittedEnsemble(
         ensemble, task, global_models, fit_combination(held_out, naive, ensemble, task)
     )
-    outcome = fitted.forecast(panel.batch, settings.level)
-    seconds, known = time.process_time() - started, np.isfinite(actual)
-    inside = (outcome.bounds[:, :, 0] <= actual[:, None]) & (
-        actual[:, None] <= outcome.bounds[:, :, 1]
-    )
-    return {
-        "score": one.score(panel.batch, outcome.forecasts, actual),
+    outcome = fitted.forecast(panel.batch, (20, 40, 60, 80))
+    seconds = cpu_seconds() - started
+    deciles = outcome.paths[:, np.argsort([0.5, *outcome.outputs.shares])]
+    return scores(one, panel.batch, Answer(outcome.forecasts, deciles), actual) | {
         "seconds": seconds,
-        "coverage": (100 * inside.sum(axis=(0, 2)) / known.sum()).tolist(),
         "ablation": {
             name: one.score(panel.batch, forecasts, actual)
             for name, forecasts in ablations(fitted, held_out, outcome)
@@ -54,11 +60,27 @@ def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any])
     }
 
 
+def scores(one: BenchmarkSet, history: Batch, answer: Answer, actual: Array) -> dict[str, Any]:
+    """The quantile loss is the mean over the deciles, on the scale of MASE."""
+    found: dict[str, Any] = {
+        "score": one.score(history, answer.forecasts, actual),
+        "quantile_loss": None,
+        "coverage": None,
+    }
+    if answer.deciles is not None:
+        misses, shares = actual[:, None] - answer.deciles, DECILES[:, None]
+        losses = mean_of_finite(2 * np.maximum(shares * misses, (shares - 1) * misses), axis=(1, 2))
+        scale = naive_error(history, one.entry["mase_lag"])
+        inside = (misses[:, 0] >= 0) & (misses[:, -1] <= 0)
+        found["quantile_loss"] = float(mean_of_finite(losses / np.where(scale > 0, scale, np.nan)))
+        found["coverage"] = float(100 * inside[np.isfinite(actual)].mean())
+    return found
+
+
 def score_table(results: pd.DataFrame) -> str:
     def cell(row: Any) -> str:
-        coverage = row.coverage if isinstance(row.coverage, list) else []
-        covered = " / ".join(f"{share:.0f}" for share in coverage)
-        return f"{row.score:.4g} ({row.seconds:.0f} s{covered and f'; {covered}'})"
+        bands = "" if pd.isna(row.coverage) else f" / {row.quantile_loss:.3f} / {row.coverage:.0f}%"
+        return f"{row.score:.4g}{bands} ({row.seconds:.0f} s)"
 
     cells = results.assign(cell=list(map(cell, results.itertuples())))
     table = cells.pivot(index="set", columns="run", values="cell").fillna("")
@@ -66,7 +88,9 @@ def score_table(results: pd.DataFrame) -> str:
     ratios = np.exp(np.log(scores.div(scores.iloc[:, 0], axis=0)).mean())
     rows = [[name, *table.loc[name, scores.columns]] for name in results["set"].unique()]
     last = ["geometric mean ratio", *(f"{ratio:.3f}" for ratio in ratios)]
-    return markdown([["score (CPU; coverage)", *scores.columns], *rows, last])
+    return markdown(
+        [["score / quantile loss / coverage of 80% (CPU)", *scores.columns], *rows, last]
+    )
 
 
 def ablation_table(results: pd.DataFrame) -> str:
@@ -108,7 +132,7 @@ def main(
             if not any(label.items() <= saved.items() for saved in saved_results(results)):
                 with threadpool_limits(1):
                     found = measure(BenchmarkSet.open(data, name), run, period, overrides)
-                append_result(results, label | {"coverage": None} | found)
+                append_result(results, label | found)
                 click.echo(f"{label['run']} on {name}: {found['score']:.4g}", err=True)
     saved = pd.DataFrame([one for one in saved_results(results) if one["period"] == period])
     if saved.empty:

@@ -57,8 +57,6 @@ class Experiment:
     options: dict[str, Any]
     figures: list[Figure]
     overrides: dict[str, Any] = field(default_factory=dict)
-    series: int | None = None
-    """Only this many series, chosen by the hash of their ids."""
     pooled: bool = False
     """Train one model across the sets, at the longest horizon."""
 
@@ -159,11 +157,7 @@ def _meade() -> list[Experiment]:
     }
     found = []
     for name, papers in published.items():
-        for table, prefix, series in (
-            ("meade", "", None),
-            ("meade-sample", "", 60),
-            ("meade-sample", "meanBagged", 60),
-        ):
+        for prefix in ("", "meanBagged"):
             figures = [
                 Figure(prefix + row, paper, members, metric)
                 for row, members in {"BEAT": (), "EAT": _EAT}.items()
@@ -172,7 +166,7 @@ def _meade() -> list[Experiment]:
                 )
             ]
             options = {"preset": "beat", "bagging": {"samples": 10} if prefix else None}
-            found.append(Experiment(table, (name,), options, figures, series=series))
+            found.append(Experiment("meade", (name,), options, figures))
     return found
 
 

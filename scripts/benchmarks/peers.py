@@ -1,14 +1,30 @@
 """Other libraries' forecasts of the same packed series, untuned and on one core."""
 
+import os
+import subprocess
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
+from flockcast.effects.timeline import Timeline
+from flockcast.models.local.pretrained import Chronos
 from flockcast.preparation.series import prepare
 from flockcast.task import Task
+
+DECILES = np.arange(1, 10) / 10
+_AUTOGLUON_SECONDS = 60
+
+
+class Answer(NamedTuple):
+    forecasts: Array
+    deciles: Array | None = None
+    """[n, 9, horizon]"""
 
 
 def _long(batch: Batch) -> pd.DataFrame:
@@ -21,7 +37,7 @@ def _filled(batch: Batch, task: Task) -> Batch:
     return batch if batch.observed.all() else prepare(batch, task)
 
 
-def auto_ets(batch: Batch, task: Task) -> Array:
+def auto_ets(batch: Batch, task: Task) -> Answer:
     """statsforecast's AutoETS with the shortest season. As in R, one above 24 is left out."""
     from statsforecast import StatsForecast
     from statsforecast.models import AutoETS, Naive
@@ -31,10 +47,10 @@ def auto_ets(batch: Batch, task: Task) -> Array:
         warnings.simplefilter("ignore")
         runner = StatsForecast([model], freq=1, fallback_model=Naive())
         found = runner.forecast(task.horizon, _long(_filled(batch, task)))
-    return found["AutoETS"].to_numpy().reshape(-1, task.horizon)
+    return Answer(found["AutoETS"].to_numpy().reshape(-1, task.horizon))
 
 
-def lagged_lightgbm(batch: Batch, task: Task) -> Array:
+def lagged_lightgbm(batch: Batch, task: Task) -> Answer:
     """mlforecast's recursive LightGBM on the scaled series' lags, with any known covariates."""
     from lightgbm import LGBMRegressor
     from mlforecast import MLForecast
@@ -58,7 +74,48 @@ def lagged_lightgbm(batch: Batch, task: Task) -> Array:
         warnings.simplefilter("ignore")
         model.fit(history, static_features=[], dropna=False)
         found = model.predict(horizon, X_df=future if names else None)
-    return found["LGBMRegressor"].to_numpy().reshape(-1, horizon)
+    return Answer(found["LGBMRegressor"].to_numpy().reshape(-1, horizon))
 
 
-PEERS = {"statsforecast": auto_ets, "mlforecast": lagged_lightgbm}
+def chronos_2(batch: Batch, task: Task) -> Answer:
+    """amazon/chronos-2 alone, on the last 2,048 values and the known covariates."""
+    shares, quantiles = Chronos(model="chronos").pinned().quantiles(batch.tail(2048), task)
+    return _of_deciles(quantiles[:, np.abs(shares[:, None] - DECILES).argmin(axis=0)], batch)
+
+
+def autogluon(batch: Batch, task: Task) -> Answer:
+    """AutoGluon-TimeSeries, in the Python that `AUTOGLUON_PYTHON` names."""
+    assert task.calendar
+    rows, known = Timeline.of(batch, task.horizon), range(batch.known.shape[1])
+    table = pd.DataFrame(
+        {
+            "item_id": rows.owners,
+            "timestamp": task.calendar.wall(rows.periods).astype("M8[us]"),
+            "past": rows.past,
+        }
+        | {"target": rows.joined(batch.values, np.nan)}
+        | {f"known_{at}": rows.joined(batch.known[:, at], batch.future[:, :, at]) for at in known}
+    )
+    with TemporaryDirectory() as folder:
+        table.to_parquet(f"{folder}/rows.parquet")
+        script = Path(__file__).with_name("autogluon_peer.py")
+        command = [os.environ["AUTOGLUON_PYTHON"], str(script), folder, str(_AUTOGLUON_SECONDS)]
+        subprocess.run(
+            command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": ""}
+        )
+        found = np.load(f"{folder}/deciles.npy")
+    return _of_deciles(found.reshape(len(batch), task.horizon, -1).transpose(0, 2, 1), batch)
+
+
+def _of_deciles(deciles: Array, batch: Batch) -> Answer:
+    """Like ours, they are held at zero where the history is."""
+    deciles = np.maximum(deciles, np.where(batch.reduce(np.fmin) >= 0, 0, -np.inf)[:, None, None])
+    return Answer(deciles[:, 4], deciles)
+
+
+PEERS = {
+    "statsforecast": auto_ets,
+    "mlforecast": lagged_lightgbm,
+    "chronos-2": chronos_2,
+    "autogluon": autogluon,
+}

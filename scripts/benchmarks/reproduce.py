@@ -32,14 +32,14 @@ _REPEATS, _SIMULATED_HORIZON = 5, 12
 
 
 def _problems(
-    data: Path, experiment: Experiment
+    data: Path, experiment: Experiment, seed: int
 ) -> Iterator[tuple[Settings, Task, list[tuple[Batch, Array]], MemoryPanel]]:
     """Yield what to fit, on which panel, and the histories and test values to score it on."""
     if experiment.table == "simulation":
         settings = load_settings({"horizon": _SIMULATED_HORIZON, **experiment.options})
-        for seed in range(_REPEATS):
+        for repeat in range(_REPEATS):
             simulation = Simulation.model_validate(
-                {"process": experiment.sets, "seed": seed, **_SIMULATED}
+                {"process": experiment.sets, "seed": repeat, **_SIMULATED}
             )
             whole = Batch.of([simulation.generate(at) for at in range(simulation.series)])
             batch = whole.hold_out(settings.horizon)
@@ -48,19 +48,18 @@ def _problems(
     packed = []
     for name in experiment.sets:
         one = BenchmarkSet.open(data, name)
-        settings = one.settings(experiment.overrides, **experiment.options)
+        settings = one.settings(experiment.overrides, seed=seed, **experiment.options)
         panel, task, actual = one.pack(settings, "test")
-        rows = np.arange(len(actual))[: experiment.series]
-        packed.append((settings, task, [(panel.batch.take(rows), actual[rows])]))
+        packed.append((settings, task, [(panel.batch, actual)]))
     if experiment.pooled:
         packed = [(*packed[0][:2], [part for _, _, parts in packed for part in parts])]
     for settings, task, parts in packed:
         yield settings, task, parts, MemoryPanel.of(batch for batch, _ in parts)
 
 
-def _run(data: Path, experiment: Experiment) -> list[float]:
+def _run(data: Path, experiment: Experiment, seed: int) -> list[float]:
     errors: list[list[Array]] = [[] for _ in experiment.figures]
-    for settings, task, parts, panel in _problems(data, experiment):
+    for settings, task, parts, panel in _problems(data, experiment, seed):
         ensemble, names = settings.ensemble, list(settings.members)
         if ensemble.combiner.method == "mean":  # Validation would serve the intervals alone.
             ensemble = ensemble.model_copy(
@@ -88,7 +87,8 @@ def _run(data: Path, experiment: Experiment) -> list[float]:
 @click.option(
     "--only", multiple=True, default=[""], help="A pattern for table/set/row; repeatable."
 )
-def main(data: Path, results: Path, only: list[str]) -> None:
+@click.option("--seeds", default=1, show_default=True, help="Report the mean over so many.")
+def main(data: Path, results: Path, only: list[str], seeds: int) -> None:
     for experiment in (
         one for pattern in only for one in experiments() if re.search(pattern, one.name)
     ):
@@ -96,13 +96,15 @@ def main(data: Path, results: Path, only: list[str]) -> None:
             click.echo(experiment.name, err=True)
             started = time.process_time()
             with threadpool_limits(1):
-                figures = _run(data, experiment)
+                figures = np.mean(
+                    [_run(data, experiment, seed) for seed in range(seeds)], axis=0
+                ).tolist()
             append_result(
                 results,
                 {
                     "name": experiment.name,
                     "figures": figures,
-                    "seconds": time.process_time() - started,
+                    "seconds": (time.process_time() - started) / seeds,
                 },
             )
     saved = {one["name"]: one for one in saved_results(results)}

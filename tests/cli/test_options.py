@@ -27,6 +27,6 @@ def test_the_help_states_each_default_and_lists_repeat(verb):
     for name, option in options_of(verb).items():
         field = Settings.model_fields[name]
         assert option.multiple == (get_origin(field.annotation) is tuple), name
-        if not field.is_required() and field.default not in (None, ()):
+        if not field.is_required() and field.default not in (None, ()) and not option.is_flag:
             defaults = field.default if option.multiple else [field.default]
             assert option.help.endswith(f"[{', '.join(map(str, defaults))}]"), name

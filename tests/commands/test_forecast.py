@@ -24,6 +24,7 @@ def test_a_run_writes_the_documented_tables_and_removes_its_working_data(trained
         "forecasts",
         "series",
         "member_forecasts",
+        "anomalies",
         "weights",
         "models",
         "artifacts",

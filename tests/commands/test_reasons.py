@@ -12,7 +12,11 @@ from flockcast.job.stored_runs import open_store
 from flockcast.report.attention import attention, earlier_runs
 from samples import noisy_panel, read_table
 
-QUICK = {"members": {"effects": "effects", "smoothing": "smoothing"}, "validation": {"windows": 1}}
+QUICK = {
+    "members": {"effects": "effects", "smoothing": "smoothing"},
+    "validation": {"windows": 1},
+    "adjust": {"effects": True, "closures": True, "outliers": True, "level_shifts": True},
+}
 WEEKS = pd.date_range("2021-01-04", periods=126, freq="W-MON")
 COLUMNS = {"known_col": ["promo", "noise", "open"], "static_col": "size"}
 
@@ -148,7 +152,6 @@ def test_later_runs_are_set_against_earlier_ones(tmp_path):
 def test_a_backtest_explains_each_window_and_a_paper_preset_explains_too(shops, tmp_path):
     options = {
         "members": {"theta": "batch_theta"},
-        "adjust": {},
         "engine": "local",
         "explain": True,
     }

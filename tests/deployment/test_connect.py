@@ -52,7 +52,7 @@ run.export("forecasts", "forecasts.parquet")
 run.report("report.html")
 print(*sorted(row["tableName"] for row in spark.sql("SHOW TABLES IN planning").collect()))
 """)
-    assert printed == "artifacts forecasts member_forecasts models runs series weights\n"
+    assert printed == "anomalies artifacts forecasts member_forecasts models runs series weights\n"
     assert "Typical series" in (tmp_path / "report.html").read_text("utf-8")
     remote = pd.read_parquet(tmp_path / "forecasts.parquet").sort_values(["unique_id", "step"])
     columns = ["run_id", "unique_id", "step", "forecast", "lo_95", "hi_80"]

@@ -57,7 +57,7 @@ def test_each_country_has_its_own_holidays_and_each_holiday_its_own_effect():
 
 
 @pytest.mark.parametrize(
-    ("holidays", "message"), [("land", "holds 'Germany'"), ("XX", "no holiday calendar for 'XX'")]
+    ("holidays", "message"), [("land", "holds 'Germany'"), ("country", "no such column")]
 )
 def test_a_wrong_country_is_refused(holidays, message):
     with pytest.raises(InputError, match=message):

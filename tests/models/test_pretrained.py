@@ -43,7 +43,7 @@ def test_on_spark_it_gives_the_librarys_forecasts_and_predict_keeps_the_revision
     series = [one[at:] for at, one in enumerate(seasonal(30, 60))]
     rows, config = (
         long_table({f"{at:02}": one for at, one in enumerate(series)}),
-        {"members": {"chronos": {"model": "chronos", "name": TINY}}, "adjust": {}},
+        {"members": {"chronos": {"model": "chronos", "name": TINY}}},
     )
     run = Forecaster(6, config=config).forecast(rows, tmp_path, run_id="first")
     assert "ran on Spark" in run.summary()

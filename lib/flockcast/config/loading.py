@@ -18,7 +18,16 @@ from flockcast.errors import InputError, suggestion
 
 Options = TypeVar("Options", bound=Spec)
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | None
-KEYS_ONLY = ("members", "combiner", "bagging", "validation", "training_series", "engine", "spark")
+KEYS_ONLY = (
+    "adjust",
+    "members",
+    "combiner",
+    "bagging",
+    "validation",
+    "training_series",
+    "engine",
+    "spark",
+)
 _PRESETS = files("flockcast.config") / "presets"
 
 
@@ -75,6 +84,10 @@ class UserOptions:
         values = deepcopy(dict(base or {}))
         if "preset" in self.keys or "members" not in values:
             values |= _preset(self.overrides.get("preset", self.given.get("preset", "default")))
+            if (
+                "members" in self.given
+            ):  # The user's own members read the history as it is, unless asked.
+                values.pop("adjust", None)
         values |= deepcopy(self.given)
         for path, value in self.overrides.items():
             _override(values, path, value)

@@ -66,7 +66,10 @@ def find_anomalies(design: Design, explained: Array, noise: Array, task: Task) -
         batch.values[used] < _RARE_SALE * np.maximum(usual[owners], units)
     )
     judged = (counts >= _FEWEST_VALUES)[owners]
-    kinds = np.where(scores > 0, SPIKE, DIP) * ((np.abs(scores) > _LISTED) & judged & ~ordinary)
+    limit = _LISTED * (
+        1 + 4 / counts[owners]
+    )  # As with Student's t: few values leave the deviation in doubt.
+    kinds = np.where(scores > 0, SPIKE, DIP) * ((np.abs(scores) > limit) & judged & ~ordinary)
 
     jumps = _jumps(
         rest,

@@ -158,7 +158,8 @@ def _dated_terms(
     plan: Parameters, task: Task, rows: Timeline, countries: Array
 ) -> tuple[list[Terms], sparse.csr_array]:
     """Series share their periods, so these terms are made once for each period and country."""
-    places, blocks, terms = np.zeros(len(rows.past), np.int64), [], []
+    places, terms = np.zeros(len(rows.past), np.int64), []
+    blocks: list[sparse.csr_array] = []
     for country in np.unique(countries):
         own = countries[rows.owners] == country
         codes, periods = pd.factorize(rows.periods[own])

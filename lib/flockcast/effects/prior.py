@@ -24,7 +24,7 @@ MOST_SERIES, MOST_VALUES = 1000, 300_000
 
 def learning_sample(batch: Batch) -> Batch:
     """The series come in the order of their hashes, so the first ones are a random sample."""
-    count = np.searchsorted(batch.offsets, MOST_VALUES)
+    count = int(np.searchsorted(batch.offsets, MOST_VALUES))
     return batch.take(np.arange(min(len(batch), MOST_SERIES, max(count, 5))))
 
 

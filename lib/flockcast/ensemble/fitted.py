@@ -67,7 +67,7 @@ class FittedEnsemble:
             lambda: fit_global_models(training_sample(panel, ensemble, task), ensemble, task),
         ]
         validation, global_models = panel.concurrently(calls)
-        return cls(ensemble, task, global_models, validation).with_effects(panel)
+        return cls(ensemble, task, global_models, validation)
 
     def with_effects(self, panel: Panel) -> "FittedEnsemble":
         """An ensemble that does not use the effects model still needs it for anomalies and explanations."""

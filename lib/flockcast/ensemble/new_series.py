@@ -67,7 +67,7 @@ class Peers:
                 )
                 made[key] = (
                     _pooled(self.paths[like], outputs.shares, task),
-                    self.whole[like].all(),
+                    bool(self.whole[like].all()),
                     f"new: forecast from {basis.format(like.sum())}",
                 )
             paths[row], whole[row], note = made[key]

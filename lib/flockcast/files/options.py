@@ -1,6 +1,7 @@
 """The options that say how input is read."""
 
 import codecs
+import re
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
@@ -31,6 +32,7 @@ def _encoding(name: str) -> str:
         raise ValueError(f"{name!r} is not an encoding. Use one such as utf-8 or cp1250") from None
 
 
+_CODE = re.compile(r"[A-Z]{2}(-\w+)?")
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 
 
@@ -74,8 +76,13 @@ class InputOptions(Spec):
         if self.layout == "time-columns" and (self.known_col or self.past_col):
             option = "--known-col" if self.known_col else "--past-col"
             raise ValueError(f"--layout time-columns has no place for {option}. Use a long table")
-        if self.layout == "series-columns" and self.country_col in self.descriptive:
-            holiday_days(self.country_col, range(0))  # It can only have meant a country.
+        country = self.country_col
+        if (
+            country
+            and country not in (*self.static_col, *self.id_col)
+            and (self.layout == "series-columns" or _CODE.fullmatch(country))
+        ):
+            holiday_days(country, range(0))  # It was meant as a country, and is none.
         if self.layout == "series-columns" and (self.id_col[1:] or self.descriptive):
             raise ValueError(
                 "--layout series-columns names each series by its header. Give at most one "

@@ -26,7 +26,9 @@ def fit(
     task = job.input.task
 
     def fitted() -> bytes:
-        return serialisation.dump(FittedEnsemble.on(panel, job.settings.ensemble, task, held_out))
+        return serialisation.dump(
+            FittedEnsemble.on(panel, job.settings.ensemble, task, held_out).with_effects(panel)
+        )
 
     return serialisation.load(job.workspace.blob(f"{panel.name}fitted", fitted), task)
 

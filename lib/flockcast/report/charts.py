@@ -164,11 +164,14 @@ def component_chart(view: SeriesView) -> Html:
         axes.line(steps, view.forecast, COLOURS[0]),
     ]
     key = [
-        joined([tag("span", " ■ ", style=f"color:{colour}"), shortened(name, 40)])
+        joined([tag("span", " ■\u00a0", style=f"color:{colour}"), shortened(name, 40)])
         for name, colour in zip(shown, COLOURS[1:], strict=False)
     ]
     caption = tag(
-        "figcaption", "The forecast is level and trend (dashed), and", *key or [" nothing else"]
+        "figcaption",
+        "The forecast is level and trend (dashed), and",
+        *key,
+        " nothing else" * (not key),
     )
     return tag("figure", caption, _svg("Components of the forecast", parts))
 

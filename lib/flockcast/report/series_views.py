@@ -107,6 +107,15 @@ class SeriesViews:
             error = None if errors.get(key) is None else f"{measure} {errors[key]:.1f}%"
             changes = {self._label(name): value for name, value in row.get("changes") or ()}
             if changes and len(history) >= near and np.isfinite(history[-near:]).all():
+                if key in anomalies:
+                    recent = anomalies[key].query(
+                        f"kind != 'level_shift' and time >= {first + len(history) - near}"
+                    )
+                    changes |= (
+                        {"recent anomalies": (recent["expected"] - recent["actual"]).sum()}
+                        if len(recent)
+                        else {}
+                    )
                 changes[UNEXPLAINED] = (
                     forecast[:near].sum() - history[-near:].sum() - sum(changes.values())
                 )

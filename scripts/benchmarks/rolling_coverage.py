@@ -1,0 +1,90 @@
+"""Measure the 80% band over rolling windows, by step and by series size: one core, no Spark.
+
+    python scripts/benchmarks/rolling_coverage.py DATA --preset fast --windows 4
+
+The windows lie half a horizon apart, at the end of each training set. Everything is fitted again
+for each. Intermittent series are left out: their lower bound is a value that they often take.
+"""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmark_sets import BenchmarkSet, catalog, markdown
+from flockcast.core.panel import MemoryPanel
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.evaluation.metrics import mean_size
+from flockcast.preparation.series import is_intermittent
+
+
+def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
+    """Return a row per held-out value: whether it is `inside`, and its thirds of `step` and `size`."""
+    settings = one.settings(preset=preset)
+    panel, task, _ = one.pack(settings, "test")
+    parts, batch = [], panel.batch.take(np.arange(min(len(panel.batch), series)))
+    for window in range(windows):
+        past = batch.hold_out(task.horizon, window)
+        past = past.take(past.lengths > 2 * task.horizon)
+        if len(past) < len(batch) / 4:
+            break
+        history = replace(past, actual=past.actual[:, :0])
+        found = FittedEnsemble.on(MemoryPanel(history), settings.ensemble, task).forecast(
+            history, (80,)
+        )
+        low, high = found.bounds[:, 0].transpose(1, 0, 2)
+        rows, steps = np.nonzero(
+            np.isfinite(past.actual + low) & ~is_intermittent(found.batch)[:, None]
+        )
+        inside = ((low <= past.actual) & (past.actual <= high))[rows, steps]
+        sizes = mean_size(past).argsort().argsort() * 3 // len(past)
+        parts.append(
+            pd.DataFrame(
+                {
+                    "inside": 100.0 * inside,
+                    "window": window,
+                    "step": steps * 3 // task.horizon,
+                    "size": sizes[rows],
+                }
+            )
+        )
+    return pd.concat(parts) if parts else pd.DataFrame()
+
+
+@click.command(help=__doc__)
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--preset", default="fast", show_default=True)
+@click.option("--windows", default=4, show_default=True)
+@click.option("--series", default=300, show_default=True, help="The most of each set.")
+@click.option("--only", default="", help="A pattern for the sets' names.")
+def main(data: Path, preset: str, windows: int, series: int, only: str) -> None:
+    click.echo(
+        markdown(
+            [
+                [
+                    "set",
+                    "all",
+                    "by window, latest first",
+                    "early / middle / late steps",
+                    "small / middle / large",
+                ]
+            ]
+        )
+    )
+    for name in filter(re.compile(only).search, catalog(data)):
+        with threadpool_limits(1):
+            rows = covered(BenchmarkSet.open(data, name), preset, windows, series)
+        if len(rows):
+            parts = [
+                " / ".join(f"{share:.0f}" for share in rows.groupby(by)["inside"].mean())
+                for by in ("window", "step", "size")
+            ]
+            click.echo(f"| {name} | {rows['inside'].mean():.1f} | {' | '.join(parts)} |")
+
+
+if __name__ == "__main__":
+    main()
