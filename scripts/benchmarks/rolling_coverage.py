@@ -7,7 +7,6 @@ for each. Intermittent series are left out: their lower bound is a value that th
 """
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -17,31 +16,31 @@ from threadpoolctl import threadpool_limits
 
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
-from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.evaluation.metrics import mean_size
-from flockcast.preparation.series import is_intermittent
+from flockcast.ensemble.intervals import Distribution
+from flockcast.ensemble.validation import HeldOut, fit_combination, held_out_windows
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
     """Return a row per held-out value: whether it is `inside`, and its thirds of `step` and `size`."""
-    settings = one.settings(preset=preset)
-    panel, task, _ = one.pack(settings, "test")
-    parts, batch = [], panel.batch.take(np.arange(min(len(panel.batch), series)))
+    settings = one.settings({"validation.windows": windows + 3}, preset=preset)
+    (panel, task, _), ensemble, parts = one.pack(settings, "test"), settings.ensemble, []
+    found = held_out_windows(
+        MemoryPanel(panel.batch.take(np.arange(min(len(panel.batch), series)))), ensemble, task
+    )
     for window in range(windows):
-        past = batch.hold_out(task.horizon, window)
-        past = past.take(past.lengths > 2 * task.horizon)
-        if len(past) < len(batch) / 4:
+        # The two windows that had ended by this one's cutoff are its validation.
+        (learned,) = fit_combination(
+            *HeldOut.join(found[window + 2 : window + 4], ensemble, task), ensemble, task
+        ).calibrations
+        members = found[window].members.take(~found[window].members.intermittent)
+        if len(members) < 10:
             break
-        history = replace(past, actual=past.actual[:, :0])
-        found = FittedEnsemble.on(MemoryPanel(history), settings.ensemble, task).forecast(
-            history, (80,)
-        )
-        low, high = found.bounds[:, 0].transpose(1, 0, 2)
-        rows, steps = np.nonzero(
-            np.isfinite(past.actual + low) & ~is_intermittent(found.batch)[:, None]
-        )
-        inside = ((low <= past.actual) & (past.actual <= high))[rows, steps]
-        sizes = mean_size(past).argsort().argsort() * 3 // len(past)
+        forecasts = learned.combine(ensemble.combiner, members)
+        errors = Distribution(learned.intervals, members, forecasts, np.zeros(len(members)))
+        low, high = errors.bounds(np.array([0.1, 0.9]), False).transpose(1, 0, 2)
+        rows, steps = np.nonzero(np.isfinite(members.actual) & ~members.closed)
+        inside = ((low <= members.actual) & (members.actual <= high))[rows, steps]
+        sizes = members.size.argsort().argsort() * 3 // len(members)
         parts.append(
             pd.DataFrame(
                 {

@@ -22,6 +22,8 @@ _PRIOR_SERIES = 4
 _DENSITIES = (0.35, 0.12)
 _KINDS = 2 + len(_DENSITIES)
 _FEWEST_SERIES = 15
+# Half the 80% band in spreads, and its power of the step, as most panels have them on validation.
+_USUAL_WIDTH, _USUAL_GROWTH = 1.25, 0.17
 _BLENDS = (0.0, 0.3, 0.6, 0.9)
 
 
@@ -44,6 +46,7 @@ def calibrate(members: MemberForecasts, combined: Array, mean: bool = False) -> 
             for lead, prior in zip(leads, priors, strict=True)
         ]
         if not kind:
+            growth, quantiles = _towards_usual(ratios[rows], growth, quantiles)
             by_lead = [
                 _with_shocks(one, ratios[rows], lead)
                 for one, lead in zip(by_lead, leads, strict=True)
@@ -134,6 +137,30 @@ class Distribution:
     @cached_property
     def _widths(self) -> Array:
         return self._spreads * self.calibration["growth"][self._kind]
+
+
+def _towards_usual(ratios: Array, growth: Array, quantiles: Array) -> tuple[Array, Array]:
+    """Shrink a window's width, lean and growth by how much its series erred together.
+
+    However many they are, they then show one draw: a Christmas, or an unusually calm month.
+    """
+    counts = np.isfinite(ratios).sum(axis=0)
+    if counts.max(initial=0) < 8 or ratios.shape[1] < 2:
+        return growth, quantiles
+    errors, counts = (ratios / growth)[:, counts >= 5], counts[counts >= 5]
+    cap = np.nanquantile(np.abs(errors), 0.98)
+    errors, chance = np.clip(errors, -cap, cap), np.mean(1 / counts)
+    in_sign = (
+        np.mean(mean_of_finite(errors, axis=0) ** 2) / (mean_of_finite(errors**2) + 1e-18) - chance
+    )
+    in_size = np.var(np.log(mean_of_finite(np.abs(errors), axis=0) + 1e-9)) - chance
+    doubt = 1 - 1 / (1 + 4 * max(in_sign, 0) + 8 * max(in_size, 0))
+    shrunk = growth ** (1 - doubt) * np.arange(1, len(growth) + 1) ** (doubt * _USUAL_GROWTH)
+    low, middle, high = np.interp([0.1, 0.5, 0.9], _SHARES, quantiles)
+    width = max((high - low) / 2 * growth.mean(), _USUAL_WIDTH / 10)
+    return shrunk, (quantiles - doubt * middle) * (
+        _USUAL_WIDTH / width
+    ) ** doubt * growth.mean() / shrunk.mean()
 
 
 def _with_shocks(quantiles: Array, ratios: Array, lead: int) -> Array:

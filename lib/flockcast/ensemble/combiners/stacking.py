@@ -124,8 +124,10 @@ class Stacking(Combiner):
         size = targets.std() or 1.0
         model = LinearRegression(fit_intercept=intercept)
         if self.learner == "lasso":
+            # On logarithms the penalties are the authors'. Weaker ones let collinear members cancel.
+            grid = {"alphas": np.logspace(-3, 5, 100) / size} if self.log else {"eps": 1e-4}
             model = LassoCV(
-                eps=1e-4,
+                **grid,
                 cv=KFold(_FOLDS, shuffle=True, random_state=seed),
                 max_iter=5000,
                 fit_intercept=intercept,
