@@ -4,6 +4,7 @@ from shutil import copytree
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from flockcast import Forecaster
 from local_cluster import connect_server, environment
@@ -28,6 +29,9 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
+threadpool_limits(
+    1
+)  # NumPy is loaded already. Its idle threads would spin beside the other process.
 
 
 def pytest_addoption(parser):

@@ -9,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from flockcast.clustering.dtw import dtw_distances
 from flockcast.clustering.registry import GROUPINGS
 from flockcast.core.batch import Batch
+from flockcast.models.registry import MODELS
 from flockcast.preparation.series import prepare
 from flockcast.task import Task
 from samples import fit, relative_error, seasonal
@@ -141,3 +142,26 @@ def test_a_series_label_does_not_depend_on_its_neighbours():
             grouping.assign(partition, batch.take(np.arange(3))).tolist()
             == grouping.assign(partition, batch)[:3].tolist()
         )
+
+
+def test_dtw_groups_by_shape_and_not_by_size():
+    random, time = np.random.default_rng(0), np.arange(40)
+    shapes = np.array([1 + time / 20, 3 - time / 20])[np.arange(30) % 2]
+    batch, grouping = (
+        Batch.of(list(shapes * 10 ** random.uniform(0, 4, (30, 1)))),
+        GROUPINGS.parse({"method": "dtw", "clusters": 2}),
+    )
+    labels = grouping.assign(grouping.fit(batch, 0)["k=2"], batch)
+    assert adjusted_rand_score(np.arange(30) % 2, labels) == 1
+
+
+def test_specialists_are_refitted_on_the_latest_horizon():
+    series = np.random.default_rng(0).normal(1, 0.001, (20, 16)) * np.cumprod([1.0] * 8 + [1.3] * 8)
+    regression = MODELS.parse({"model": "pooled_regression", "lags": 1})
+    model, batch, task = (
+        GROUPINGS.parse("specialists").wrap(regression),
+        Batch.of(list(series)),
+        Task(8),
+    )
+    forecasts = model.predict(model.fit(batch, task, 0, None), batch, task)
+    np.testing.assert_allclose(forecasts[:, 0] / series[:, -1], 1.3, rtol=0.03)

@@ -9,7 +9,7 @@ from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.combiners.registry import COMBINERS
 from flockcast.ensemble.outputs import Outputs
 from flockcast.task import Task
-from samples import relative_error
+from samples import fit, relative_error, seasonal
 
 TASK = Task(4)
 
@@ -35,6 +35,9 @@ def pool_with(noises, count=400, seed=0):
         density=np.ones(count),
         levels=np.zeros(count, int),
         origins=np.zeros(count, int),
+        closed=np.zeros(actual.shape, bool),
+        spread=np.full(actual.shape, np.nan),
+        localisation=np.full((count, 2), np.nan),
     )
 
 
@@ -148,3 +151,9 @@ def test_the_bound_of_a_sum_allows_for_shocks_that_all_series_share():
             later.actual[:, :2].sum(axis=1) <= errors.sums(2, np.array([0.9]), False)[:, 1]
         )
     assert np.mean(served) == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_members_prior_weight_multiplies_what_validation_gives_it():
+    series = seasonal(10, 40)
+    fitted, _ = fit(series, Task(4), "weighted", one="naive", other={"model": "naive", "weight": 3})
+    np.testing.assert_allclose(fitted.validation.scores["weights"], [0.25, 0.75])

@@ -12,7 +12,7 @@ from flockcast.models.backends.training_loop import training_loop
 from flockcast.models.local.baselines import repeat_season
 from flockcast.models.registry import MODELS
 from flockcast.task import Task
-from samples import relative_error, seasonal
+from samples import fit, relative_error, seasonal
 
 TASK = Task(6, (12,))
 GLOBAL = [
@@ -177,3 +177,11 @@ def test_a_long_horizon_is_forecast_in_blocks():
         )
         < 0.03
     )
+
+
+def test_seasonal_lags_serve_series_that_are_not_aligned_in_time():
+    series = seasonal(30, 68, season=20)
+    lstm = {"model": "lstm", "seasonality": "auto", "normalise": "mean"}
+    fitted, batch = fit(series[:, :-4], Task(4, (20,)), lstm=lstm)
+    assert [int(one.parameters["lags"]) for one in fitted.global_models.models.values()] == [21]
+    assert relative_error(fitted.forecast(batch, ()).forecasts, series[:, -4:]) < 0.04

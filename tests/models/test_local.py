@@ -174,3 +174,22 @@ def test_a_model_with_a_trend_beats_seasonal_naive_on_growth(name):
         for one in (name, "seasonal_naive")
     )
     assert ours < 0.5 * naive
+
+
+def test_arima_on_logarithms_follows_compound_growth_and_takes_zeros_as_they_are():
+    growth = 10 * 1.08 ** np.arange(48) * np.random.default_rng(0).normal(1, 0.005, 48)
+    batch = Batch.of([growth[:40], np.append(0, growth[1:40])])
+    logged, raw = (
+        MODELS.parse({"model": "arima", "log": log}).forecast(batch, Task(8)).values
+        for log in (True, False)
+    )
+    np.testing.assert_allclose(logged[0], growth[40:], rtol=0.03)
+    np.testing.assert_array_equal(logged[1], raw[1])
+
+
+def test_harmonic_regression_continues_a_season_that_is_not_yet_complete():
+    (series,) = seasonal(1, 52, season=52, noise=0.005)
+    model = MODELS.parse({"model": "dhr_arima", "fourier_terms": 1, "cycles": 0.5})
+    np.testing.assert_allclose(
+        model.forecast(Batch.of([series[:40]]), Task(12, (52,))).values[0], series[40:], rtol=0.04
+    )

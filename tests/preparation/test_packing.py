@@ -100,3 +100,10 @@ def test_holidays_are_known_ahead():
 def test_a_static_column_that_changes_is_refused():
     with pytest.raises(InputError, match="changes within series 'a'"):
         pack(long_table({"a": range(2)}).assign(shop=["x", "y"]), static_col="shop")
+
+
+def test_a_known_column_of_letters_may_say_none_with_a_zero():
+    rows = long_table({"a": range(12)}).assign(feast=["0"] * 10 + ["a", "b"])
+    assert pack(rows, known_col="feast")[1].known_categories == ("0", "a", "b")
+    with pytest.raises(InputError, match="not numbers"):
+        pack(rows.replace({"feast": {"a": "2.5"}}), known_col="feast")

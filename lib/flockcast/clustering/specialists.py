@@ -45,27 +45,31 @@ class _SpecialistEnsemble(GlobalModel):
         places = np.argsort(random.random((self.rules.specialists, len(past))), axis=1)
         assigned = places < max(len(past) // 2, 1)
         models: dict[int, Parameters] = {}
-        best, least, members = [], np.inf, assigned
+        best, least, used, own = [], np.inf, [], {}
         for _ in range(self.rules.rounds):
             for index, rows in enumerate(assigned):
                 if rows.any():  # A specialist that no series chose stays as it was.
                     with suppress(TooShort):
                         models[index] = self.base.fit(past.take(rows), task, seed + index, None)
+                        own[index] = seed + index, rows.copy()
             if not models:
                 raise TooShort
             errors = self._errors(list(models.values()), past, task)
             chosen = self._chosen(errors)
             if errors[chosen].mean() >= least:
                 break
-            best, least, members = list(models.values()), errors[chosen].mean(), chosen
+            best, least, used = (
+                list(models.values()),
+                errors[chosen].mean(),
+                [own[index] for index in models],
+            )
             assigned[:] = False
             assigned[list(models)] = chosen
         # These models have not seen the last horizon, so they go on choosing. Refitted ones forecast.
         final = list(best)
-        for index, rows in enumerate(members):
-            if rows.any():
-                with suppress(TooShort):
-                    final[index] = self.base.fit(batch.take(rows), task, seed + index, None)
+        for index, (own_seed, rows) in enumerate(used):
+            with suppress(TooShort):
+                final[index] = self.base.fit(batch.take(rows), task, own_seed, None)
         return merge_parameters([*best, *(one | {"refitted": np.array(True)} for one in final)])
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:

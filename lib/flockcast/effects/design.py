@@ -25,13 +25,13 @@ from flockcast.task import Task
 
 _HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
 _MOST_KNOTS = 28
-THE_TREND = -1
+THE_TREND, THE_MONTH = -1, -2
 _MOST_ZEROS = 0.2
 _MOST_NEGATIVE = 0.05
 
 
 def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
-    """Choose the terms that this data can support, `without` some known columns or `THE_TREND`."""
+    """Choose the terms that this data can support, `without` some known columns, `THE_TREND` or `THE_MONTH`."""
     longest, size = np.quantile(batch.lengths, 0.9), period_days(task.calendar)
     seasons = [one for one in task.seasons if one < longest + task.horizon and one < 2 * longest]
     hourly = size == 1 and task.season_length > 7
@@ -39,7 +39,7 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
     spacing = max(min(task.season_length, 48) if size == 1 else 0, 6 if size > 10 else 4)
     plan = plan_holidays(batch, task) | {
         "seasons": np.array(seasons, float),
-        "monthly": np.array(days >= 90),
+        "monthly": np.array(days >= 90 and THE_MONTH not in without),
         "yearly": np.array(days >= 300),
         "dates": np.array(TURN_OF_YEAR if size == 1 and days >= 300 else (), int),
         "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),

@@ -8,8 +8,9 @@ import numpy as np
 from flockcast.core.arrays import has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
+from flockcast.effects.calendar_terms import period_days
 from flockcast.effects.decomposition import forecast_effects
-from flockcast.effects.design import THE_TREND
+from flockcast.effects.design import THE_MONTH, THE_TREND
 from flockcast.effects.prior import learn_effects
 from flockcast.task import Task
 
@@ -20,7 +21,7 @@ _MOST_TRIED = 8
 
 
 def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
-    """Return the known columns to leave out, and `THE_TREND` if that is to be."""
+    """Return the known columns to leave out, and `THE_TREND` and `THE_MONTH` if those are to be."""
     longest = np.quantile(batch.lengths, 0.9)
     doubts = (
         {THE_TREND: _GAIN}
@@ -30,6 +31,11 @@ def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
         )
         else {}
     )
+    days = period_days(task.calendar)
+    if (
+        1 < days < 20 and 90 <= longest * days < 365
+    ):  # A few months' weeks make a pattern by chance.
+        doubts[THE_MONTH] = _GAIN
     doubts |= dict(list(_drifting(batch))[:_MOST_TRIED])
     task = replace(
         task,

@@ -19,8 +19,9 @@ from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.intervals import Distribution
-from flockcast.ensemble.members import MemberResults, member_forecasts_of, run_members
+from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Peers, events_of_new
+from flockcast.ensemble.notes import note_members, suggest_cap
 from flockcast.ensemble.outputs import Outputs
 from flockcast.ensemble.training import (
     fit_effects,
@@ -146,7 +147,7 @@ class FittedEnsemble:
             self._new(outcome, np.flatnonzero(new), names)
         if outputs.explain:
             outcome.components[:, -1] = outcome.forecasts - outcome.components.sum(axis=1)
-        _suggest_cap(outcome)
+        suggest_cap(outcome)
         return outcome
 
     def _combine(self, outcome: BatchForecast, rows: Array, findings: Findings) -> Batch:
@@ -173,7 +174,7 @@ class FittedEnsemble:
         for (owner, _, partition), (chosen, labels) in results.clusters.items():
             unlabelled = np.full(len(outcome.batch), -1)
             outcome.clusters.setdefault(f"{owner}/{partition}", unlabelled)[rows[chosen]] = labels
-        _note_members(outcome, rows, results)
+        note_members(outcome, rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
         return replace(outcome.batch, values=values)
 
@@ -231,27 +232,3 @@ class FittedEnsemble:
             sums[:, :, at] = errors.sums(lead, outputs.shares, mean)
         outcome.variance[rows] = errors.variance * ~ended
         outcome.finish(rows, paths, sums, (least, most), members.whole)
-
-
-def _suggest_cap(outcome: BatchForecast) -> None:
-    """Note series that look like percentages or shares near their top, if they are forecast above it."""
-    batch = outcome.batch
-    for top in (1, 100) if outcome.outputs.cap is None else ():
-        rows = np.flatnonzero(
-            (batch.reduce(np.maximum) <= top) & (outcome.paths > top).any(axis=(1, 2))
-        )
-        recent = batch.take(rows).tail(12)
-        near = (recent.mean(recent.values) > 0.85 * top) & ((top > 1) | ~outcome.whole[rows])
-        outcome.mark(
-            rows[near], None, f"above {top}: if that is the most there can be, pass --cap {top}"
-        )
-
-
-def _note_members(outcome: BatchForecast, rows: Array, results: MemberResults) -> None:
-    for name, result in results.by_member.items():
-        for what, reasons in {"failed": result.failures, "left out": result.left_out}.items():
-            notes = [f"{name} {what}: {reason}" for reason in reasons.values()]
-            outcome.mark(rows[list(reasons)], "fallback", notes)
-        outcome.mark(
-            rows[results.held_back[name]], None, f"{name} held back: it left the plausible range"
-        )

@@ -54,7 +54,8 @@ def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> B
 
 
 def _choose(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
-    option_grid = member.model.option_grid(task)
+    if len(option_grid := member.model.option_grid(task)) == 1:
+        return option_grid[0]
     return option_grid[int(np.argmin(_errors(sample, member, option_grid, task)))]
 
 

@@ -17,6 +17,6 @@ members:
   seasonal_median: seasonal_median
   tsb: {model: tsb, series: intermittent}
   imapa: {model: imapa, series: intermittent}
-  chronos: {model: chronos, weight: 4}
+  chronos: {model: chronos, weight: 2}
 combiner: weighted
 adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}

@@ -30,6 +30,7 @@ class Weighted(WeightedMean):
         return {
             "weights": np.array([self._fit(kind, task) for kind in kinds]) * self._priors,
             "median": np.array(task.aim == "median"),
+            "apart": np.array(self._priors) > 1,
         }
 
     def _fit(self, members: MemberForecasts, task: Task) -> Array:
@@ -46,16 +47,27 @@ class Weighted(WeightedMean):
         return parameters["weights"][members.intermittent.astype(int)]
 
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        forecasts, weights = np.nan_to_num(members.forecasts), self.weights(parameters, members)
+        # A member that counts as several would be most of what trimming leaves, so it is averaged in afterwards.
+        apart = weights * parameters.get("apart", False)
+        share, rest = apart.sum(axis=1, keepdims=True), weights - apart
+        rest = np.where(rest.any(axis=1, keepdims=True), rest, weights)
         # Trimming two members would only pick one of them, so it sets in from three to five.
-        present = np.isfinite(members.forecasts).sum(axis=1, keepdims=True)
+        present = np.count_nonzero(rest, axis=1)[:, None, None]
         trim = self.trim * parameters["median"] * np.clip((present - 2) / 3, 0, 1)
-        forecasts = np.nan_to_num(members.forecasts)
         order = np.argsort(forecasts, axis=1)
-        weights = np.take_along_axis(self.weights(parameters, members)[:, :, None], order, axis=1)
-        kept = np.diff(np.clip(weights.cumsum(axis=1), trim, 1 - trim), axis=1, prepend=trim)
+        ordered = np.take_along_axis(
+            (rest / rest.sum(axis=1, keepdims=True))[:, :, None], order, axis=1
+        )
+        kept = np.diff(
+            np.clip(ordered.cumsum(axis=1), trim, 1 - trim),
+            axis=1,
+            prepend=np.broadcast_to(trim, order[:, :1].shape),
+        )
         combined = (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(
             axis=1
         )
+        combined = (1 - share) * combined + (apart[:, :, None] * forecasts).sum(axis=1)
         # The median of a count is whole. That matters only where counts are small.
         counts = members.intermittent & members.whole & parameters["median"]
         return np.where(counts[:, None], np.round(combined), combined)
