@@ -27,11 +27,14 @@ def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
     """Return the ensemble with every open option settled."""
     members = dict(ensemble.members)
     for at, (name, member) in enumerate(ensemble.members.items()):
-        if member.tuning or member.model.option_grid(task):
+        grid = member.model.option_grid(task, panel.size.values / max(panel.size.series, 1))
+        if len(grid) == 1 and not member.tuning:
+            members[name] = member.with_options(grid[0])
+        elif member.tuning or grid:
             series = _sample_size(member, panel.size.series)
             change = partial(_held_out, member=member, ensemble=ensemble, task=task)
             sample = panel.derive(f"tuning_{at}", change, panel.size.share(series, 1000 * series))
-            search = _search if member.tuning else _choose
+            search = _search if member.tuning else partial(_choose, grid)
             try:
                 members[name] = member.with_options(search(sample, member, task))
             except RunError as error:
@@ -53,10 +56,10 @@ def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> B
     return batch.take(has_values(batch.actual))
 
 
-def _choose(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
-    if len(option_grid := member.model.option_grid(task)) == 1:
-        return option_grid[0]
-    return option_grid[int(np.argmin(_errors(sample, member, option_grid, task)))]
+def _choose(
+    grid: list[dict[str, Any]], sample: Panel, member: Member, task: Task
+) -> dict[str, Any]:
+    return grid[int(np.argmin(_errors(sample, member, grid, task)))]
 
 
 def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:

@@ -42,8 +42,11 @@ class Model(Spec):
     ranges: ClassVar[dict[str, Range]] = {}
     """The options that tuning searches, and between which bounds."""
 
-    def option_grid(self, task: Task) -> list[dict[str, Any]]:
-        """Return options to choose among on a sample, for a method that always does so."""
+    def option_grid(self, task: Task, length: float = np.inf) -> list[dict[str, Any]]:
+        """Return options to choose among on a sample, for a method that always does so.
+
+        The series have so many values on average.
+        """
         return []
 
     def packages(self) -> tuple[str, ...]:

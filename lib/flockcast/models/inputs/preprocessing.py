@@ -33,10 +33,10 @@ class PreprocessedModel(GlobalModel):
     fourier_terms: PositiveInt = 4
     normalise: Literal["none", "trend", "mean"] = "mean"
 
-    def option_grid(self, task: Task) -> list[dict[str, Any]]:
-        """Fourier terms need series that share their calendar. Dates may be made up, so both are tried."""
+    def option_grid(self, task: Task, length: float = np.inf) -> list[dict[str, Any]]:
+        """Fourier terms need series that share their calendar. Dates may be made up, so long series try both."""
         dated = task.calendar and task.calendar.clock.kind != "integer"
-        ways = ["fourier", "lags"] if dated else ["lags"]
+        ways = ["fourier", *["lags"] * (length >= 3 * task.season_length)] if dated else ["lags"]
         return [{"seasonality": one} for one in ways] if self.seasonality == "auto" else []
 
     def plan(self, batch: Batch, task: Task, steps: int) -> Parameters:

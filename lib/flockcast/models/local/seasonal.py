@@ -40,7 +40,7 @@ class HarmonicRegression(StatsforecastModel):
     """A season is used once a series has completed so many cycles of it."""
     seconds: PositiveFloat | None = SLOW_MODEL_SECONDS
 
-    def option_grid(self, task: Task) -> list[dict[str, Any]]:
+    def option_grid(self, task: Task, length: float = np.inf) -> list[dict[str, Any]]:
         most = max(task.seasons, default=0) / 2
         return [] if self.fourier_terms else [{"fourier_terms": n} for n in _TERMS if n <= most]
 
