@@ -47,7 +47,11 @@ def mixed_panel(files: Sequence[Path], count: int, period: str) -> Batch:
         own = [
             one.to_numpy(float) for _, one in rows.groupby(ids, observed=True, dropna=False)["y"]
         ]
-        own = [one for one in own if np.isfinite(one).sum() >= 4 * _HORIZON]
+        own = [
+            one
+            for one in own
+            if np.isfinite(one).sum() >= 6 + _HORIZON * (1 + (period == "validation"))
+        ]
         ranked += zip(random.permutation(len(own)).tolist(), own, strict=True)
     series = [one for _, one in sorted(ranked, key=lambda pair: pair[0])[:count]]
     batch = Batch.of([one[: len(one) - _HORIZON * (period == "validation")] for one in series])
