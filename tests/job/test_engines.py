@@ -59,7 +59,7 @@ def test_the_engines_write_equal_tables(spark, tmp_path):
         forecaster.backtest(past, output, windows=2, run_id="backtest")
         Forecaster(engine=engine).score(whole, output)
     tables = {one.name for one in (tmp_path / "spark").iterdir()}
-    assert len(tables) == 9
+    assert len(tables) == 10
     for table in tables:
         left, right = (read_table(tmp_path / engine, table) for engine in ("spark", "local"))
         if table == "runs":
@@ -128,7 +128,7 @@ def test_sparks_output_is_reported_exported_and_pruned_without_it(
     past, output, command, without_spark
 ):
     Forecaster(2, config=LOCAL).forecast(past, output, run_id="second")
-    assert "what sets it apart" in Run(output, "first").report()
+    assert "the single global one" in Run(output, "first").report()
     assert "Wrote 180 rows" in Run(output, "first").export("forecasts", output / "first.csv")
     assert command("prune", "--output", output, "--keep", 1)[1] == "Removed first\n"
     assert set(read_table(output, "forecasts")["run_id"]) == {"second"}
