@@ -40,7 +40,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 def mixed_panel(files: Sequence[Path], count: int, period: str) -> Batch:
     """Return series with their last horizon held out, or for validation the one before it."""
-    random, ranked = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    ranked: list[tuple[int, Array]] = []
     for file in files:
         rows = pd.read_parquet(file).sort_values("ds")
         ids = [name for name in rows.columns if name not in ("ds", "y")]
