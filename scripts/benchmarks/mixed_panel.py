@@ -6,6 +6,7 @@ Each Parquet file has `ds`, `y` and columns that name the series. The panel draw
 files until one runs out. Its series all end in one month, and nothing says where they came from.
 """
 
+import re
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,12 +30,20 @@ _HORIZON = 12
 _UNCLUSTERED = {
     f"members.{name}.grouping": None for name in ("mlp", "pooled_regression", "effects")
 }
+_SEVEN = {"method": "kmeans++", "clusters": [7]}
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "no clusters": _UNCLUSTERED,
     # The network takes the steps that its thirteen clusters would have taken, on all the series.
     "no clusters, equal cost": _UNCLUSTERED
     | {"members.mlp.steps": 4600, "training_series": 15_000},
+    "16 clusters": {"members.mlp.grouping.clusters": [16]},
+    "trees per cluster": {"members.lightgbm.grouping": _SEVEN},
+    "the cluster as the trees' input": {"members.lightgbm.grouping": _SEVEN | {"as_input": True}},
+    "clusters by held-out error": {
+        "members.mlp": None,
+        "members.specialists": {"model": "mlp", "grouping": {"method": "specialists", "rounds": 3}},
+    },
 }
 
 
@@ -69,15 +78,14 @@ def mase(batch: Batch, forecasts: Array) -> float:
 @click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--series", "counts", type=int, multiple=True, default=[1000, 10_000, 30_000])
 @click.option("--period", type=click.Choice(["validation", "test"]), default="validation")
-def main(files: list[Path], counts: list[int], period: str) -> None:
+@click.option("--only", default="", help="A pattern for the variants' names.")
+def main(files: list[Path], counts: list[int], period: str, only: str) -> None:
     for count in counts:
         batch = mixed_panel(files, count, period)
         history = replace(batch, actual=batch.actual[:, :0])
-        for name, overrides in VARIANTS.items():
-            ensemble, started = (
-                load_settings({"horizon": _HORIZON}, None, overrides).ensemble,
-                time.process_time(),
-            )
+        for name in filter(re.compile(only).search, VARIANTS):
+            ensemble = load_settings({"horizon": _HORIZON}, None, VARIANTS[name]).ensemble
+            started = time.process_time()
             with threadpool_limits(1):
                 found = FittedEnsemble.on(
                     MemoryPanel(history), ensemble, Task(_HORIZON, (12,))

@@ -24,6 +24,7 @@ from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.evaluation.metrics import mean_size, naive_error, point_errors
 from flockcast.evaluation.simulation import Simulation
+from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 from paper_rows import Experiment, experiments
 
@@ -77,6 +78,9 @@ def _run(data: Path, experiment: Experiment, seed: int) -> list[float]:
                 forecasts = np.where(np.isnan(chosen), outcome.forecasts, chosen)[
                     :, : actual.shape[1]
                 ]
+                if figure.naive_if_short:
+                    short = batch.lengths < 2 * task.season_length
+                    forecasts[short] = repeat_season(batch, task.season_length, task.horizon)[short]
                 found.append(point_errors(forecasts, actual, *scales)[figure.metric])
     return [float(mean_of_finite(np.concatenate(found))) for found in errors]
 

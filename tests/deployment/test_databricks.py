@@ -61,6 +61,7 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     rows = rows.assign(
         store=rows["unique_id"] % 3, item=rows["unique_id"] // 3, week=rows["ds"].dt.date
     )
+    rows.loc[20, "y"] *= 2
     past = rows[rows["ds"] < weeks[60]]
     lines = pd.concat(
         past.assign(day=(past["ds"] + pd.Timedelta(days=at)).dt.date, quantity=past["y"])
@@ -85,7 +86,13 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     assert (stock["q_0_97"] / stock["forecast"]).between(1.01, 1.2).all()
     lift = reasons.sort_values(["item", "store", "week"])["promo"]
     np.testing.assert_allclose(lift, 50 * promo[:, 60:].ravel(), atol=5)
-    assert (len(odd) <= 1, "Needs attention" in page) == (True, True)
+    # Beside the planted spike, only noise beyond 3.5 deviations may be listed.
+    far = rows[abs(rows["y"] / (50 + 25 * rows["promo"]) - 1) > 3.5 * 0.03]
+    listed, allowed = (
+        set(zip(one["store"], one["item"], one["week"], strict=True)) for one in (odd, far)
+    )
+    assert {(0, 0, weeks[20].date())} <= listed <= allowed
+    assert "Needs attention" in page
 
 
 def test_the_bundle_trains_and_the_scheduled_notebook_predicts(

@@ -92,6 +92,17 @@ def test_stacking_corrects_a_bias_and_ignores_noise(learner, per_step, log):
     assert abs(combiner.weights(learned, later)[0, 1]) < 0.02
 
 
+def test_the_lasso_does_not_bet_on_a_difference_of_members():
+    """In the window, two members are too high by one shock and by twice it. Later it is gone."""
+    past, later = (pool_with([0.01, 0.01], seed=seed) for seed in (0, 1))
+    shock = np.random.default_rng(0).normal(0, 0.1, past.actual.shape)[:, None]
+    past = replace(past, forecasts=past.forecasts * np.exp(shock * [[1], [2]]))
+    later = replace(later, forecasts=later.forecasts * np.exp(shock * [[0], [2]]))
+    combiner, learned = trained("stacking", past)
+    assert combiner.weights(learned, later)[0, 1] == 0
+    assert relative_error(combiner.combine(learned, later), later.actual) < 0.06
+
+
 def test_log_stacking_handles_zeros_and_negatives():
     members = pool_with([0.001, 0.001])
     members = replace(members, actual=members.actual - 100, forecasts=members.forecasts - 100)
