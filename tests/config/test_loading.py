@@ -23,6 +23,13 @@ def test_options_beat_the_file_which_beats_the_preset(tmp_path):
     assert "lightgbm" not in settings.members
 
 
+def test_own_members_read_the_history_as_it_is_however_they_are_given():
+    own = {"members": {"naive": "naive"}}
+    assert not load_settings({"horizon": 1, **own}).ensemble.adjust.any
+    assert not load_settings({"horizon": 1}, None, own).ensemble.adjust.any
+    assert load_settings({"horizon": 1}, None, {"members.naive": "naive"}).ensemble.adjust.any
+
+
 def test_an_override_changes_one_of_two_members_that_share_a_yaml_alias():
     members = load_settings(
         {"horizon": 3, "preset": "localised"}, None, {"members.lstm.grouping.clusters": 3}

@@ -92,6 +92,14 @@ def test_months_follow_their_working_days_and_days_the_months_end():
     np.testing.assert_allclose(ahead(noisy_panel(days, truth), 21)[1], truth[-21:], rtol=0.07)
 
 
+def test_half_a_year_teaches_nothing_about_working_days():
+    """The one month without a sale happens to have the most of them."""
+    months = pd.date_range("2023-01-01", periods=7, freq="MS")
+    frame = noisy_panel(months, [[100, 100, 0, 100, 100, 100, 100]], 0)
+    found = ahead(frame, 1, members={"naive": "naive"}, adjust={"effects": True})[1]
+    np.testing.assert_allclose(found, 100, rtol=0.01)
+
+
 def test_a_surge_is_no_season():
     frame = noisy_panel(MONTHS, SEASON * np.where(MONTHS == "2020-03-01", 3, 1))
     outcome, found = ahead(frame, 6)

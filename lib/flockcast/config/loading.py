@@ -84,9 +84,8 @@ class UserOptions:
         values = deepcopy(dict(base or {}))
         if "preset" in self.keys or "members" not in values:
             values |= _preset(self.overrides.get("preset", self.given.get("preset", "default")))
-            if (
-                "members" in self.given
-            ):  # The user's own members read the history as it is, unless asked.
+            # The user's own members read the history as it is, unless asked.
+            if "members" in self.given or "members" in self.overrides:
                 values.pop("adjust", None)
         values |= deepcopy(self.given)
         for path, value in self.overrides.items():

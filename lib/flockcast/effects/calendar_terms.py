@@ -120,7 +120,7 @@ def calendar_terms(plan: Parameters, days: Days) -> Iterator[Terms]:
         yield Terms(
             CALENDAR, days.share(day_of_year(days.all)[:, None] == plan["dates"]), alike=False
         )
-    if 10 < size < 100:
+    if 10 < size < 100 and yearly:  # A few months would match their working days by chance.
         weekdays = (days.all[:, None] + 3) % 7
         counts = days.share(np.column_stack([days.business, weekdays == [5, 6]])) * np.diff(
             days.edges
