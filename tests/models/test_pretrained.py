@@ -107,6 +107,15 @@ def test_chronos_2_reads_known_covariates_and_past_ones():
         future=promo[:, 100:, None],
         past=batch.values[::-1, None].copy(),
     )
-    np.testing.assert_allclose(
-        MODELS.parse("chronos").forecast(batch, Task(8)).values, truth[:, 100:], rtol=0.08
+    found, without_past, blind = (
+        MODELS.parse("chronos").forecast(one, Task(8)).values
+        for one in (
+            batch,
+            replace(batch, past=batch.past[:, :0]),
+            Batch.of(list(batch.values.reshape(4, -1))),
+        )
     )
+    assert (
+        relative_error(found, truth[:, 100:]) < 0.04 < 0.15 < relative_error(blind, truth[:, 100:])
+    )
+    assert not np.allclose(found, without_past)
