@@ -139,6 +139,7 @@ def start_job(
     with explain_failures(str(request.output)):
         rows = local_rows(engine, sources, settings)
         if rows is None and isinstance(engine, LocalEngine):
+            # What can be refused without the sources is refused before the JVM starts.
             check_ready(command, settings, Output.of(engine, request.output), [])
             with progress.stage("start"):
                 engine = spark_engine(settings, [*map(str, filter(None, places)), request.output])

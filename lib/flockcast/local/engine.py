@@ -24,9 +24,6 @@ class LocalEngine(Engine):
     def cores(self) -> int:
         return usable_cores()
 
-    def frame(self, table: pa.Table) -> Frame:
-        return LocalFrame.of([table], table.schema, self.workers)
-
     def read_parquet(
         self, files: Sequence[Location], schema: pa.Schema, values: pa.Table | None = None
     ) -> Frame:

@@ -19,9 +19,6 @@ class Engine(ABC):
     def cores(self) -> int: ...
 
     @abstractmethod
-    def frame(self, table: pa.Table) -> Frame: ...
-
-    @abstractmethod
     def read_parquet(
         self, files: Sequence[Location], schema: pa.Schema, values: pa.Table | None = None
     ) -> Frame:
