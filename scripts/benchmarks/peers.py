@@ -18,7 +18,7 @@ from flockcast.preparation.series import prepare
 from flockcast.task import Task
 
 DECILES = np.arange(1, 10) / 10
-_AUTOGLUON_SECONDS = 60
+_AUTOGLUON_SECONDS = 300
 
 
 class Answer(NamedTuple):
