@@ -47,7 +47,7 @@ class Figure:
     """Score the mean of these members, not the ensemble."""
     metric: str = "smape"
     naive_if_short: bool = False
-    """Score the seasonal naive forecast of a series that is shorter than two seasons."""
+    """Score the seasonal naive forecast, with the season rounded up, of a series that lacks two."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,8 @@ def _weekly() -> list[Experiment]:
             {"preset": "weekly"},
             [Figure(row, paper, rows[row]) for row, paper in zip(rows, papers, strict=True)]
             + [as_authors] * (name == "m4_weekly"),
+            # TBATS takes about ten seconds on one of M4's long series.
+            {"validation.series": 120} if name == "m4_weekly" else {},
         )
         for name, papers in published.items()
     ]

@@ -9,6 +9,7 @@ import re
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from math import ceil
 from pathlib import Path
 
 import click
@@ -80,7 +81,9 @@ def _run(data: Path, experiment: Experiment, seed: int) -> list[float]:
                 ]
                 if figure.naive_if_short:
                     short = batch.lengths < 2 * task.season_length
-                    forecasts[short] = repeat_season(batch, task.season_length, task.horizon)[short]
+                    forecasts[short] = repeat_season(batch, ceil(task.seasons[0]), task.horizon)[
+                        short
+                    ]
                 found.append(point_errors(forecasts, actual, *scales)[figure.metric])
     return [float(mean_of_finite(np.concatenate(found))) for found in errors]
 
