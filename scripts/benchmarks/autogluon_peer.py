@@ -8,9 +8,13 @@ from autogluon.timeseries import TimeSeriesDataFrame, TimeSeriesPredictor
 
 # The medium preset's models, with amazon/chronos-2 in place of its two small pretrained ones.
 _MODELS: dict[str, dict[str, str]] = {
-    name: {} for name in ("SeasonalNaive", "ETS", "Theta", "RecursiveTabular", "DirectTabular")
+    "SeasonalNaive": {},
+    "ETS": {},
+    "Theta": {},
+    "RecursiveTabular": {},
+    "DirectTabular": {},
+    "Chronos2": {"model_path": "amazon/chronos-2"},
 }
-_MODELS["Chronos2"] = {"model_path": "amazon/chronos-2"}
 
 
 def main(folder: str, seconds: str) -> None:

@@ -131,7 +131,7 @@ class Stacking(Combiner):
                 cv=KFold(_FOLDS, shuffle=True, random_state=seed),
                 max_iter=5000,
                 fit_intercept=intercept,
-                # As in Breiman (1996). A difference of members fits what all series shared in one window.
+                # A difference of members fits what all series shared in one window.
                 positive=not self.features,
             )
         with warnings.catch_warnings():
