@@ -22,10 +22,17 @@ from flockcast.cli.options import keywords
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.ensemble.training import fit_global_models, training_sample
-from flockcast.ensemble.validation import fit_combination, held_out_forecasts
+from flockcast.ensemble.validation import HeldOut, HeldOutWindows
 from flockcast.evaluation.metrics import naive_error
 from peers import DECILES, PEERS, Answer
+
+
+class _KeptWindows(HeldOutWindows):
+    """Keeps the held-out forecasts, for the ablation."""
+
+    def held_out(self) -> HeldOut:
+        self.kept = super().held_out()
+        return self.kept
 
 
 def cpu_seconds() -> float:
@@ -41,13 +48,9 @@ def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any])
         return scores(one, panel.batch, PEERS[run](panel.batch, task), actual) | {
             "seconds": cpu_seconds() - started
         }
-    # `FittedEnsemble.on`, taken apart so that the ablation can reuse the held-out forecasts.
     ensemble = settings.ensemble.pinned()
-    held_out, naive = held_out_forecasts(panel, ensemble, task)
-    global_models = fit_global_models(training_sample(panel, ensemble, task), ensemble, task)
-    fitted = FittedEnsemble(
-        ensemble, task, global_models, fit_combination(held_out, naive, ensemble, task)
-    )
+    past = _KeptWindows(panel, ensemble, task)
+    fitted = FittedEnsemble.on(panel, ensemble, task, lambda *_: past)
     outcome = fitted.forecast(panel.batch, (20, 40, 60, 80))
     seconds = cpu_seconds() - started
     deciles = outcome.paths[:, np.argsort([0.5, *outcome.outputs.shares])]
@@ -55,7 +58,7 @@ def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any])
         "seconds": seconds,
         "ablation": {
             name: one.score(panel.batch, forecasts, actual)
-            for name, forecasts in ablations(fitted, held_out, outcome)
+            for name, forecasts in ablations(fitted, past.kept.members, outcome)
         },
     }
 

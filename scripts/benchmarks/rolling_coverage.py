@@ -17,16 +17,16 @@ from threadpoolctl import threadpool_limits
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.intervals import Distribution
-from flockcast.ensemble.validation import HeldOut, fit_combination, held_out_windows
+from flockcast.ensemble.validation import HeldOut, HeldOutWindows, fit_combination
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
     """Return a row per held-out value: whether it is `inside`, and its thirds of `step` and `size`."""
     settings = one.settings({"validation.windows": windows + 3}, preset=preset)
     (panel, task, _), ensemble, parts = one.pack(settings, "test"), settings.ensemble, []
-    found = held_out_windows(
+    found = HeldOutWindows(
         MemoryPanel(panel.batch.take(np.arange(min(len(panel.batch), series)))), ensemble, task
-    )
+    ).by_window()
     for window in range(windows):
         # The two windows that had ended by this one's cutoff are its validation.
         (learned,) = fit_combination(

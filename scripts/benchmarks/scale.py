@@ -6,31 +6,26 @@ A case is NAME:SERIES, where NAME is a preset, `floor` or a peer. With `:alike` 
 series are equal, and so fall into one cluster. With `:long`, each has two million points. With `:levels`,
 they are items in 100 stores, with four crossed levels above them. Cases that
 the folder's results.jsonl already holds are skipped. A preset may end in `@spark` or `@local` to force
-the engine, or in `@baseline` to run the checkout that --baseline names. `default:5:backtest` runs five
-windows, with the input and horizon that --backtest gives. Nothing else should run on the machine.
+the engine, or in `@baseline` to run the checkout that --baseline names.
+Nothing else should run on the machine.
 """
 
-import os
 import shlex
 import shutil
 import subprocess
 import sys
-import time
-from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
-from deltalake import DeltaTable
 from scipy.signal import lfilter
 
 from benchmark_sets import append_result, markdown, saved_results
 from scale_peers import CASES, HORIZON
+from timing import PROCESSES, timed_run
 
 _LENGTH, _FILE_SERIES = 72, 25_000
 _LONG = 2_000_000
@@ -40,7 +35,6 @@ _DEFAULT_CASES = (
     "spark-seasonal-naive:10000 local-seasonal-naive:300000 floor:300000 fast:1000000 "
     "default:1000000 local-mlforecast:100000 fast:300000:alike fast:5:long fast:10 default:10"
 )
-_PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 
 
 def write_series(folder: Path, series: int, alike: bool, levels: bool = False) -> None:
@@ -86,44 +80,10 @@ def write_long_series(folder: Path, series: int) -> None:
 
 
 def run_ours(preset: str, words: list[str], output: Path, baseline: Path | None) -> dict[str, Any]:
-    """The wall time from the start of Python to its exit, and each kind of process' peak memory."""
     preset, _, variant = preset.partition("@")
-    command = [
-        sys.executable,
-        "-m",
-        "flockcast",
-        *words,
-        f"--output={output}",
-        f"--preset={preset}",
-    ]
-    command += ["--set", "spark.driver.memory=2g"]
-    command += ["--set", f"engine={variant}"] * (variant in ("spark", "local"))
-    variables = os.environ | ({"PYTHONPATH": f"{baseline}/lib"} if variant == "baseline" else {})
-    started, peaks = time.monotonic(), Counter[str]()
-    driver = psutil.Popen(command, env=variables)
-    while driver.poll() is None:
-        for process in (driver, *driver.children(recursive=True)):
-            with suppress(psutil.Error, OSError, IndexError):  # A process may end at any moment.
-                kind, megabytes = _memory(process, driver)
-                peaks[kind] = max(peaks[kind], megabytes)
-        with suppress(psutil.TimeoutExpired):
-            driver.wait(0.5)
-    seconds = time.monotonic() - started
-    if driver.returncode:
-        raise click.ClickException(f"{preset} failed.")
-    (stages,) = DeltaTable(output / "runs").to_pyarrow_table()["stage_seconds"].to_pylist()
-    return {"seconds": seconds, "stages": dict(stages), "megabytes": peaks}
-
-
-def _memory(process: psutil.Process, driver: psutil.Process) -> tuple[str, int]:
-    """Linux keeps the peak of resident memory, so none is missed between two looks."""
-    folder = Path(f"/proc/{process.pid}")
-    megabytes = int((folder / "status").read_text().split("VmHWM:")[1].split()[0]) // 1024
-    if process.pid == driver.pid:
-        return "driver", megabytes
-    if "python" not in process.name():
-        return "JVM", megabytes
-    return _PROCESSES[2 + ("libtensorflow" in (folder / "maps").read_text())], megabytes
+    engine = ["--set", f"engine={variant}"] * (variant in ("spark", "local"))
+    checkout = baseline if variant == "baseline" else None
+    return timed_run([*words, f"--preset={preset}", *engine], output, checkout)
 
 
 def run_peer(name: str, data: Path, output: Path) -> dict[str, Any]:
@@ -133,14 +93,14 @@ def run_peer(name: str, data: Path, output: Path) -> dict[str, Any]:
 
 
 def table(results: list[dict[str, Any]]) -> str:
-    header = ["case", "series", "s", "ms per series", *(f"{kind}, MB" for kind in _PROCESSES)]
+    header = ["case", "series", "s", "ms per series", *(f"{kind}, MB" for kind in PROCESSES)]
     rows = [
         [
             f"{one['name']} {one['shape']}".strip(),
             f"{one['series']:,}",
             f"{one['seconds']:.1f}",
             f"{1000 * one['seconds'] / one['series']:.3g}",
-            *(one["megabytes"].get(kind, "") for kind in _PROCESSES),
+            *(one["megabytes"].get(kind, "") for kind in PROCESSES),
             ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in one["stages"].items()),
         ]
         for one in results
@@ -152,22 +112,21 @@ def table(results: list[dict[str, Any]]) -> str:
 @click.argument("folder", type=click.Path(file_okay=False, resolve_path=True, path_type=Path))
 @click.argument("cases", nargs=-1)
 @click.option("--baseline", type=click.Path(exists=True, resolve_path=True, path_type=Path))
-@click.option("--backtest", default="", metavar="OPTIONS")
-def main(folder: Path, cases: list[str], baseline: Path | None, backtest: str) -> None:
+@click.option("--options", default="", help="Further options of the command, in one string.")
+def main(folder: Path, cases: list[str], baseline: Path | None, options: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     results, output = folder / "results.jsonl", folder / "scale-output"
     for case in cases or _DEFAULT_CASES.split():
         name, count, shape = f"{case}:".split(":")[:3]
-        if shape not in ("", "alike", "long", "levels", "backtest"):
-            raise click.UsageError(f"{case}: the third part is alike, long, levels or backtest.")
+        if shape not in ("", "alike", "long", "levels"):
+            raise click.UsageError(f"{case}: the third part is alike, long or levels.")
         label = {"name": name, "series": int(count), "shape": shape}
         data = folder / f"series-{count}{shape}"
         if not any(label.items() <= saved.items() for saved in saved_results(results)):
             words = ["forecast", f"--input={data}", f"--horizon={HORIZON}"]
             words += [f"--aggregate={one}" for one in _LEVELS if shape == "levels"]
-            if shape == "backtest":
-                words = ["backtest", f"--windows={count}", *shlex.split(backtest)]
-            elif not data.exists() and shape == "long":
+            words += shlex.split(options)
+            if not data.exists() and shape == "long":
                 write_long_series(data, int(count))
             elif not data.exists():
                 write_series(data, int(count), shape == "alike", shape == "levels")

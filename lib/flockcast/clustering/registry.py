@@ -10,6 +10,7 @@ GROUPINGS = Registry(
         "kmeans++": "kmeans:KMeans",
         "xmeans": "xmeans:XMeans",
         "snob": "snob:Snob",
+        "columns": "columns:ByColumns",
         "dtw": "dtw:DtwMedoids",
         "random": "random:RandomClusters",
         "seeds": "random:Seeds",

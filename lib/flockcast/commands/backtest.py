@@ -22,6 +22,7 @@ from flockcast.job.planning import (
     planning_scores,
     planning_tables,
     with_nodes,
+    with_siblings,
 )
 from flockcast.job.rolling_validation import RollingValidation, Window
 from flockcast.job.stages import fit
@@ -38,7 +39,8 @@ def backtest(request: Request, settings: Settings) -> Job:
     with start_job("backtest", request, settings) as job:
         cutoffs = _cutoffs(job)
         with job.progress.stage("pack"):
-            panel = job.input.pack(job.workspace)
+            backtested = job.input.packer.last_period - cutoffs[0]
+            panel = with_siblings(job, job.input.pack(job.workspace), backtested)
         windows, method = _run_windows(job, panel, cutoffs)
         series = {cutoff: results.series for cutoff, results in windows.items()}
 
@@ -59,25 +61,21 @@ def _run_windows(
     job: Job, panel: StoredPanel, cutoffs: list[int]
 ) -> tuple[dict[int, Results], str | None]:
     """Return the results by cutoff, and how the last were reconciled."""
-    rolling, windows = RollingValidation(job.workspace), {}
-
-    def run(number: int, cutoff: int) -> Window:
-        cut = partial(until, cutoff=cutoff, horizon=job.settings.horizon)
-        past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
-        return Window(
-            past, *forecast_all(job, past, fit(job, past, partial(rolling.before, cutoff)))
-        )
-
-    threads = ThreadPoolExecutor(2)  # One window's slowest model would leave cores idle.
+    rolling, background = RollingValidation(job.workspace), ThreadPoolExecutor(1)
     try:
         for number, cutoff in enumerate(cutoffs, 1):
-            rolling.windows[cutoff] = threads.submit(run, number, cutoff)
-        for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
-                _, windows[cutoff], method = rolling.windows[cutoff].result()
+                cut = partial(until, cutoff=cutoff, horizon=job.settings.horizon)
+                past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
+                fitted = fit(job, past, partial(rolling.before, cutoff))
+                forecasts = background.submit(forecast_all, job, past, fitted)
+                rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))
+                if cutoff == cutoffs[-1]:
+                    forecasts.result()
+        results = {one.cutoff: one.forecasts.result()[0] for one in rolling.windows}
     finally:
-        threads.shutdown(cancel_futures=True)
-    return windows, method
+        background.shutdown(cancel_futures=True)
+    return results, forecasts.result()[1]
 
 
 def until(batch: Batch, cutoff: int, horizon: int) -> Batch:

@@ -8,7 +8,7 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.planning import with_nodes
+from flockcast.job.planning import with_nodes, with_siblings
 from flockcast.job.record import Record, calendar_of, find_record, small_table
 from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import open_store
@@ -53,7 +53,7 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
                 "again with `flockcast forecast`."
             )
         with job.progress.stage("pack"):
-            panel = with_nodes(job, job.input.pack(job.workspace))
+            panel = with_nodes(job, with_siblings(job, job.input.pack(job.workspace)))
         apply_and_publish(job, panel, fitted.with_effects(panel), name)
     return job
 

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 
@@ -28,6 +29,15 @@ def ranges(starts: Array, lengths: Array) -> Array:
     """Return `arange(start, start + length)` for every pair, concatenated."""
     offsets = offsets_of(lengths)
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+def as_sparse(matrix: Array) -> sparse.csr_array:
+    """Several times faster than SciPy's own conversion."""
+    places, (rows, width) = np.flatnonzero(matrix != 0), matrix.shape
+    edges = np.searchsorted(places, np.arange(rows + 1) * width).astype(np.int32)
+    return sparse.csr_array(
+        (matrix.ravel()[places], (places % max(width, 1)).astype(np.int32), edges), matrix.shape
+    )
 
 
 def mean_of_finite(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -1,7 +1,7 @@
 """Many series in one buffer: the type that all kernels work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import blake2b
 
@@ -52,6 +52,10 @@ class Batch:
     attributes: Array
     """[n] in a hierarchy, a JSON array: how many series a node sums, and its value in each column
     that a level names. Otherwise empty text."""
+    siblings: Array = field(default_factory=lambda: np.empty((0, 0), np.float16))
+    """[N, groupings] what each of the series' groups sold, over what is usual for it. Or empty."""
+    with_events: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """[N, 2] where events were taken out of `values`: those values, and `observed`, before. Or empty."""
 
     @classmethod
     def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
@@ -121,7 +125,22 @@ class Batch:
     def take(self, rows: Array) -> "Batch":
         """Select series by index or by mask."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if len(rows) == len(self) and (rows == np.arange(len(self))).all():
+            return self
         return self._part(rows, np.zeros(len(rows), np.int64), self.lengths[rows])
+
+    @cached_property
+    def bare(self) -> "Batch":
+        """Without what changes beside the values. It is far cheaper to select from."""
+        nothing = np.empty((len(self.values), 0))
+        return replace(
+            self,
+            known=nothing,
+            future=np.empty((len(self), 0, 0)),
+            past=nothing,
+            siblings=nothing,
+            with_events=nothing,
+        )
 
     def tail(self, length: int | Array) -> "Batch":
         """Keep at most the last `length` values of each series."""
@@ -154,9 +173,14 @@ class Batch:
         """Return [..., columns] covariates at positions counted from each series' start."""
         rows, positions = np.broadcast_arrays(rows, np.maximum(positions, 0))
         beyond = positions - self.lengths[rows]
-        result = self.future[rows, np.clip(beyond, 0, self.future.shape[1] - 1)]
-        past = beyond < 0
-        result[past] = self.known[self.offsets[rows[past]] + positions[past]]
+        if 2 * np.count_nonzero(past := beyond < 0) <= past.size:  # Copy the greater part first.
+            result = self.future[rows, np.clip(beyond, 0, self.future.shape[1] - 1)]
+            result[past] = self.known[self.offsets[rows[past]] + positions[past]]
+        else:
+            result = self.known.take((self.offsets[rows] + positions) * past, axis=0)
+            result[~past] = self.future[
+                rows[~past], np.minimum(beyond[~past], self.future.shape[1] - 1)
+            ]
         return result
 
     def noted(self, rows: Array, texts: Sequence[str]) -> "Batch":
@@ -174,13 +198,19 @@ class Batch:
             offsets=offsets_of(lengths),
             values=self.values[positions],
             observed=self.observed[positions],
-            known=self.known[positions],
+            known=self.known.take(positions, axis=0),
             future=self.future[rows],
-            past=self.past[positions],
+            past=self.past.take(positions, axis=0),
             static=self.static[rows],
             groups=self.groups[rows],
             notes=self.notes[rows],
             features=self.features[rows],
             actual=self.actual[rows],
             attributes=self.attributes[rows],
+            siblings=_rows_of(self.siblings, positions),
+            with_events=_rows_of(self.with_events, positions),
         )
+
+
+def _rows_of(matrix: Array, positions: Array) -> Array:
+    return matrix.take(positions, axis=0) if matrix.shape[1] else matrix

@@ -1,13 +1,21 @@
-"""A batch as an Arrow table with one row per series: the form that is stored and shuffled."""
+"""A batch as an Arrow table with one row per series: the form that is stored and shuffled.
+
+Covariates travel as bytes, since Spark handles a list element by element. Known ones are mostly
+indicators, so only those that are not 0 are kept, with their places.
+"""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
+from scipy import sparse
 
 from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch import Batch
 
 _NUMBERS = pa.list_(pa.float64())
+_ENTRY = np.dtype([("place", "<i4"), ("value", "<f8")])
+_DENSE = {"past": np.float64, "siblings": np.float16, "with_events": np.float64}
 SCHEMA = pa.schema(
     [
         ("key", pa.string()),
@@ -16,11 +24,16 @@ SCHEMA = pa.schema(
         ("length", pa.int64()),
         ("values", _NUMBERS),
         ("missing", pa.list_(pa.int64())),
-        ("known", _NUMBERS),
-        ("future", _NUMBERS),
+        ("known", pa.binary()),
+        ("future", pa.binary()),
         ("known_columns", pa.int64()),
-        ("past", _NUMBERS),
+        ("future_steps", pa.int64()),
+        ("past", pa.binary()),
         ("past_columns", pa.int64()),
+        ("siblings", pa.binary()),
+        ("siblings_columns", pa.int64()),
+        ("with_events", pa.binary()),
+        ("with_events_columns", pa.int64()),
         ("static", _NUMBERS),
         ("group", pa.string()),
         ("notes", pa.string()),
@@ -48,9 +61,53 @@ def matrix(column: pa.ChunkedArray) -> Array:
     return values.reshape(len(column), len(values) // max(len(column), 1))
 
 
+def byte_rows(values: Array, offsets: Array) -> pa.BinaryArray:
+    """Return the bytes of the rows of `values` between each pair of `offsets`."""
+    size = values.itemsize * int(np.prod(values.shape[1:]))
+    edges, data = pa.array(offsets * size, pa.int32()), pa.py_buffer(values.tobytes())
+    return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, [None, edges.buffers()[1], data])
+
+
+def from_bytes(column: pa.ChunkedArray, kind: DTypeLike) -> Array:
+    return np.frombuffer(bytearray().join(column.to_pylist()), kind)
+
+
+def _sparse_rows(values: Array, offsets: Array) -> pa.BinaryArray:
+    """`offsets` count the cells of `values`."""
+    places = np.flatnonzero(values != 0)
+    edges, entries = np.searchsorted(places, offsets), np.empty(len(places), _ENTRY)
+    entries["place"] = places - np.repeat(offsets[:-1], np.diff(edges))
+    entries["value"] = values.ravel()[places]
+    return byte_rows(entries, edges)
+
+
+def _from_sparse(column: pa.ChunkedArray, offsets: Array) -> Array:
+    entries, values = from_bytes(column, _ENTRY), np.zeros(offsets[-1])
+    counts = pc.binary_length(column).to_numpy() // _ENTRY.itemsize
+    values[np.repeat(offsets[:-1], counts) + entries["place"]] = entries["value"]
+    return values
+
+
+def sparse_bytes(matrix: sparse.csr_array) -> pa.BinaryArray:
+    """Return the entries of each row."""
+    entries = np.empty(matrix.nnz, _ENTRY)
+    entries["place"], entries["value"] = matrix.indices, matrix.data
+    return byte_rows(entries, matrix.indptr.astype(np.int64))
+
+
+def sparse_matrix(column: pa.ChunkedArray, width: int) -> sparse.csr_array:
+    entries, edges = from_bytes(column, _ENTRY), offsets_of(pc.binary_length(column).to_numpy())
+    parts = entries["value"].copy(), entries["place"].copy(), edges // _ENTRY.itemsize
+    return sparse.csr_array(parts, (len(column), width))
+
+
 def to_table(batch: Batch) -> pa.Table:
     missing = np.flatnonzero(~batch.observed)
-    columns = batch.known.shape[1]
+    columns, steps = batch.known.shape[1], batch.future.shape[1]
+    dense = []
+    for name, kind in _DENSE.items():
+        values = getattr(batch, name).astype(kind, copy=False)
+        dense += [byte_rows(values, batch.offsets), np.full(len(batch), values.shape[1])]
     arrays = [
         batch.keys,
         batch.hashes,
@@ -60,11 +117,11 @@ def to_table(batch: Batch) -> pa.Table:
         lists(
             missing - batch.offsets[batch.owners[missing]], np.searchsorted(missing, batch.offsets)
         ),
-        lists(batch.known, batch.offsets * columns),
-        lists(batch.future),
+        _sparse_rows(batch.known, batch.offsets * columns),
+        _sparse_rows(batch.future, np.arange(len(batch) + 1) * steps * columns),
         np.full(len(batch), columns),
-        lists(batch.past, batch.offsets * batch.past.shape[1]),
-        np.full(len(batch), batch.past.shape[1]),
+        np.full(len(batch), steps),
+        *dense,
         lists(batch.static),
         batch.groups,
         batch.notes,
@@ -80,10 +137,16 @@ def from_table(table: pa.Table) -> Batch:
     observed = np.ones(offsets[-1], bool)
     gaps = pc.list_value_length(table["missing"]).to_numpy()
     observed[np.repeat(offsets[:-1], gaps) + flat(table["missing"]).astype(np.int64)] = False
-    columns, past = (
-        table[name][0].as_py() if len(table) else 0 for name in ("known_columns", "past_columns")
-    )
-    future = matrix(table["future"])
+
+    def count(name: str) -> int:
+        return table[name][0].as_py() if len(table) else 0
+
+    columns, steps = count("known_columns"), count("future_steps")
+    future = _from_sparse(table["future"], np.arange(len(table) + 1) * steps * columns)
+    dense = {
+        name: from_bytes(table[name], kind).reshape(offsets[-1], count(f"{name}_columns"))
+        for name, kind in _DENSE.items()
+    }
     return Batch(
         keys=table["key"].to_numpy(),
         hashes=table["hash"].to_numpy(),
@@ -91,15 +154,15 @@ def from_table(table: pa.Table) -> Batch:
         offsets=offsets,
         values=flat(table["values"]),
         observed=observed,
-        known=flat(table["known"]).reshape(offsets[-1], columns),
-        future=future.reshape(len(table), future.shape[1] // max(columns, 1), columns),
-        past=flat(table["past"]).reshape(offsets[-1], past),
+        known=_from_sparse(table["known"], offsets * columns).reshape(offsets[-1], columns),
+        future=future.reshape(len(table), steps, columns),
         static=matrix(table["static"]),
         groups=table["group"].to_numpy(),
         notes=table["notes"].to_numpy(),
         features=matrix(table["features"]),
         actual=matrix(table["actual"]),
         attributes=table["attributes"].to_numpy(),
+        **dense,
     )
 
 

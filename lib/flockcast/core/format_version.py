@@ -2,7 +2,7 @@
 
 from flockcast.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def check_format(what: str, version: str, fix: str) -> None:

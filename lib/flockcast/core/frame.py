@@ -126,7 +126,11 @@ def _write(
     repeating = [
         one.name
         for one in schema
-        if not (pa.types.is_floating(one.type) or pa.types.is_nested(one.type))
+        if not (
+            pa.types.is_floating(one.type)
+            or pa.types.is_nested(one.type)
+            or one.type == pa.binary()
+        )
     ]
     with pq.ParquetWriter(
         f"{folder}/{name}", schema, filesystem=files, use_dictionary=repeating, store_schema=False

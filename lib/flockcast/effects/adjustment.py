@@ -11,14 +11,15 @@ from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Spec
 from flockcast.effects.anomalies import Anomalies
 from flockcast.effects.decomposition import Decomposition, in_parts
-from flockcast.effects.design import Design
-from flockcast.effects.prior import learn_effects, learning_sample
+from flockcast.effects.design import Design, has_same_terms, plan_design
+from flockcast.effects.prior import learn_effects, learning_sample, updated_effects
 from flockcast.effects.repairs import at_latest_level, stopped_for, without_one_offs
-from flockcast.effects.selection import harmful_terms
+from flockcast.effects.selection import choices_of, harmful_terms
 from flockcast.task import Task
 
 _LARGEST_EFFECT = 4.0  # In logs.
 _WIDESPREAD = 0.1
+_PROBED_SERIES = 100  # Enough to tell whether repairs are widespread.
 
 
 class Adjust(Spec):
@@ -94,20 +95,31 @@ def adjusted(
     )
 
 
-def learn_adjusted(batch: Batch, task: Task, adjust: Adjust, closures: bool) -> Parameters:
-    """Learn the effects. If many series needed repair, that has bent them, so learn them again."""
+def learn_adjusted(
+    batch: Batch, task: Task, adjust: Adjust, closures: bool, earlier: Parameters | None = None
+) -> Parameters:
+    """Learn the effects. If many series needed repair, that has bent them, so learn them again.
+
+    `earlier` effects are only refined, if the longer history calls for the same terms.
+    """
     batch = learning_sample(batch)
-    without = harmful_terms(batch, task, closures)
-    parameters = learn_effects(batch, task, closures, without=without)
+    without = harmful_terms(batch, task, closures, earlier)
+    if earlier and has_same_terms(earlier, plan_design(batch, task, closures, without)):
+        repaired = adjusted(earlier, batch, task, adjust).repaired if earlier["repaired"] else batch
+        return updated_effects(earlier, repaired, task)
+    choices = choices_of(batch, task, without) | {"repaired": np.array(False)}
+    parameters = learn_effects(batch, task, closures, without=without) | choices
     if not (adjust.outliers or adjust.level_shifts):
         return parameters
-    repaired = adjusted(parameters, batch, task, adjust).repaired
-    changed = batch.reduce(np.add, repaired.values != batch.values) > 0.01 * batch.lengths
-    return (
-        learn_effects(repaired, task, closures, without=without)
-        if changed.mean() > _WIDESPREAD
-        else parameters
-    )
+    probe = batch.take(np.arange(min(len(batch), _PROBED_SERIES)))
+    repaired = adjusted(parameters, probe, task, adjust).repaired
+    changed = probe.reduce(np.add, repaired.values != probe.values) > 0.01 * probe.lengths
+    if changed.mean() <= _WIDESPREAD:
+        return parameters
+    if probe is not batch:
+        repaired = adjusted(parameters, batch, task, adjust).repaired
+    relearned = learn_effects(repaired, task, closures, without=without)
+    return relearned | choices | {"repaired": np.array(True)}
 
 
 def _adjusted(

@@ -19,7 +19,7 @@ from flockcast.effects.calendar_terms import (
 )
 from flockcast.effects.closures import Closures, find_closures, shared_closures
 from flockcast.effects.covariate_terms import covariate_terms, plan_known
-from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms
+from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms, side_by_side
 from flockcast.effects.timeline import Timeline
 from flockcast.task import Task
 
@@ -54,6 +54,21 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
         plan["closed_often"] = np.array(found.chosen.any())
         used = used & (found.causes[rows.past] < 0)
     return plan | plan_known(batch, task, used, without)
+
+
+def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
+    """Tell whether a plan asks for the columns that a prior was learned for. The level's knots are no terms."""
+    names = (
+        "seasons",
+        "monthly",
+        "yearly",
+        "trend",
+        "holidays",
+        "scales",
+        "closing",
+        "closed_often",
+    )
+    return all(np.array_equal(learned.get(name, ()), plan.get(name, ())) for name in names)
 
 
 @dataclass(frozen=True)
@@ -139,9 +154,7 @@ class Design:
                     alike=False,
                 )
             )
-        matrix = sparse.hstack(
-            [matrix, *(sparse.csr_array(one.values) for one in own)], format="csr"
-        )
+        matrix = side_by_side(matrix, [one.values for one in own])
         knots = int(plan["knots"])
         targets = rows.joined(scale.apply(batch.values, batch.owners), 0.0)
         spacings = np.maximum(batch.lengths / (knots - 1), plan["spacing"])

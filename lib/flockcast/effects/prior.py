@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from flockcast.calendars.units import DAY
 from flockcast.core.arrays import Array, chunks
@@ -16,16 +17,18 @@ from flockcast.task import Task
 
 _ROUNDS = 7
 _FULL_ROUNDS = 3
+_ROUGH_ROUNDS, _ROUGH_SERIES = 3, 40
 _WORK = 1.5e9  # Series times the cube of the columns, in one round.
-_CELLS = 4_000_000
+_FEWEST_SERIES = 150
+_CELLS = 2_000_000
 _MOST_DATES = 24
 MOST_SERIES, MOST_VALUES = 1000, 300_000
 
 
-def learning_sample(batch: Batch) -> Batch:
+def learning_sample(batch: Batch, series: int = MOST_SERIES, values: int = MOST_VALUES) -> Batch:
     """The series come in the order of their hashes, so the first ones are a random sample."""
-    count = int(np.searchsorted(batch.offsets, MOST_VALUES))
-    return batch.take(np.arange(min(len(batch), MOST_SERIES, max(count, 5))))
+    count = int(np.searchsorted(batch.offsets, values))
+    return batch.take(np.arange(min(len(batch), series, max(count, 5))))
 
 
 def learn_effects(
@@ -42,14 +45,30 @@ def learn_effects(
     """
     batch = learning_sample(batch)
     plan = start or plan_design(batch, task, closures, without)
-    width = Design.of(plan, batch.take(np.arange(1)), task).matrix.shape[1] + int(plan["knots"])
-    batch = batch.take(np.arange(min(len(batch), max(int(_WORK / width**3), 150))))
-    design = Design.of(plan, batch, task)
+    design = _affordable_design(plan, batch, task)
     if start is None and not quick and len(plan["dates"]):
         plan["dates"] = np.union1d(plan["dates"], _fixed_dates(design, task))
-        design = Design.of(plan, batch, task)
-    learned, first = dict(plan), _ROUNDS - _FULL_ROUNDS
-    rounds = range(first if start else 0, first - 1 if quick else _ROUNDS)
+        design = Design.of(plan, design.batch, task)
+    first = _ROUNDS - _FULL_ROUNDS
+    return plan | _priors(
+        design, start, range(first if start else 0, first - 1 if quick else _ROUNDS)
+    )
+
+
+def updated_effects(earlier: Parameters, batch: Batch, task: Task) -> Parameters:
+    """Refine by one round what was learned from a shorter history."""
+    design = _affordable_design(earlier, learning_sample(batch), task)
+    return earlier | _priors(design, earlier, range(_ROUNDS - 1, _ROUNDS))
+
+
+def _affordable_design(plan: Parameters, batch: Batch, task: Task) -> Design:
+    width = Design.of(plan, batch.take(np.arange(1)), task).matrix.shape[1] + int(plan["knots"])
+    count = max(int(_WORK / width**3), _FEWEST_SERIES)
+    return Design.of(plan, learning_sample(batch, count), task)
+
+
+def _priors(design: Design, start: Parameters | None, rounds: range) -> Parameters:
+    learned: Parameters = {}
     for logged in (False, True):
         series = np.flatnonzero(design.scale.logged == logged)
         prior = prior_of(start, logged) if start else _vague(design)
@@ -100,7 +119,7 @@ def _fixed_dates(design: Design, task: Task) -> Array:
 
 def _refined(design: Design, prior: Prior, series: Array, rounds: range) -> Prior:
     """Variances move by MacKay's rule, which is quick, and then covariances by EM."""
-    terms, count = len(prior.mean), len(series)
+    terms, everyone = len(prior.mean), series
     alike = design.by_column([one.alike for one in design.terms])
     groups = np.where(
         alike, design.by_column(range(len(design.terms))), len(design.terms) + np.arange(terms)
@@ -110,6 +129,10 @@ def _refined(design: Design, prior: Prior, series: Array, rounds: range) -> Prio
         return np.bincount(groups, values)[groups]
 
     for number in rounds:
+        # The first rounds only find the variances' rough size, for which a part of the series will do.
+        rough = number < _ROUGH_ROUNDS
+        series = everyone[: max(len(everyone) // 3, _ROUGH_SERIES) if rough else None]
+        count = len(series)
         solution, covariance, level_freedom = _posterior(design, prior, series)
         noise, found = solution.noise[series], solution.coefficients[series]
         # A few very quiet series must not decide the mean.
@@ -148,7 +171,7 @@ def _posterior(design: Design, prior: Prior, series: Array) -> tuple[Solution, A
     covariance = np.zeros((terms, terms))
     for part in chunks(np.full(len(series), (terms + design.knots) ** 2), _CELLS):
         solution = solve(design, prior, series[part], solution, keep=True)
-        inverse = np.linalg.inv(solution.normal)
+        inverse = _inverses(solution.normal)
         covariance += inverse[:, :terms, :terms].sum(axis=0) / len(series)
         changes = np.trace(
             np.diff(np.diff(inverse[:, terms:, terms:], axis=1), axis=2), axis1=1, axis2=2
@@ -158,6 +181,17 @@ def _posterior(design: Design, prior: Prior, series: Array) -> tuple[Solution, A
         ).sum()
     assert solution
     return solution, covariance, freedom
+
+
+def _inverses(matrices: Array) -> Array:
+    """Invert positive definite matrices by Cholesky's factor, which takes a third of the usual work."""
+    inverses = np.empty_like(matrices)
+    for at, matrix in enumerate(matrices):
+        factor, failed = lapack.dpotrf(matrix.T)
+        half = np.triu(np.linalg.inv(matrix)) if failed else lapack.dpotri(factor)[0]
+        inverses[at] = half + half.T
+        np.fill_diagonal(inverses[at], half.diagonal())
+    return inverses
 
 
 def _shared_noise(design: Design, solution: Solution, series: Array) -> float:

@@ -11,17 +11,23 @@ from flockcast.core.parameters import Parameters
 from flockcast.effects.calendar_terms import period_days
 from flockcast.effects.decomposition import forecast_effects
 from flockcast.effects.design import THE_MONTH, THE_TREND
-from flockcast.effects.prior import learn_effects
+from flockcast.effects.prior import learn_effects, learning_sample
 from flockcast.task import Task
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.
 _GAIN = 0.01
-_SERIES = 100
+_SERIES, _VALUES = 100, 40_000
 _MOST_TRIED = 8
 
 
-def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
-    """Return the known columns to leave out, and `THE_TREND` and `THE_MONTH` if those are to be."""
+def choices_of(batch: Batch, task: Task, without: frozenset[int]) -> Parameters:
+    """Record which terms were tried, and which failed."""
+    tried = sorted(_doubts(batch, task))
+    return {"tried": np.array(tried, int), "failed": np.array(sorted(without), int)}
+
+
+def _doubts(batch: Batch, task: Task) -> dict[int, float]:
+    """Return the terms that must prove themselves, each with the gain that it needs."""
     longest = np.quantile(batch.lengths, 0.9)
     doubts = (
         {THE_TREND: _GAIN}
@@ -36,7 +42,19 @@ def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
         1 < days < 20 and 90 <= longest * days < 365
     ):  # A few months' weeks make a pattern by chance.
         doubts[THE_MONTH] = _GAIN
-    doubts |= dict(list(_drifting(batch))[:_MOST_TRIED])
+    return doubts | dict(list(_drifting(batch))[:_MOST_TRIED])
+
+
+def harmful_terms(
+    batch: Batch, task: Task, closures: bool, earlier: Parameters | None = None
+) -> frozenset[int]:
+    """Return the known columns to leave out, and `THE_TREND` and `THE_MONTH` if those are to be.
+
+    If the same terms were tried on an `earlier` history, its choice stands.
+    """
+    doubts, longest = _doubts(batch, task), np.quantile(batch.lengths, 0.9)
+    if earlier and earlier["tried"].tolist() == sorted(doubts):
+        return frozenset(earlier["failed"].tolist())
     task = replace(
         task,
         horizon=max(
@@ -44,7 +62,7 @@ def harmful_terms(batch: Batch, task: Task, closures: bool) -> frozenset[int]:
         ),
     )
     past = (
-        batch.take(np.arange(min(len(batch), _SERIES))).hold_out(task.horizon)
+        learning_sample(batch, _SERIES, _VALUES).hold_out(task.horizon)
         if doubts
         else batch.take(np.arange(0))
     )

@@ -1,13 +1,14 @@
 """The columns of the effects model's regression."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy import sparse
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, as_sparse
 
 LEVEL, TREND, HOLIDAYS, CALENDAR = "level", "trend", "holidays", "calendar"
 UNEXPLAINED, RECONCILIATION = "unexplained", "reconciliation"
@@ -36,6 +37,17 @@ def hats(phases: Array, knots: int) -> sparse.csr_array:
     )
     matrix.eliminate_zeros()
     return matrix
+
+
+def side_by_side(
+    first: sparse.csr_array, others: Sequence[Array | sparse.csr_array]
+) -> sparse.csr_array:
+    """Return the blocks as one matrix. Finding the entries of all dense ones at once is far faster."""
+    blocks = [first]
+    for is_dense, run in groupby(others, key=lambda block: isinstance(block, np.ndarray)):
+        neighbours = list(run)
+        blocks += [as_sparse(np.hstack(neighbours))] if is_dense else neighbours
+    return sparse.hstack(blocks, format="csr")
 
 
 def season_name(season: float) -> str:

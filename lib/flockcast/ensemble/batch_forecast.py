@@ -8,6 +8,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.effects.findings import ANOMALY_FIELDS, Findings
 from flockcast.ensemble.outputs import Outputs, open_limits
+from flockcast.ensemble.validation import HeldOut
 
 
 @dataclass
@@ -44,6 +45,8 @@ class BatchForecast:
     """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
     anomalies: tuple[Array, Array]
     """Each one's series, ascending, and [anomalies, fields]."""
+    held_out: HeldOut | None = None
+    """Where values are held out, what the members gave for the series that they ran on."""
 
     @classmethod
     def empty(

@@ -147,6 +147,15 @@ class Ensemble(Spec):
         return self.model_copy(update={"members": members})
 
     @property
+    def updates(self) -> bool:
+        """Some of its training costs less if it starts from models of a shorter history."""
+        return self.uses_effects or any(
+            one.global_model.updates
+            for one in self.members.values()
+            if isinstance(one.model, GlobalModel)
+        )
+
+    @property
     def uses_effects(self) -> bool:
         return self.adjust.any or any(one.models_effects for one in self.members.values())
 

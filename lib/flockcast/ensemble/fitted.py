@@ -32,9 +32,11 @@ from flockcast.ensemble.training import (
 from flockcast.ensemble.tuning import tuned
 from flockcast.ensemble.validation import (
     HeldOut,
+    HeldOutWindows,
+    Past,
     ValidationResult,
+    counted_actual,
     fit_combination,
-    held_out_forecasts,
 )
 from flockcast.hierarchy.levels import summed_series
 from flockcast.models.local.baselines import repeat_season
@@ -60,12 +62,20 @@ class FittedEnsemble:
         panel: Panel,
         ensemble: Ensemble,
         task: Task,
-        held_out: Callable[[Panel, Ensemble, Task], HeldOut] = held_out_forecasts,
+        past_of: Callable[[Panel, Ensemble, Task], Past] = HeldOutWindows,
     ) -> "FittedEnsemble":
         ensemble = tuned(panel, ensemble, task)
+        past = past_of(panel, ensemble, task)
+
+        def final_models() -> GlobalModels:
+            sample = training_sample(panel, ensemble, task)
+            return fit_global_models(
+                sample, ensemble, task, past.models() if ensemble.updates else None
+            )
+
         calls: list[Callable[[], Any]] = [
-            lambda: fit_combination(*held_out(panel, ensemble, task), ensemble, task),
-            lambda: fit_global_models(training_sample(panel, ensemble, task), ensemble, task),
+            lambda: fit_combination(*past.held_out(), ensemble, task),
+            final_models,
         ]
         validation, global_models = panel.concurrently(calls)
         return cls(ensemble, task, global_models, validation)
@@ -124,7 +134,7 @@ class FittedEnsemble:
                 outputs.explain,
             ),
         )
-        rows, plain = np.flatnonzero(modelled), batch
+        rows, plain = np.flatnonzero(modelled), batch.bare
         if len(rows):
             plain = self._combine(outcome, rows, findings)
         self._flat(outcome, np.flatnonzero(~modelled & ~ended & (batch.lengths > 0)))
@@ -166,6 +176,9 @@ class FittedEnsemble:
         outcome.localisation[rows], outcome.spread[rows] = members.localisation, members.spread
         answered = has_values(members.forecasts)
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
+        if batch.actual.shape[1]:
+            counted = replace(members, actual=counted_actual(batch, self.task))
+            outcome.held_out = HeldOut(counted, forecasts.copy())
         for level in np.unique(members.levels[answered]):
             own, learned = answered & (members.levels == level), self.validation.calibrations[level]
             forecasts[own] = results.combine(self.ensemble, learned, own)
@@ -176,7 +189,7 @@ class FittedEnsemble:
             outcome.clusters.setdefault(f"{owner}/{partition}", unlabelled)[rows[chosen]] = labels
         note_members(outcome, rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
-        return replace(outcome.batch, values=values)
+        return replace(outcome.batch.bare, values=values)
 
     def _new(self, outcome: BatchForecast, rows: Array, names: list[str]) -> None:
         assert self.peers
@@ -198,7 +211,7 @@ class FittedEnsemble:
         outcome.mark(rows, "new", notes)
 
     def _flat(self, outcome: BatchForecast, rows: Array) -> None:
-        batch = outcome.batch.take(rows)
+        batch = outcome.batch.bare.take(rows)
         constant = batch.reduce(np.maximum) == batch.reduce(np.minimum)
         level = np.where(constant, batch.reduce(np.maximum), batch.mean(batch.values))
         outcome.forecasts[rows] = level[:, None]
@@ -209,7 +222,7 @@ class FittedEnsemble:
     def _bound(
         self, outcome: BatchForecast, rows: Array, plain: Batch, learned: Calibration, ended: Array
     ) -> None:
-        batch, task = outcome.batch.take(rows), self.task
+        batch, task = outcome.batch.bare.take(rows), self.task
         adjustment = replace(Adjustment.none(plain, task), closed=outcome.closed[rows])
         members = member_forecasts_of(
             batch, outcome.members[rows], np.empty((len(rows), 0)), task, adjustment

@@ -43,6 +43,11 @@ class GlobalModels:
     models: dict[ModelKey, FittedModel] = field(default_factory=dict)
     effects: Parameters = field(default_factory=dict)
     """The panel's effects, by which series are adjusted and explained."""
+    age: int = 0
+    """The periods that the history has grown by since these models were trained from nothing."""
+
+    def aged(self, periods: int) -> "GlobalModels":
+        return replace(self, age=self.age + periods)
 
     def clusters(
         self, ensemble: Ensemble, batch: Batch

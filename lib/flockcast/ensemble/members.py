@@ -168,7 +168,7 @@ def member_forecasts_of(
     lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
     whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
     adjustment = adjustment or Adjustment.none(batch, task)
-    batch = adjustment.plain
+    batch = adjustment.plain.bare
     recent = batch.tail(max(3 * task.season_length, 2 * task.horizon, 24))
     size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
     longer = batch.tail(max(3 * task.season_length, 2 * task.horizon, 120))

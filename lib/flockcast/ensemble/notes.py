@@ -9,7 +9,7 @@ from flockcast.ensemble.members import MemberResults
 
 def suggest_cap(outcome: BatchForecast) -> None:
     """Note series that look like percentages or shares near their top, if they are forecast above it."""
-    batch = outcome.batch
+    batch = outcome.batch.bare
     for top in (1, 100) if outcome.outputs.cap is None else ():
         rows = np.flatnonzero(
             (batch.reduce(np.maximum) <= top) & (outcome.paths > top).any(axis=(1, 2))

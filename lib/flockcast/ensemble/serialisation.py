@@ -30,7 +30,8 @@ _ARTIFACTS = pa.schema(
     {"kind": _TEXT, "member": _TEXT, "group": _TEXT, "partition": _TEXT, "parameters": pa.binary()}
 )
 _WEIGHTS = pa.schema(
-    {"member": _TEXT, "model": _TEXT, "weight": pa.float64(), "validation_error": pa.float64()}
+    {"member": _TEXT, "model": _TEXT}
+    | dict.fromkeys(("weight", "validation_error", "relative_squared_error"), pa.float64())
 )
 
 
@@ -60,6 +61,7 @@ def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
         "scores": validation.scores,
         "held_out": validation.held_out,
         "effects": global_models.effects,
+        "age": {"periods": np.array(global_models.age)},
     }
     whole |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
     rows = [
@@ -78,8 +80,11 @@ def weight_rows(fitted: FittedEnsemble) -> pa.Table:
     ensemble, scores = fitted.ensemble, fitted.validation.scores
     names = list(ensemble.members)
     models = [member.model.model for member in ensemble.members.values()]
-    errors = pa.array(scores["errors"][: len(names)], from_pandas=True)
-    return pa.table([names, models, scores["weights"], errors], schema=_WEIGHTS)
+    errors = [
+        pa.array(scores.get(kind, np.full(len(names), np.nan))[: len(names)], from_pandas=True)
+        for kind in ("errors", "squared_errors")
+    ]
+    return pa.table([names, models, scores["weights"], *errors], schema=_WEIGHTS)
 
 
 def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble:
@@ -96,6 +101,7 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
         else:
             validation[row["kind"]] = parameters
     global_models.effects = validation.get("effects", {})
+    global_models.age = int(validation.get("age", {}).get("periods", 0))
     ensemble = Ensemble.model_validate_json(str(validation.pop("ensemble")["json"]))
     calibrations = [
         Calibration(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -34,6 +34,9 @@ from flockcast.task import Task
 
 # Clusters are drawn from a sample of this many times `training_series`.
 _SAMPLE_FACTOR = 8
+_ADJUSTED_SAMPLE_FACTOR = 2  # Adjusting more series would cost more than their clusters gain.
+# Models are trained from nothing again when more than this share of the history is new to them.
+_MOST_NOVELTY = 1 / 3
 _VALUES_PER_SERIES = 500
 _MIN_GROUP_SERIES = 5
 
@@ -48,7 +51,8 @@ TrainingKey = ModelKey | Clustering
 
 def training_sample(panel: Panel, ensemble: Ensemble, task: Task) -> Panel:
     """Return the prepared sample that the final models are trained on."""
-    series = _SAMPLE_FACTOR * ensemble.training_series
+    factor = _ADJUSTED_SAMPLE_FACTOR if ensemble.adjust.any else _SAMPLE_FACTOR
+    series = factor * ensemble.training_series
     share = panel.size.share(series, series * _VALUES_PER_SERIES)
     return panel.derive("training", partial(for_training, ensemble=ensemble, task=task), share)
 
@@ -59,22 +63,34 @@ def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     return batch.take(is_modelled(batch)).tail(history)
 
 
-def fit_effects(sample: Panel, ensemble: Ensemble, task: Task) -> Parameters:
+def fit_effects(
+    sample: Panel, ensemble: Ensemble, task: Task, earlier: Parameters | None = None
+) -> Parameters:
     share = sample.share * sample.size.share(MOST_SERIES, MOST_VALUES)
     # Where no forecast depends on the effects, they only explain, and a closure is no anomaly.
     closures = ensemble.adjust.closures or not ensemble.uses_effects
     found = sample.gather(
         ["effects"],
         lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
-        lambda _, batch: learn_adjusted(batch, task, ensemble.adjust, closures),
+        lambda _, batch: learn_adjusted(batch, task, ensemble.adjust, closures, earlier),
     )
     return found.get("effects", {})
 
 
-def fit_global_models(sample: Panel, ensemble: Ensemble, task: Task) -> GlobalModels:
-    """Fit the clusterings and the overall models, then the models of the clusters."""
-    effects = fit_effects(sample, ensemble, task) if ensemble.uses_effects else {}
-    trainer = _Trainer(ensemble, task, GlobalModels(effects=effects))
+def fit_global_models(
+    sample: Panel, ensemble: Ensemble, task: Task, earlier: GlobalModels | None = None
+) -> GlobalModels:
+    """Fit the clusterings and the overall models, then the models of the clusters.
+
+    Those models that can are brought up to date from `earlier` ones, unless these are too old.
+    """
+    mean_length = sample.size.values / max(sample.size.series, 1)
+    if earlier is None or earlier.age > _MOST_NOVELTY * mean_length:
+        earlier = GlobalModels()
+    effects = fit_effects(sample, ensemble, task, earlier.effects) if ensemble.uses_effects else {}
+    trainer = _Trainer(ensemble, task, GlobalModels(effects=effects, age=earlier.age), earlier)
+    if effects and ensemble.adjust.any and trainer.learns_from_series:
+        sample = sample.derive("adjusted", trainer.without_events)
     if trainer.names:
         trainer.run(sample, trainer.overall_jobs)
     if any(trainer.global_models.partitions.values()):
@@ -87,11 +103,23 @@ class _Trainer:
     ensemble: Ensemble
     task: Task
     global_models: GlobalModels
+    earlier: GlobalModels
 
     @property
     def names(self) -> list[str]:
         members = self.ensemble.members
         return [name for name in members if isinstance(members[name].model, GlobalModel)]
+
+    @property
+    def learns_from_series(self) -> bool:
+        """The overall effects model has been learned already."""
+        members = [self.ensemble.members[name] for name in self.names]
+        return any(one.grouping or not one.models_effects for one in members)
+
+    def without_events(self, batch: Batch) -> Batch:
+        found = adjusted(self.global_models.effects, batch, self.task, self.ensemble.adjust)
+        repaired = np.column_stack([found.repaired.values, found.repaired.observed])
+        return replace(found.plain, with_events=repaired)
 
     def overall_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:
         for name in self.names:
@@ -106,7 +134,7 @@ class _Trainer:
 
     def cluster_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:
         clusters = self.global_models.clusters(self.ensemble, batch)
-        for name in self.names:
+        for name in filter(self._clusters_may_pay, self.names):
             used = eligible(self.ensemble.members[name], batch, self.task)
             for slot, rows in cluster_keys(self.ensemble, name, clusters):
                 yield slot, rows[used[rows]]
@@ -132,27 +160,23 @@ class _Trainer:
         }
 
         def route(batch: Batch) -> dict[TrainingKey, Batch]:
-            sent = {
-                job: rows[in_sample(batch.hashes[rows], shares[job])]
+            return {
+                job: batch.take(rows[in_sample(batch.hashes[rows], shares[job])])
                 for job, rows in jobs(batch)
                 if job in shares
             }
-            used = np.unique(np.concatenate([np.empty(0, int), *sent.values()]))
-            given = batch.take(used)
-            views = adjusted(self.global_models.effects, given, self.task, self.ensemble.adjust)
-
-            def view(job: TrainingKey) -> Batch:
-                if isinstance(job, Clustering):
-                    return given
-                return views.repaired if members[job.member].models_effects else views.plain
-
-            return {job: view(job).take(np.searchsorted(used, rows)) for job, rows in sent.items()}
 
         members = self.ensemble.members
         order = sorted(shares, key=lambda job: -members[job.member].global_model.effort)
         results = sample.gather(order, route, self._work)
         for job in filter(results.__contains__, shares):
             self._keep(job, results[job])
+
+    def _clusters_may_pay(self, name: str) -> bool:
+        """A cluster gets effects of its own only if they are better. If none did before, none is tried again."""
+        if not self.ensemble.members[name].models_effects or not self.earlier.partitions:
+            return True
+        return any(key.member == name and key.partition for key in self.earlier.models)
 
     def _fewest(self, job: TrainingKey) -> int:
         grouping = self.ensemble.members[job.member].grouping
@@ -176,7 +200,13 @@ class _Trainer:
                 None if job.cluster == EVERY_CLUSTER else self.global_models.nearest(job.parent)
             )
             batch = batch.tail(member.model.history(self.task))
+            if member.models_effects and batch.with_events.size:
+                values, observed = batch.with_events.T.copy()
+                batch = replace(batch, values=values, observed=observed > 0)
             view = with_cluster_input(self.ensemble, self.global_models, job, batch, self.task)
+            if parent is None and not job.partition and job in self.earlier.models:
+                earlier = self.earlier.models[job].parameters
+                return FittedModel(len(batch), member.global_model.update(earlier, *view, seed))
             parameters = member.global_model.fit(*view, seed, parent.parameters if parent else None)
             # A model that found nothing to improve on leaves its series to the wider one.
             return (

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from threading import Lock
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ import pandas as pd
 from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
-from flockcast.core.parameters import Parameters
+from flockcast.core.parameters import Parameters, dump_parameters, load_parameters
 from flockcast.ensemble.calibration import Calibration, peers_of
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
 from flockcast.ensemble.training import fit_global_models, for_training
-from flockcast.models.base import GlobalModel
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.series import before_ignored_end
@@ -34,7 +35,8 @@ class ValidationResult:
     calibrations: list[Calibration]
     """That of the series, and then those of the levels above them."""
     scores: Parameters
-    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; `by_step`
+    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; their
+    `squared_errors` over seasonal naive's; `by_step`
     [2, horizon] of the last two; and the ensemble's `by_series`, in the order of `hashes`."""
     held_out: Parameters = field(default_factory=dict)
     """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node."""
@@ -43,7 +45,9 @@ class ValidationResult:
         if not len(self.scores["hashes"]):
             return None
         ensemble, naive = self.scores["errors"][-2:].tolist()
+        squared = plain_lists(self.scores.get("squared_errors", np.full(2, np.nan)))[-2]
         return {
+            "relative_squared_error": squared,
             "series": len(self.scores["hashes"]),
             "ensemble": ensemble,
             "seasonal_naive": naive,
@@ -65,6 +69,14 @@ class HeldOut(NamedTuple):
 
     members: MemberForecasts
     seasonal_naive: Array
+
+    def dump(self) -> bytes:
+        return dump_parameters(vars(self.members) | {"naive": self.seasonal_naive})
+
+    @classmethod
+    def load(cls, data: bytes) -> "HeldOut":
+        arrays = load_parameters(data)
+        return cls(seasonal_naive=arrays.pop("naive"), members=MemberForecasts(**arrays))
 
     @classmethod
     def join(cls, parts: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
@@ -92,24 +104,68 @@ def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[
     return windows, size.share(series, series * _VALUES_PER_SERIES)
 
 
-def held_out_windows(panel: Panel, ensemble: Ensemble, task: Task) -> list[HeldOut]:
-    """Refit everything before each window, latest first."""
-    windows, share = validation_sample(panel.size, ensemble, task)
-    return panel.concurrently(
-        [partial(_window, panel, share, at, ensemble, task) for at in range(windows)]
-    )
+class Past(Protocol):
+    """What the periods before a run's end can teach its final fit."""
+
+    def held_out(self) -> HeldOut: ...
+
+    def models(self) -> GlobalModels | None:
+        """Return the latest models that were trained on them, aged to the run's end."""
+
+
+class HeldOutWindows:
+    """Windows at the end of a sample's history, half a horizon apart, and models that precede them.
+
+    One training serves two windows, as a stored run serves `predict`. It is done on first demand.
+    """
+
+    def __init__(self, panel: Panel, ensemble: Ensemble, task: Task) -> None:
+        self._panel, self._ensemble, self._task = panel, ensemble, task
+        self._lock, self._windows = Lock(), list[tuple[Panel, GlobalModels]]()
+
+    def held_out(self) -> HeldOut:
+        return HeldOut.join(self.by_window(), self._ensemble, self._task)
+
+    def by_window(self) -> list[HeldOut]:
+        """Latest first."""
+        trained = self._trained()
+        return self._panel.concurrently(
+            [partial(_forecast, *window, self._ensemble, self._task) for window in trained]
+        )
+
+    def models(self) -> GlobalModels:
+        return self._trained()[0][1].aged(self._task.horizon)
+
+    def _trained(self) -> list[tuple[Panel, GlobalModels]]:
+        with self._lock:
+            self._windows = self._windows or self._train()
+        return self._windows
+
+    def _train(self) -> list[tuple[Panel, GlobalModels]]:
+        ensemble, task = self._ensemble, self._task
+        windows, share = validation_sample(self._panel.size, ensemble, task)
+        trained: list[tuple[Panel, GlobalModels]] = []
+        for number, back in enumerate(reversed(range(windows))):
+            cut = partial(_before_window, back=back, ensemble=ensemble, task=task)
+            past = self._panel.derive(f"window_{back}", cut, share)
+            models = trained[0][1].aged(max(task.horizon // 2, 1)) if trained else None
+            if models is None or number % 2 == 0:
+                models = fit_global_models(past, ensemble, task, models)
+            trained.insert(0, (past, models))
+        return trained
+
+
+def counted_actual(batch: Batch, task: Task) -> Array:
+    """Return the held-out values that validation learns from."""
+    ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
+    return np.where(ignored, np.nan, batch.actual)
 
 
 def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     """Prepare the series that members run on and that have a held-out value."""
     batch = for_training(batch, ensemble, task)
-    ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
-    batch = replace(batch, actual=np.where(ignored, np.nan, batch.actual))
+    batch = replace(batch, actual=counted_actual(batch, task))
     return batch.take(has_values(batch.actual))
-
-
-def held_out_forecasts(panel: Panel, ensemble: Ensemble, task: Task) -> HeldOut:
-    return HeldOut.join(held_out_windows(panel, ensemble, task), ensemble, task)
 
 
 def fit_combination(
@@ -146,6 +202,9 @@ def fit_combination(
     scores = {
         "weights": weights,
         "errors": np.array([members.error(forecasts) for forecasts in everyone]),
+        "squared_errors": np.array(
+            [members.squared_error(forecasts, seasonal_naive) for forecasts in everyone]
+        ),
         "by_step": mean_of_finite(misses, axis=1),
         "by_series": by_series.to_numpy(),
         "localisation": pd.DataFrame(members.localisation)
@@ -157,22 +216,11 @@ def fit_combination(
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
 
-def _window(panel: Panel, share: float, window: int, ensemble: Ensemble, task: Task) -> HeldOut:
-    past = panel.derive(
-        f"window_{window}",
-        lambda batch: scorable(
-            before_ignored_end(batch, task).hold_out(task.horizon, window), ensemble, task
-        ),
-        share,
-    )
-    lighter = {
-        name: member.model_copy(update={"model": member.model.for_validation()})
-        for name, member in ensemble.members.items()
-        if isinstance(member.model, GlobalModel)
-    }
-    members = ensemble.members | lighter
-    global_models = fit_global_models(past, ensemble.model_copy(update={"members": members}), task)
+def _before_window(batch: Batch, back: int, ensemble: Ensemble, task: Task) -> Batch:
+    return scorable(before_ignored_end(batch, task).hold_out(task.horizon, back), ensemble, task)
 
+
+def _forecast(past: Panel, global_models: GlobalModels, ensemble: Ensemble, task: Task) -> HeldOut:
     def forecast(batch: Batch) -> tuple[HeldOut, FailureCounts]:
         results = run_members(batch, ensemble, global_models, task)
         naive = repeat_season(batch, task.season_length, task.horizon)

@@ -38,7 +38,7 @@ def extract_features(batch: Batch, task: Task) -> Array:
     constant series or one of fewer than three values. Only recent history is read.
     """
     period = task.season_length
-    recent = batch.tail(max(600, 4 * period))
+    recent = batch.bare.tail(max(600, 4 * period))
     ordered = recent.values.copy()
     for row in range(len(recent)):
         ordered[recent.span(row)].sort()

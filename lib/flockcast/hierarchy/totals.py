@@ -14,17 +14,15 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
-from flockcast.core.arrays import Array, chunks, offsets_of, ranges
+from flockcast.core.arrays import Array, as_sparse, chunks, offsets_of, ranges
 from flockcast.core.batch import Batch, hash_keys
-from flockcast.core.batch_table import lists, matrix
+from flockcast.core.batch_table import sparse_bytes, sparse_matrix
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.preparation.gaps import trailing_gaps
 from flockcast.preparation.series import cleaned, has_ended, has_stopped
 from flockcast.task import Task
 
-PARTS = pa.schema(
-    {"key": pa.string(), "id": pa.int64(), "level": pa.int64(), "sums": pa.list_(pa.float64())}
-)
+PARTS = pa.schema({"key": pa.string(), "id": pa.int64(), "level": pa.int64(), "sums": pa.binary()})
 _CELLS = 2_000_000
 _VALUE, _ADDED, _COUNT, _FRACTIONS, _KNOWN = range(5)
 _MEASURED = 0.95  # A held-out total is known if series with this share of its volume are.
@@ -52,18 +50,19 @@ class Totals:
             own = batch.take(np.arange(len(batch))[part])
             # A new series has no history to add, but its nodes must exist.
             sums, old = (
-                np.zeros((len(own), self._width + 4 + 2 * own.static.shape[1])),
+                np.zeros((len(own), self._all_sums)),
                 own.lengths > 0,
             )
             sums[:, self._width] = 1
             if old.any():
                 sums[old] = self._contributions(own.take(old))
+            entries = as_sparse(sums)  # Most are indicators of events, and 0.
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(own.attributes), 1):
                 columns = [
                     keys,
                     hash_keys(keys, 0),
                     np.full(len(keys), level),
-                    lists(sum_by(owners, sums)),
+                    sparse_bytes(_membership(owners) @ entries),
                 ]
                 yield pa.table(columns, schema=PARTS)
 
@@ -72,7 +71,8 @@ class Totals:
         _, firsts, owners = np.unique(
             parts["id"].to_numpy(), return_index=True, return_inverse=True
         )
-        sums, parts = sum_by(owners, matrix(parts["sums"])), parts.take(firsts)
+        sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._all_sums)).toarray()
+        parts = parts.take(firsts)
         keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
         timed, own = np.split(sums, [self._width], axis=1)
         timed = timed.reshape(count, span + self.task.horizon, -1)
@@ -121,6 +121,10 @@ class Totals:
         return (self.span + self.task.horizon) * (_KNOWN + self.known + self.past)
 
     @property
+    def _all_sums(self) -> int:
+        return self._width + 4 + 2 * len(self.task.static_levels)
+
+    @property
     def _window(self) -> int:
         """The periods over which a level is taken: a season, where there is one."""
         return max(self.task.season_length, 4) * (4 if self.task.season_length in (5, 7) else 1)
@@ -128,7 +132,7 @@ class Totals:
     def _contributions(self, batch: Batch) -> Array:
         ended, span = has_ended(batch, self.task), self.span
         gone = np.where(ended, trailing_gaps(batch), has_stopped(batch))
-        life = batch.cut(batch.lengths - gone, 1)
+        life = batch.bare.cut(batch.lengths - gone, 1)
         first, last = (
             one.mean(one.values)
             for one in (
@@ -159,8 +163,11 @@ class Totals:
 
 def sum_by(owners: Array, rows: Array) -> Array:
     """Return the sum of the rows of each owner, numbered from 0."""
-    chosen = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
-    return np.asarray(chosen @ rows)
+    return np.asarray(_membership(owners) @ rows)
+
+
+def _membership(owners: Array) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
 
 
 def _like_for_like(sums: Array, added: Array, window: int) -> Array:

@@ -14,12 +14,10 @@ from flockcast.errors import InputError
 from flockcast.evaluation.significance import compare
 from flockcast.job.lifecycle import Job
 from flockcast.stages.results import Results
-from flockcast.stages.scoring import leaderboard, member_errors
+from flockcast.stages.scoring import by_squared_error, leaderboard, member_errors
 from flockcast.stages.tables import with_constants
 
 _TESTED_SERIES = 5000
-
-
 _SAMPLED_VALUES = 500_000
 
 
@@ -62,9 +60,10 @@ def backtest_details(
         )
     sampled = min(_TESTED_SERIES, _SAMPLED_VALUES // (job.settings.horizon * len(windows)) + 10)
     limit = int(min(sampled / series, 1) * HASH_RANGE)
+    metric = "smape" if job.settings.aim == "median" else "nrmse"
     means = (
         errors.between("hash", 0, limit)
-        .aggregate(["key", "member"], error=("mean", "smape"))
+        .aggregate(["key", "member"], error=("mean", metric))
         .collect()
     )
     table = means.to_pandas().pivot(index="key", columns="member", values="error")
@@ -82,9 +81,11 @@ def backtest_details(
     by_step = mean_of_finite(
         200 * np.abs(forecasts - actual) / (np.abs(forecasts) + np.abs(actual) + 1e-300), axis=1
     )
+    board = leaderboard(errors, "member", job.settings.level)
+    comparison = compare(list(table.columns), table.to_numpy(), "ensemble")
     return {
         "windows": described,
-        "leaderboard": leaderboard(errors, "member", job.settings.level),
-        "comparison": compare(list(table.columns), table.to_numpy(), "ensemble"),
+        "leaderboard": board if job.settings.aim == "median" else by_squared_error(board, errors),
+        "comparison": comparison and comparison | {"metric": metric},
         "by_step": plain_lists(by_step),
     }

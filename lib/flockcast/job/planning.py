@@ -14,16 +14,34 @@ from flockcast.core.keys import ids_of
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.job.lifecycle import Job
+from flockcast.models.global_.window_model import WindowModel
+from flockcast.preparation.siblings import Groupings, Signals
 from flockcast.stages.aggregation import add_nodes
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import explanations_table
 from flockcast.stages.reconciliation import chosen_method, reconciled
 from flockcast.stages.results import Results
 from flockcast.stages.scoring import pooled_scores
+from flockcast.stages.siblings import add_siblings
 from flockcast.stages.tables import forecasts_table, lead_time_table
 
 Shaped = Callable[[Callable[[Results, bool], Frame]], Frame]
 """Applies a function of results, and of whether they have actual values, to all of a job's."""
+
+
+def with_siblings(job: Job, panel: StoredPanel, backtested: int = 0) -> StoredPanel:
+    """A backtest also needs the signals of the last `backtested` periods, which it holds out."""
+    task, packer = job.input.task, job.input.packer
+    groupings = Groupings.of(job.settings, task)
+    readers = [
+        one.model for one in job.settings.members.values() if isinstance(one.model, WindowModel)
+    ]
+    if not (groupings.columns and readers):
+        return panel
+    first = int(packer.calendar.periods(job.input.profile.stamps[:1])[0])
+    wanted = max(one.history(task) for one in readers) + backtested
+    end = packer.last_period + 1
+    return add_siblings(panel, groupings, Signals(task, end, min(wanted, end - first)))
 
 
 def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:

@@ -7,7 +7,7 @@ from flockcast.ensemble import serialisation
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.localisation import shown_partition
-from flockcast.ensemble.validation import HeldOut, held_out_forecasts
+from flockcast.ensemble.validation import HeldOutWindows, Past
 from flockcast.job.lifecycle import Job, TooManyFallbacks
 from flockcast.job.planning import forecast_all, level_details, planning_tables
 from flockcast.job.stored_runs import tuned_members
@@ -20,14 +20,14 @@ from flockcast.task import Task
 def fit(
     job: Job,
     panel: StoredPanel,
-    held_out: Callable[[Panel, Ensemble, Task], HeldOut] = held_out_forecasts,
+    past_of: Callable[[Panel, Ensemble, Task], Past] = HeldOutWindows,
 ) -> FittedEnsemble:
     """Fit the ensemble, unless an earlier attempt of this run did."""
     task = job.input.task
 
     def fitted() -> bytes:
         return serialisation.dump(
-            FittedEnsemble.on(panel, job.settings.ensemble, task, held_out).with_effects(panel)
+            FittedEnsemble.on(panel, job.settings.ensemble, task, past_of).with_effects(panel)
         )
 
     return serialisation.load(job.workspace.blob(f"{panel.name}fitted", fitted), task)

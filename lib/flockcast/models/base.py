@@ -106,19 +106,21 @@ class GlobalModel(Model):
     """Trained across series. What it learns is plain arrays."""
 
     takes_cluster_input: ClassVar[bool] = True
+    updates: ClassVar[bool] = False
+    """It implements `update`, which costs less than `fit`."""
 
     @property
     def effort(self) -> int:
         """Higher for a model that trains longer. Those start first, so that no core waits at the end."""
         return 0
 
-    def for_validation(self) -> "GlobalModel":
-        """Return a cheaper model that errs much as this one does, if there is one."""
-        return self
-
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         """Train on a batch. `start` is the model of the wider group, for a warm start."""
         raise NotImplementedError
+
+    def update(self, earlier: Parameters, batch: Batch, task: Task, seed: int) -> Parameters:
+        """Bring a model up to date that was trained on a shorter history of much the same series."""
+        return self.fit(batch, task, seed, None)
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         """Return [n, horizon] forecasts. A series' result must not depend on the others."""

@@ -231,11 +231,11 @@ class Packer:
         ahead = positions >= batch.lengths[rows.owners]
         used = (ahead == rows.future) & (positions < spans[rows.owners])
         cells = (offsets[rows.owners] + positions)[used]
-        given = pd.DataFrame(rows.known[used]).groupby(cells).mean().reindex(range(offsets[-1]))
-        known = given.groupby(owners).ffill().groupby(owners).bfill().to_numpy(float)
+        given = _period_means(rows.known[used], cells, offsets[-1])
+        lacking = np.isnan(given).any(axis=1)
+        known = _carried(given, lacking, offsets, owners)
         future = np.arange(offsets[-1]) - offsets[owners] >= batch.lengths[owners]
         has_row = np.bincount(cells, minlength=offsets[-1]) > 0
-        lacking = given.isna().any(axis=1).to_numpy()
         for text, marked in {
             "covariates missing: {} periods took the last known value": lacking & has_row & ~future,
             "future covariates missing: {} periods took the last known value": (
@@ -277,7 +277,10 @@ def _described(table: pa.Table, new: Array) -> pa.Table:
 
 def _period_means(values: Array, cells: Array, size: int) -> Array:
     """Return [size, columns], NaN where a period has no finite value."""
-    means = np.empty((size, values.shape[1]))
+    means = np.full((size, values.shape[1]), np.nan)
+    if (np.diff(cells) > 0).all():
+        means[cells] = np.where(np.isinf(values), np.nan, values)
+        return means
     for at, column in enumerate(values.T):
         finite = np.isfinite(column)
         counts = np.bincount(cells[finite], minlength=size)
@@ -285,6 +288,18 @@ def _period_means(values: Array, cells: Array, size: int) -> Array:
             counts, counts, np.nan
         )
     return means
+
+
+def _carried(values: Array, lacking: Array, offsets: Array, owners: Array) -> Array:
+    """Fill each NaN with its series' last value before, or else with its first after."""
+    places = np.arange(len(values))
+    for column in values.T if lacking.any() else ():
+        given = ~np.isnan(column)
+        before = np.maximum.accumulate(np.where(given, places, -1))
+        after = np.minimum.accumulate(np.where(given, places, len(values))[::-1])[::-1]
+        later = np.where(after < offsets[owners + 1], after, places)
+        column[:] = column[np.where(before >= offsets[owners], before, later)]
+    return values
 
 
 def _name(table: pa.Table, row: int) -> str:
@@ -295,7 +310,16 @@ def _constant(table: pa.Table, column: str, option: str) -> pa.ChunkedArray:
     """Return the one value that each series has in a column of distinct values."""
     if column not in table.column_names:
         return pa.chunked_array([pa.nulls(len(table), pa.string())])
-    found = [sorted(set(values) - {None}) for values in table[column].to_pylist()]
+    values = pc.list_flatten(table[column])
+    pairs = pa.table({"row": pc.list_parent_indices(table[column]), "value": values}).drop_null()
+    found: list[list[str]] = [[] for _ in range(len(table))]
+    for pair in (
+        pairs.group_by(["row", "value"], use_threads=False)
+        .aggregate([])
+        .sort_by("value")
+        .to_pylist()
+    ):
+        found[pair["row"]].append(pair["value"])
     for row, values in enumerate(found):
         if len(values) > 1:
             raise PackingError(

@@ -97,7 +97,7 @@ def _without_returns(batch: Batch) -> Batch:
 
 def is_intermittent(batch: Batch) -> Array:
     """Mark non-negative series whose recent values are often zero."""
-    recent = batch.tail(1000)
+    recent = batch.bare.tail(1000)
     demands = recent.reduce(np.add, recent.values != 0)
     return (recent.lengths > _INTERMITTENT_INTERVAL * demands) & (recent.reduce(np.minimum) >= 0)
 

@@ -36,25 +36,42 @@ def season_lengths(record: Record) -> str:
     return " and ".join(f"{season:g}" for season in record["details"]["seasons"])
 
 
+def aims_at_mean(record: Record) -> bool:
+    return bool(record["configuration"]["aim"] == "mean")
+
+
 def member_rows(store: Store, record: Record) -> Rows:
+    """Absolute errors favour the median, so forecasts of the mean are ranked by squared ones."""
     weights = small_table(store, record, "weights").to_pylist()
-    rows = [(row["validation_error"], row["member"], f"{row['weight']:.3f}") for row in weights]
-    if validation := record["details"]["validation"]:
-        rows += [
-            (validation["ensemble"], "(ensemble)", ""),
-            (validation["seasonal_naive"], "(seasonal naive)", ""),
-        ]
+    validation = record["details"]["validation"] or {}
+    if aims_at_mean(record) and validation.get("relative_squared_error") is not None:
+        title, column, form, unit = (
+            "squared error / seasonal naive",
+            "relative_squared_error",
+            ".3f",
+            "",
+        )
+        ensemble, naive = validation[column], 1.0
+    else:
+        title, column, form, unit = "validation error", "validation_error", ".2f", "%"
+        ensemble, naive = validation.get("ensemble"), validation.get("seasonal_naive")
+    rows = [(row[column], row["member"], f"{row['weight']:.3f}") for row in weights]
+    rows += [(ensemble, "(ensemble)", ""), (naive, "(seasonal naive)", "")] * bool(validation)
     rows.sort(key=lambda row: (row[0] is None, row[0]))
     return [
-        ["member", "weight", "validation error"],
-        *([name, weight, _number(error, unit="%")] for error, name, weight in rows),
+        ["member", "weight", title],
+        *([name, weight, _number(error, form, unit)] for error, name, weight in rows),
     ]
 
 
 def leaderboard_rows(record: Record) -> Rows:
     """Each cell is the mean and the median over series and windows."""
-    rows = [["run" if record["command"] == "score" else "member", "series", *_TITLES.values()]]
-    for entry in record["details"]["leaderboard"]:
+    board = record["details"]["leaderboard"]
+    squared = ["squared / naive"] * any("relative_squared_error" in entry for entry in board)
+    rows = [
+        ["run" if record["command"] == "score" else "member", "series", *squared, *_TITLES.values()]
+    ]
+    for entry in board:
         cells = [
             " / ".join(
                 _number(
@@ -64,7 +81,8 @@ def leaderboard_rows(record: Record) -> Rows:
             )
             for metric in _TITLES
         ]
-        rows.append([entry["name"], f"{entry['series']:,}", *cells])
+        relative = [_number(entry["relative_squared_error"], ".3f") for _ in squared]
+        rows.append([entry["name"], f"{entry['series']:,}", *relative, *cells])
     return rows
 
 
@@ -101,8 +119,9 @@ def scope_lines(record: Record) -> list[str]:
 
 def friedman_verdict(comparison: dict[str, Any]) -> str:
     verdict = "differ" if comparison["friedman"] < ALPHA else "do not differ beyond chance"
+    metric = _TITLES[comparison.get("metric", "smape")]
     return (
-        f"On {comparison['series']:,} series the methods' sMAPE ranks {verdict} (Friedman, p "
+        f"On {comparison['series']:,} series the methods' {metric} ranks {verdict} (Friedman, p "
         f"= {comparison['friedman']:.2g})."
     )
 

@@ -48,6 +48,8 @@ def parse_text(
     if not names:
         return frame, []
     formats = inference.infer_formats(_evidence(frame, names, options), options, delimiter)
+    if not formats:
+        return frame, []
     parsers = {frame.columns.index(name): one for name, one in formats.items()}
     types = [
         from_arrow_type(parsers[at].type, prefer_timestamp_ntz=True)

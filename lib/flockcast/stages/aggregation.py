@@ -14,13 +14,13 @@ from flockcast.hierarchy.totals import PARTS, Totals
 from flockcast.stages.panel import StoredPanel
 from flockcast.task import Task
 
-_VALUES_PER_GROUP = 1_000_000
+_VALUES_PER_GROUP = 3_000_000
 
 
 def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int) -> StoredPanel:
     """`history` is the most periods that any member reads."""
     described = panel.frame.select(
-        "start", "length", "known_columns", "past_columns", "actual"
+        "start", "length", "known_columns", "past_columns", "siblings_columns", "actual"
     ).map(_extent, _EXTENT)
     (found,) = (
         described.aggregate([], **{name: ("max", name) for name in _EXTENT.names})
@@ -32,11 +32,18 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
         hierarchy, task, span, found["end"], found["known"], found["past"], found["held_out"] > 0
     )
 
+    def node_rows(parts: pa.Table) -> pa.Table:
+        nodes = totals.nodes(parts)
+        nothing = np.full(
+            (len(nodes.values), found["siblings"]), np.nan
+        )  # A node is its own group.
+        return to_table(replace(nodes, siblings=nothing))
+
     def summed() -> Frame:
         parts = panel.frame.map(lambda piece: totals.parts(from_table(piece)), PARTS)
         values = panel.size.series * (span + task.horizon) * (4 + found["known"] + found["past"])
         groups = min(ceil(values / 4 / _VALUES_PER_GROUP) * len(hierarchy.names), panel.size.series)
-        return parts.by_group("id", groups, lambda rows: to_table(totals.nodes(rows)), SCHEMA)
+        return parts.by_group("id", groups, node_rows, SCHEMA)
 
     nodes = panel.workspace.table(f"{panel.name}nodes", summed)
     levels = nodes.select("static", "length").map(_levels, _LEVELS)
@@ -62,7 +69,9 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
     return replace(panel, frame=panel.frame.union(nodes), size=size)
 
 
-_EXTENT = pa.schema(dict.fromkeys(("length", "end", "known", "past", "held_out"), pa.int64()))
+_EXTENT = pa.schema(
+    dict.fromkeys(("length", "end", "known", "past", "siblings", "held_out"), pa.int64())
+)
 _LEVELS = pa.schema({"level": pa.int64(), "length": pa.int64()})
 
 
@@ -74,6 +83,7 @@ def _extent(rows: pa.Table) -> pa.Table:
         ends.max(initial=-(2**62)),
         rows["known_columns"][0].as_py(),
         rows["past_columns"][0].as_py(),
+        rows["siblings_columns"][0].as_py(),
         len(rows["actual"][0]),
     ]
     return pa.table([[one] for one in columns], schema=_EXTENT)

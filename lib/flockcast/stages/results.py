@@ -11,9 +11,11 @@ from flockcast.core.arrays import Array, has_values
 from flockcast.core.batch import Batch
 from flockcast.core.batch_table import lists
 from flockcast.core.frame import Frame
+from flockcast.core.panel import in_sample
 from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
 from flockcast.ensemble.members import FailureCounts
 from flockcast.ensemble.outputs import Outputs
+from flockcast.ensemble.validation import HeldOut, validation_sample
 from flockcast.evaluation.metrics import mean_size, naive_error
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.models.local.baselines import repeat_season
@@ -42,7 +44,7 @@ _SCHEMA = pa.schema(
         ("sums", _NUMBERS),
         ("closed", pa.list_(pa.bool_())),
         ("components", _NUMBERS),
-        ("spread", _NUMBERS),
+        ("held_out", pa.binary()),
         ("changes", _NUMBERS),
         ("last_year", _NUMBERS),
         ("anomalies", _NUMBERS),
@@ -83,8 +85,10 @@ class Results:
         outputs: Outputs,
         hierarchy: Hierarchy | None,
     ) -> "Results":
+        share = validation_sample(panel.size, fitted.ensemble, fitted.task)[1]
+
         def forecast(batch: Batch) -> pa.Table:
-            return _rows(fitted.forecast(batch, outputs), fitted, hierarchy)
+            return _rows(fitted.forecast(batch, outputs), fitted, hierarchy, share)
 
         frame = panel.workspace.table(
             f"{panel.name}results", lambda: panel.apply(forecast, _SCHEMA, fitted.task.horizon)
@@ -107,6 +111,10 @@ class Results:
     @property
     def members(self) -> list[str]:
         return list(self.fitted.ensemble.members)
+
+    def held_out(self) -> HeldOut:
+        parts = self.frame.select("held_out").collect()["held_out"].drop_null().to_pylist()
+        return HeldOut.join([*map(HeldOut.load, parts)], self.fitted.ensemble, self.fitted.task)
 
     def counts(self) -> SeriesCounts:
         grouped = self.frame.aggregate(
@@ -138,8 +146,13 @@ def partition_names(fitted: FittedEnsemble) -> list[str]:
     return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
 
 
-def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy | None) -> pa.Table:
-    batch, task, calendar = outcome.batch, fitted.task, fitted.task.calendar
+def _rows(
+    outcome: BatchForecast,
+    fitted: FittedEnsemble,
+    hierarchy: Hierarchy | None,
+    validation_share: float,
+) -> pa.Table:
+    batch, task, calendar = outcome.batch.bare, fitted.task, fitted.task.calendar
     assert calendar
     unlabelled = np.full(len(batch), -1)
     clusters = [outcome.clusters.get(name, unlabelled) for name in partition_names(fitted)]
@@ -176,7 +189,7 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy |
         lists(outcome.sums),
         lists(outcome.closed),
         lists(outcome.components),
-        lists(outcome.spread[:, : batch.actual.shape[1]]),
+        _held_out_column(outcome, validation_share),
         lists(outcome.changes),
         lists(_last_year(batch, task)),
         lists(anomalies, np.searchsorted(owners, np.arange(len(batch) + 1)) * anomalies.shape[1]),
@@ -201,6 +214,16 @@ def _rows(outcome: BatchForecast, fitted: FittedEnsemble, hierarchy: Hierarchy |
         batch.hashes,
     ]
     return pa.table(columns, schema=_SCHEMA)
+
+
+def _held_out_column(outcome: BatchForecast, share: float) -> list[bytes | None]:
+    """The first row of a batch carries what its sampled series teach a backtest's later windows."""
+    column: list[bytes | None] = [None] * len(outcome.batch)
+    if outcome.held_out:
+        members, naive = outcome.held_out
+        rows = in_sample(members.hashes, share) & has_values(members.actual)
+        column[0] = HeldOut(members.take(rows), naive[rows]).dump()
+    return column
 
 
 def _last_year(batch: Batch, task: Task) -> Array:

@@ -10,8 +10,10 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch_table import matrix, nullable
 from flockcast.core.frame import Frame, Measure
 from flockcast.ensemble.outputs import level_name
-from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors
+from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors, ratio
 from flockcast.stages.results import Results
+
+_SQUARED = ("squared_error", "naive_squared_error")
 
 
 def metric_names(levels: tuple[float, ...]) -> list[str]:
@@ -49,9 +51,8 @@ def error_columns(
 def member_errors(results: Results) -> Frame:
     """Return a row per scorable series and member, the ensemble and seasonal naive among them."""
     members, levels = results.members, results.outputs.levels
-    schema = error_schema(
-        pa.schema({"key": pa.string(), "hash": pa.int64(), "member": pa.string()}), levels
-    )
+    labels = {"key": pa.string(), "hash": pa.int64(), "member": pa.string()}
+    schema = error_schema(pa.schema(labels | dict.fromkeys(_SQUARED, pa.float64())), levels)
 
     def score(rows: pa.Table) -> Iterator[pa.Table]:
         rows = rows.filter(rows["scorable"])
@@ -64,11 +65,29 @@ def member_errors(results: Results) -> Frame:
             errors = error_columns(
                 rows, path, matrix(rows["bounds"]) if name == "ensemble" else None, levels
             )
-            labels = [rows["key"], rows["hash"], pa.repeat(name, len(rows))]
-            yield pa.table([*labels, *errors], schema=schema).filter(np.isfinite(path[:, 0]))
+            squared = [_squared_errors(rows, one) for one in (path, paths["seasonal_naive"])]
+            columns = [rows["key"], rows["hash"], pa.repeat(name, len(rows)), *squared, *errors]
+            yield pa.table(columns, schema=schema).filter(np.isfinite(path[:, 0]))
 
     read = ("key", "hash", "scorable", "actual", "naive_error", "mean_size")
     return results.frame.select(*read, "forecasts", "bounds", "members", "naive").map(score, schema)
+
+
+def _squared_errors(rows: pa.Table, forecasts: Array) -> Array:
+    """Return [n] sums over the steps, in units of each series' size and noise."""
+    scale = np.hypot(rows["mean_size"].to_numpy(), np.nan_to_num(rows["naive_error"].to_numpy()))
+    return np.nansum(ratio(forecasts - matrix(rows["actual"]), scale[:, None]) ** 2, axis=1)
+
+
+def by_squared_error(board: list[dict[str, Any]], errors: Frame) -> list[dict[str, Any]]:
+    """Rank the members by their squared error, over seasonal naive's for the same series."""
+    sums = errors.aggregate(["member"], **{name: ("sum", name) for name in _SQUARED}).collect()
+    relative = {
+        name: own / naive if naive else None
+        for name, own, naive in zip(*sums.to_pydict().values(), strict=True)
+    }
+    board = [entry | {"relative_squared_error": relative[entry["name"]]} for entry in board]
+    return sorted(board, key=lambda entry: entry["relative_squared_error"] or 0)
 
 
 def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[str, Any]]:

@@ -1,21 +1,13 @@
 members:
-  mlp: {model: mlp, grouping: {method: kmeans++, clusters: [2, 4, 7]}}
-  mlp_calendar: {model: mlp, calendar: true}
-  lightgbm: lightgbm
-  random_trees:
-    model: lightgbm
-    randomised: true
-    calendar: false
-    rows: 250000
-    rounds: 500
-    leaves: 64
-    learning_rate: 0.09
-  pooled_regression: {model: pooled_regression, grouping: kmeans++}
-  effects: {model: effects, grouping: {method: kmeans++, clusters: [4]}}
+  mlp: {model: mlp, steps: 1500, cluster_steps: 120, grouping: &clusters {method: kmeans++, clusters: [4]}}
+  mlp_calendar: {model: mlp, steps: 1500, calendar: true}
+  lightgbm: {model: lightgbm, rows: 100000, rounds: 120, leaves: 32, learning_rate: 0.1}
+  random_trees: {model: lightgbm, randomised: true, calendar: false, rounds: 300, leaves: 32, learning_rate: 0.15}
+  pooled_regression: {model: pooled_regression, grouping: *clusters}
+  effects: {model: effects, grouping: *clusters}
   smoothing: smoothing
   theta: batch_theta
   seasonal_median: seasonal_median
   tsb: {model: tsb, series: intermittent}
-  imapa: {model: imapa, series: intermittent}
 combiner: weighted
 adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}

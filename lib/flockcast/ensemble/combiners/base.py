@@ -69,6 +69,18 @@ class MemberForecasts:
         """Return [n, 1] what errors are divided by: the mean size of history and held-out values."""
         return (self.size + mean_of_finite(np.abs(self.actual), axis=1))[:, None] / 2
 
+    def squared_scale(self) -> Array:
+        """Return [n, 1] the same for the mean. A scale that knew the actual values would favour low forecasts."""
+        return np.hypot(self.size, self.deviation)[:, None]
+
+    def squared_error(self, forecasts: Array, benchmark: Array) -> float:
+        """Return the sum of the scaled squared errors, over the benchmark's for the same values."""
+        own, other = (
+            ((one - self.actual) / self.squared_scale()) ** 2 for one in (forecasts, benchmark)
+        )
+        both = np.isfinite(own + other)
+        return float(own[both].sum() / other[both].sum()) if other[both].any() else np.nan
+
     def error(self, forecasts: Array) -> float:
         """Return the mean over series of the mean absolute error, in percent of the series' size."""
         errors = mean_of_finite(np.abs(forecasts - self.actual) / self.scale(), axis=1)

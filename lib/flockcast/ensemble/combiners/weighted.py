@@ -37,8 +37,8 @@ class Weighted(WeightedMean):
         if not len(members):
             return np.ones(members.forecasts.shape[1])
         power, scale = 1, members.scale()
-        if task.aim == "mean":  # A scale that knows the actual values would favour low forecasts.
-            power, scale = 2, np.hypot(members.size, members.deviation)[:, None]
+        if task.aim == "mean":
+            power, scale = 2, members.squared_scale()
         misses = (members.completed() - members.actual[:, None, :]) / scale[:, None]
         errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
         return np.maximum((errors.min() / errors) ** self.sharpness, 1e-12)

@@ -56,13 +56,15 @@ class NumberFormat:
 
 
 def number_evidence(texts: pa.Array) -> list[Evidence]:
-    texts = trimmed(texts).drop_null()
+    texts, counts = pc.value_counts(texts).flatten()  # Categories and counts repeat a few texts.
+    texts = trimmed(texts)
+    texts, counts = texts.drop_null(), counts.filter(texts.is_valid())
     plain = _plain(texts)
     patterns = (_pattern(r"\.", ","), _pattern(",", r"\."), r"\.", ",", "[1-9]")
     kinds = np.zeros(len(texts), np.int64)
     for bit, pattern in enumerate(patterns):
         kinds += pc.match_substring_regex(plain, pattern).to_numpy(zero_copy_only=False) << bit
-    return evidence_of(pa.array(kinds), texts, pa.array(np.ones(len(texts), np.int64)))
+    return evidence_of(pa.array(kinds), texts, counts)
 
 
 def mostly_numbers(evidence: list[Evidence]) -> bool:

@@ -1,5 +1,7 @@
 """Train a ReLU network with a skip path in NumPy. At these sizes that is as fast as TensorFlow."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from flockcast.core.arrays import Array
@@ -8,17 +10,68 @@ from flockcast.models.backends.dense import DenseNetwork
 
 # Keeps the averages of a dead unit above the denormal range, where arithmetic is slow.
 _FLOOR = np.float32(1e-15)
+_CHECK_EVERY = 100
+_PATIENCE = 3  # Checks in which the held-out error must fall by `_LEAST_GAIN`.
+_LEAST_GAIN = 0.002
+_CHECKED_WINDOWS = 3000
+_SAMPLED_EVERY = 5
+
+Data = tuple[Array, Array, Array]
 
 
 def train_relu_network(
     network: DenseNetwork,
     weights: Parameters,
-    data: tuple[Array, Array, Array],
+    data: Data,
     batches: Array,
     rates: Array,
     decay: float,
 ) -> Parameters:
     """Take the steps of `DenseNetwork.train`: Adam, with decoupled weight decay."""
+    *_, trained = _steps(network, weights, data, batches, rates, decay)
+    return {name: one.copy() for name, one in trained.items()}
+
+
+def train_until_flat(
+    network: DenseNetwork,
+    weights: Parameters,
+    data: Data,
+    batches: Array,
+    rates: Array,
+    decay: float,
+    held_out: Array,
+) -> tuple[Parameters, int]:
+    """The same, but stop when the error of the `held_out` windows stops falling. Also return the steps taken.
+
+    Steps at a high rate jump about, so it is the mean of the weights since the last check that is
+    checked, and returned after a stop.
+    """
+    inputs, targets, weight = (one[held_out[:_CHECKED_WINDOWS]] for one in data)
+    power, errors = 1 if network.loss == "absolute" else 2, list[float]()
+    sums = {name: np.zeros(weights[name].shape, np.float32) for name in network.names}
+    for count, trained in enumerate(_steps(network, weights, data, batches, rates, decay), 1):
+        if not len(inputs) or count % _SAMPLED_EVERY:
+            continue
+        for name, total in sums.items():
+            total += trained[name]
+        if count % _CHECK_EVERY == 0:
+            mean = {name: total * (_SAMPLED_EVERY / _CHECK_EVERY) for name, total in sums.items()}
+            sums = {name: np.zeros_like(total) for name, total in sums.items()}
+            errors.append(np.sum(weight * np.abs(network.apply(mean, inputs) - targets) ** power))
+            if errors[-1] > (1 - _LEAST_GAIN) * min(errors[:-_PATIENCE], default=np.inf):
+                return mean, count
+    return {name: one.copy() for name, one in trained.items()}, len(batches)
+
+
+def _steps(
+    network: DenseNetwork,
+    weights: Parameters,
+    data: Data,
+    batches: Array,
+    rates: Array,
+    decay: float,
+) -> Iterator[Parameters]:
+    """Yield the weights after each step. They are changed in place."""
     inputs, targets, sample_weight = (np.asarray(one, np.float32) for one in data)
     state = np.concatenate([weights[name].ravel() for name in network.names], dtype=np.float32)
     gradient, mean, square, scratch = np.zeros((4, len(state)), np.float32)
@@ -38,7 +91,7 @@ def train_relu_network(
         scratch *= rate * (1 - 0.999**count) ** 0.5 / (1 - 0.9**count)
         state *= 1 - rate * decay
         state -= scratch
-    return {name: one.copy() for name, one in zip(network.names, own, strict=True)}
+        yield dict(zip(network.names, own, strict=True))
 
 
 def _gradients(

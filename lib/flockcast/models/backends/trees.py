@@ -26,6 +26,10 @@ def fit_trees(
     return np.frombuffer(booster.model_to_string().encode(), np.uint8)
 
 
+def tree_count(model: Array) -> int:
+    return model.tobytes().count(b"\nTree=")
+
+
 def predict_trees(model: Array, inputs: Array) -> Array:
     text = model.tobytes()
     forest = _forest(text)

@@ -13,7 +13,7 @@ from flockcast.effects.selection import held_out_error
 from flockcast.models.base import GlobalModel
 from flockcast.task import Task
 
-_CLUSTER_SERIES = 250
+_CLUSTER_SERIES, _CLUSTER_VALUES = 250, 40_000
 
 
 class Effects(GlobalModel):
@@ -23,9 +23,7 @@ class Effects(GlobalModel):
         """A cluster gets a prior of its own if that forecasts its last horizon better."""
         if start is None:
             return learn_effects(batch, task)
-        past = learning_sample(batch.take(np.arange(min(len(batch), _CLUSTER_SERIES)))).hold_out(
-            task.horizon
-        )
+        past = learning_sample(batch, _CLUSTER_SERIES, _CLUSTER_VALUES).hold_out(task.horizon)
         past = past.take(has_values(past.actual) & (past.reduce(np.add, past.observed) >= 3))
         if not len(past):
             return start

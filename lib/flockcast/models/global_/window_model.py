@@ -1,6 +1,7 @@
 """The base of the global models that forecast from normalised windows."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,8 +22,15 @@ class WindowModel(GlobalModel):
     calendar: bool = False
     """Tell the model where in each season it is. That helps where series share their seasons."""
 
+    updates: ClassVar[bool] = True
+
     def fit_windows(
         self, history: History, random: np.random.Generator, start: Parameters | None
+    ) -> Parameters:
+        raise NotImplementedError
+
+    def update_windows(
+        self, earlier: Parameters, history: History, random: np.random.Generator
     ) -> Parameters:
         raise NotImplementedError
 
@@ -32,6 +40,10 @@ class WindowModel(GlobalModel):
 
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         return self.fit_windows(History(batch, _direct(task)), np.random.default_rng(seed), start)
+
+    def update(self, earlier: Parameters, batch: Batch, task: Task, seed: int) -> Parameters:
+        history = History(batch, _direct(task))
+        return self.update_windows(earlier, history, np.random.default_rng(seed))
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         blocks = []
@@ -64,4 +76,8 @@ def _extended(batch: Batch, forecasts: Array) -> Batch:
         known=known,
         past=np.insert(batch.past, at, np.nan, axis=0),
         future=batch.future[:, steps:],
+        siblings=np.insert(batch.siblings, at, np.nan, axis=0)
+        if batch.siblings.size
+        else batch.siblings,
+        with_events=np.empty((0, 0)),
     )

@@ -7,6 +7,14 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.task import Task
 
+# An event this rare has too few examples for a model to learn how it acts at every step and lag.
+_RARE = 0.02
+
+
+def common_columns(batch: Batch) -> Array:
+    """Mark the known columns that are not 0 nearly all the time."""
+    return np.count_nonzero(batch.known, axis=0) >= _RARE * len(batch.known)
+
 
 def plan_covariates(batch: Batch) -> Parameters:
     plan: Parameters = {}

@@ -4,11 +4,12 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
-from flockcast.models.inputs.covariates import plan_covariates, static_inputs
+from flockcast.models.inputs.covariates import common_columns, plan_covariates, static_inputs
 from flockcast.models.inputs.preprocessing import fourier
 from flockcast.models.inputs.windows import PAST_LAGS, History, Windows
 
 _HARMONICS = 6
+_MOST_CELLS = 15_000_000  # Bounds the memory of the training data.
 
 
 def plan_inputs(history: History, calendar: bool) -> Parameters:
@@ -25,6 +26,8 @@ def plan_inputs(history: History, calendar: bool) -> Parameters:
         "seasons": np.array(seasons, float),
         "longest": np.array(longest),
         "calendar": np.array(calendar),
+        "common": common_columns(history.batch),
+        "siblings": np.array(history.batch.siblings.shape[1]),
     }
     return plan | plan_covariates(history.batch)
 
@@ -43,25 +46,31 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
         if plan["calendar"] and 1.5 * season < plan["longest"]:
             blocks.append(fourier(windows.periods(), season, _HARMONICS))
     if batch.known.shape[1]:
-        known = windows.covariates(np.arange(-6, task.horizon)) / plan["known_spread"]
+        common = plan.get("common", np.ones(batch.known.shape[1], bool))
+        known = (
+            windows.covariates(np.arange(-6, task.horizon), common) / plan["known_spread"][common]
+        )
         blocks.append(np.clip(known, -10, 10).reshape(len(known), -1))
     if batch.past.shape[1]:
         blocks.append(
             windows.past_covariates(np.arange(1, PAST_LAGS + 1)).reshape(len(windows.rows), -1) / 2
         )
     blocks.append(static_inputs(plan, batch, task, windows.rows))
-    return np.nan_to_num(np.hstack(blocks), copy=False)
+    blocks.append(windows.siblings(int(plan.get("siblings", 0))))
+    inputs = np.hstack(blocks)
+    inputs[np.isnan(inputs)] = 0
+    return inputs
 
 
 def training_data(
     plan: Parameters, history: History, limit: int, random: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Return inputs, targets and loss weights for up to `limit` windows, in bounded memory."""
+) -> tuple[tuple[Array, Array, Array], Windows]:
+    """Return inputs, targets and loss weights for up to `limit` windows, and those windows."""
     width = window_inputs(plan, history.latest().take(slice(1))).shape[1]
-    count = min(limit, 2 * len(history.values), 20_000_000 // (width + 2 * history.task.horizon))
+    count = min(limit, 2 * len(history.values), _MOST_CELLS // (width + 2 * history.task.horizon))
     windows = history.draw(count, random)
     parts = [windows.take(slice(first, first + 5000)) for first in range(0, count, 5000)]
     inputs = np.vstack([window_inputs(plan, part).astype(np.float32) for part in parts])
     targets = windows.targets(np.arange(history.task.horizon))
     weights = np.isfinite(targets) * windows.sample_weight()[:, None]
-    return inputs, np.nan_to_num(targets), weights
+    return (inputs, np.nan_to_num(targets), weights), windows

@@ -4,7 +4,8 @@ Series are put on a log scale where that is possible. Each window is then shifte
 level and divided by its mean absolute step, so that windows of all series look alike.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +16,13 @@ from flockcast.core.compiled import compiled
 from flockcast.models.base import TooShort
 from flockcast.models.inputs.lags import targets_at, values_at
 from flockcast.models.inputs.variance_transform import VarianceTransform
+from flockcast.preparation.siblings import LEVEL_UNITS, USUAL_UNITS, unit_of
 from flockcast.task import Task
 
 _CLIP = 25.0
 PAST_LAGS = 12
+_ASIDE_ONE_IN = 12
+_FEWEST_TO_SET_ASIDE = 240  # The error of fewer than twenty series would stop training by chance.
 
 
 class History:
@@ -32,6 +36,7 @@ class History:
         steps[batch.offsets[:-1]] = 0
         self.sums, self.steps = self.totals(self.values), self.totals(steps)
         self.zeros = self.totals((batch.values == 0) * 1.0)
+        self._narrowed: dict[bytes, History] = {}
 
     @cached_property
     def past(self) -> Array:
@@ -45,6 +50,32 @@ class History:
             )
             column /= np.where(size > 0, size, 1)[batch.owners]
         return scaled
+
+    @cached_property
+    def known_totals(self) -> list[Array]:
+        return [self.totals(column) for column in self.batch.known.T]
+
+    @cached_property
+    def siblings(self) -> list[tuple[Array, Array]]:
+        """For each grouping, the running totals of its signal, and of the periods that have one."""
+        signals = (column.astype(float) for column in self.batch.siblings.T)
+        return [
+            (self.totals(np.where(np.isnan(one), 0, one)), self.totals(1.0 * ~np.isnan(one)))
+            for one in signals
+        ]
+
+    def with_known(self, columns: Array | None) -> "History":
+        """Return the history with the marked known columns alone, or with all."""
+        if columns is None or columns.all():
+            return self
+        if (key := columns.tobytes()) not in self._narrowed:
+            narrow, batch = copy(self), self.batch
+            vars(narrow).pop("known_totals", None)
+            narrow.batch = replace(
+                batch, known=batch.known[:, columns].copy(), future=batch.future[:, :, columns]
+            )
+            self._narrowed[key] = narrow
+        return self._narrowed[key]
 
     def totals(self, values: Array) -> Array:
         return _running_totals(np.array(values), self.batch.offsets)
@@ -162,16 +193,35 @@ class Windows:
         medians = [self.medians(1, width, np.zeros(1, np.int64)) for width in (7, 21)]
         return np.column_stack([*columns, self.means(widths), *medians])
 
-    def covariates(self, steps: Array) -> Array:
-        """Return [windows, steps, columns] known covariates less their recent means."""
-        history, rows = self.history, self.rows
+    def siblings(self, groupings: int) -> Array:
+        """Return [windows, 2 * groupings]: each group's level and trend, as they would move the series.
+
+        A level of 0 says that the group sells what it usually does. NaN says nothing.
+        """
+        history, rows, origins = self.history, self.rows, self.origins
+        unit, found = unit_of(history.task), np.full((len(rows), 2 * groupings), np.nan)
+        usual = history.mean(history.sums, rows, origins, USUAL_UNITS * unit)
+        logged = history.transform.logged[rows]
+        for at, (sums, counts) in enumerate(history.siblings[:groupings]):
+            with np.errstate(invalid="ignore"):
+                level, latest = (
+                    history.mean(sums, rows, origins, width)
+                    / history.mean(counts, rows, origins, width)
+                    for width in (LEVEL_UNITS * unit, unit)
+                )
+            found[:, 2 * at], found[:, 2 * at + 1] = level - 1, latest - level
+        return np.clip(
+            found * (np.where(logged, 1, np.abs(usual)) / self.scale)[:, None], -_CLIP, _CLIP
+        )
+
+    def covariates(self, steps: Array, columns: Array | None = None) -> Array:
+        """Return [windows, steps, columns] the marked known covariates less their recent means."""
+        history, rows = self.history.with_known(columns), self.rows
         width = max(min(history.task.season_length, 26), 12)
-        means = [
-            history.mean(history.totals(column), rows, self.origins, width)
-            for column in history.batch.known.T
-        ]
         known = history.batch.known_at(rows[:, None], self.origins[:, None] + steps)
-        return known - np.column_stack(means)[:, None, :]
+        for at, totals in enumerate(history.known_totals):
+            known[:, :, at] -= history.mean(totals, rows, self.origins, width)[:, None]
+        return known
 
     def past_covariates(self, lags: Array) -> Array:
         """Return [windows, lags, columns] past covariates less their recent means. NaN from the origin on."""
@@ -187,6 +237,12 @@ class Windows:
             )
             found.append(values - mean_of_finite(recent, axis=1)[:, None])
         return np.clip(np.stack(found, axis=2), -_CLIP, _CLIP)
+
+    def set_aside(self) -> Array:
+        """Mark the windows of the series whose error says when training should stop."""
+        hashes = self.history.batch.hashes
+        aside = hashes % _ASIDE_ONE_IN == 0
+        return aside[self.rows] & (len(hashes) >= _FEWEST_TO_SET_ASIDE)
 
     def periods(self, steps: Array | int = 0) -> Array:
         return self.history.batch.starts[self.rows] + self.origins + steps
