@@ -18,7 +18,7 @@ from flockcast.core.keys import key_of
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
-from flockcast.ensemble.old_pickles import accept_old_names, upgrade
+from flockcast.ensemble.legacy.pickles import accept_old_names, upgrade
 from flockcast.errors import InputError
 from flockcast.task import Task
 

@@ -49,6 +49,9 @@ class Task:
             else np.zeros(len(batch), int)
         )
 
+    def known_names_of(self, batch: Batch) -> list[str]:
+        return list(self.known_names or (f"known_{at}" for at in range(batch.known.shape[1])))
+
     def countries_of(self, batch: Batch) -> Array:
         """Return [n] places in `countries`, or -1."""
         if self.country_column is None:

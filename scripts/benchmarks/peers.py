@@ -12,7 +12,7 @@ import pandas as pd
 
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
-from flockcast.effects.timeline import Timeline
+from flockcast.core.timeline import Timeline
 from flockcast.models.local.pretrained import Chronos
 from flockcast.preparation.series import prepare
 from flockcast.task import Task

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flockcast.effects.anomalies import KINDS, _running_median, quantile_by
+from flockcast.repairs.anomalies import KINDS, _running_median, quantile_by
 from flockcast.effects.decomposition import Decomposition
 from flockcast.effects.prior import learn_effects, prior_of
 from samples import noisy_panel, pack

@@ -5,8 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from flockcast.config.settings import Settings
 from flockcast.core.batch import Batch
 from flockcast.core.frame import Frame
@@ -14,19 +12,19 @@ from flockcast.ensemble import serialisation
 from flockcast.ensemble.localisation import shown_partition
 from flockcast.errors import InputError
 from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
+from flockcast.job.coverage import coverage_scores
 from flockcast.job.lifecycle import Job, Request, start_job
 from flockcast.job.planning import (
     Shaped,
     forecast_all,
     level_details,
-    planning_scores,
     planning_tables,
     with_nodes,
     with_siblings,
 )
 from flockcast.job.rolling_validation import RollingValidation, Window
 from flockcast.job.stages import fit
-from flockcast.job.stored_runs import with_stored_tuning
+from flockcast.job.stored_runs import refuse_later_tuning, with_stored_tuning
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import anomalies_table
 from flockcast.stages.results import Results
@@ -38,6 +36,7 @@ def backtest(request: Request, settings: Settings) -> Job:
     settings = with_stored_tuning(settings, request.output)
     with start_job("backtest", request, settings) as job:
         cutoffs = _cutoffs(job)
+        refuse_later_tuning(job, cutoffs[0])
         with job.progress.stage("pack"):
             backtested = job.input.packer.last_period - cutoffs[0]
             panel = with_siblings(job, job.input.pack(job.workspace), backtested)
@@ -50,7 +49,7 @@ def backtest(request: Request, settings: Settings) -> Job:
         with job.progress.stage("score"):
             errors = job.workspace.table("errors", lambda: window_errors(job, series))
             details = backtest_details(job, series, errors, panel.size.series)
-            details |= level_details(job, windows[cutoffs[-1]], method) | planning_scores(
+            details |= level_details(job, windows[cutoffs[-1]], method) | coverage_scores(
                 job, shaped
             )
         _publish(job, series[cutoffs[-1]], shaped, errors, details)
@@ -65,10 +64,10 @@ def _run_windows(
     try:
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
-                cut = partial(until, cutoff=cutoff, horizon=job.settings.horizon)
+                cut = partial(Batch.until, end=cutoff + 1, horizon=job.settings.horizon)
                 past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
                 fitted = fit(job, past, partial(rolling.before, cutoff))
-                forecasts = background.submit(forecast_all, job, past, fitted)
+                forecasts = background.submit(forecast_all, job, past, fitted, cutoff + 1)
                 rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))
                 if cutoff == cutoffs[-1]:
                     forecasts.result()
@@ -76,11 +75,6 @@ def _run_windows(
     finally:
         background.shutdown(cancel_futures=True)
     return results, forecasts.result()[1]
-
-
-def until(batch: Batch, cutoff: int, horizon: int) -> Batch:
-    """Keep the periods up to and including `cutoff` as history."""
-    return batch.cut(np.clip(cutoff + 1 - batch.starts, 0, batch.lengths), horizon)
 
 
 def _cutoffs(job: Job) -> list[int]:

@@ -44,6 +44,15 @@ class Panel(Protocol):
     def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> "Panel":
         """Store `change` of a share of the series as a new panel."""
 
+    def earlier(
+        self,
+        name: str,
+        cut: Callable[[Batch], Batch],
+        change: Callable[[Batch], Batch],
+        share: float,
+    ) -> "Panel":
+        """The same for the panel as it was before a `cut`. Totals are summed anew, from the series as cut."""
+
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
         """Return `function` of every batch. The caller keeps the total bounded."""
 
@@ -79,6 +88,15 @@ class MemoryPanel:
     def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> Panel:
         share *= self.share
         return MemoryPanel(change(self.batch.take(in_sample(self.batch.hashes, share))), share)
+
+    def earlier(
+        self,
+        name: str,
+        cut: Callable[[Batch], Batch],
+        change: Callable[[Batch], Batch],
+        share: float,
+    ) -> Panel:
+        return self.derive(name, lambda batch: change(cut(batch)), share)
 
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
         return [function(self.batch)] if len(self.batch) else []

@@ -9,8 +9,8 @@ import numpy as np
 from dateutil.easter import easter
 
 from flockcast.calendars.calendar import Calendar
-from flockcast.calendars.grids import MonthGrid
 from flockcast.calendars.holidays import day_edges, holiday_days, named_holidays, years_around
+from flockcast.calendars.spans import day_of_year, period_days
 from flockcast.calendars.units import DAY, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
@@ -23,23 +23,6 @@ TURN_OF_YEAR = (*range(1220, 1232), 101, 102)
 _MOST_HOLIDAYS = 100
 _MOST_WITH_NEIGHBOURS = 30
 _MOVING_DAYS = 14
-
-
-def period_days(calendar: Calendar | None) -> float:
-    """Return the days in a period, at least 1, or infinity where there are no dates."""
-    if calendar is None or calendar.clock.kind == "integer":
-        return np.inf
-    grid = calendar.grid
-    return (
-        30.44 * grid.months / len(grid.days)
-        if isinstance(grid, MonthGrid)
-        else max(grid.step / DAY, 1)
-    )
-
-
-def day_of_year(days: Array) -> Array:
-    months = month_of(days * DAY)
-    return 100 * (months % 12 + 1) + days - month_start(months) // DAY + 1
 
 
 def plan_holidays(batch: Batch, task: Task) -> Parameters:

@@ -6,11 +6,12 @@ So an event's amount is what the period would lose without it.
 
 import numpy as np
 
+from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
-from flockcast.effects.calendar_terms import period_days
 from flockcast.effects.decomposition import Decomposition
 from flockcast.effects.terms import CALENDAR, HOLIDAYS, LEVEL, TREND, component_of, season_name
+from flockcast.repairs.closures import Condition
 from flockcast.task import Task
 
 
@@ -20,6 +21,15 @@ def component_names(parameters: Parameters, task: Task) -> list[str]:
     return list(
         dict.fromkeys([LEVEL, TREND, *seasons, *dated, *map(component_of, task.known_names)])
     )
+
+
+def closure_component(condition: Condition, names: list[str]) -> str:
+    """Name the component that a closure belongs to."""
+    if condition.kind == "column":
+        return component_of(condition.column)
+    if condition.kind == "season" and season_name(condition.season) in names:
+        return season_name(condition.season)
+    return HOLIDAYS if condition.kind == "holiday" else CALENDAR
 
 
 def components(
@@ -49,6 +59,6 @@ def components(
     for at in np.unique(causes[causes >= 0]) if closures else ():
         # A closure takes away what would have been sold. Events have nothing to act on.
         amounts[causes == at] *= ~events
-        place = names.index(design.closures.conditions[at].component)
+        place = names.index(closure_component(design.closures.conditions[at], names))
         amounts[causes == at, place] -= amounts[causes == at].sum(axis=1)
     return amounts.transpose(0, 2, 1)

@@ -7,8 +7,8 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
+from flockcast.core.timeline import Timeline
 from flockcast.effects.terms import Terms, component_of, hats
-from flockcast.effects.timeline import Timeline
 from flockcast.task import Task
 
 _UNUSED, _SWITCH, _AMOUNT, _LOGARITHM, _NUMBER = range(5)
@@ -16,13 +16,9 @@ _MOST_WITH_NEIGHBOURS = 12
 _REACH = 6.0  # No effect is extrapolated beyond this many spreads from the usual value.
 
 
-def known_names(batch: Batch, task: Task) -> list[str]:
-    return list(task.known_names or (f"known_{at}" for at in range(batch.known.shape[1])))
-
-
 def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -> Parameters:
     """Choose each column's scale from its values in the `used` periods and in the future."""
-    names, scales, spreads, floors = known_names(batch, task), [], [], []
+    names, scales, spreads, floors = task.known_names_of(batch), [], [], []
     for at, name in enumerate(names):
         past = np.nan_to_num(batch.known[used, at])
         values = np.concatenate([past, np.nan_to_num(batch.future[:, :, at]).ravel()])
@@ -59,7 +55,7 @@ def covariate_terms(
     plan: Parameters, batch: Batch, task: Task, rows: Timeline, used: Array
 ) -> Iterator[Terms]:
     """A column acts in its own period, and a little in those around it. A switch may act by weekday."""
-    names, count = known_names(batch, task), 0
+    names, count = task.known_names_of(batch), 0
     for at, (name, scale) in enumerate(zip(names, plan["scales"], strict=True)):
         if scale == _UNUSED:
             continue

@@ -9,11 +9,13 @@ import numpy as np
 from flockcast.core.arrays import Array, chunks, median_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.anomalies import Anomalies, find_anomalies
 from flockcast.effects.design import Design
 from flockcast.effects.prior import prior_of
 from flockcast.effects.regression import Solution, effect_of, solve
 from flockcast.effects.terms import Terms
+from flockcast.repairs.anomalies import Anomalies, find_anomalies
+from flockcast.repairs.closures import Closures
+from flockcast.repairs.remainder import Remainder
 from flockcast.task import Task
 
 _CHUNK_ROWS = 200_000
@@ -26,8 +28,10 @@ class Decomposition:
     solution: Solution
 
     @classmethod
-    def of(cls, parameters: Parameters, batch: Batch, task: Task) -> "Decomposition":
-        design, solution = Design.of(parameters, batch, task), None
+    def of(
+        cls, parameters: Parameters, batch: Batch, task: Task, closures: Closures | None = None
+    ) -> "Decomposition":
+        design, solution = Design.of(parameters, batch, task, closures), None
         for logged in (False, True):
             series = np.flatnonzero(design.scale.logged == logged)
             solution = solve(design, prior_of(parameters, logged), series, solution)
@@ -62,8 +66,18 @@ class Decomposition:
         return self.effect(lambda terms: terms.event)
 
     def anomalies(self, task: Task) -> Anomalies:
-        explained = self.effect(lambda terms: True)[self.design.rows.past]
-        return find_anomalies(self.design, explained, self.solution.noise, task)
+        return find_anomalies(self.remainder(task))
+
+    def remainder(self, task: Task) -> Remainder:
+        design, past = self.design, self.design.rows.past
+        used, explained = (
+            np.flatnonzero(design.weights[past] > 0),
+            self.effect(lambda terms: True)[past],
+        )
+        rest = (design.targets[past] - explained)[used]
+        return Remainder(
+            design.batch, task, design.scale, used, explained[used], rest, self.solution.noise
+        )
 
     @cached_property
     def drift(self) -> Array:

@@ -7,27 +7,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
+from flockcast.core.timeline import Timeline
 from flockcast.effects.calendar_terms import (
     TURN_OF_YEAR,
     Days,
     calendar_terms,
-    period_days,
     plan_holidays,
 )
-from flockcast.effects.closures import Closures, find_closures, shared_closures
 from flockcast.effects.covariate_terms import covariate_terms, plan_known
 from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms, side_by_side
-from flockcast.effects.timeline import Timeline
+from flockcast.preparation.scale import Scale
+from flockcast.repairs.closures import Closures, find_closures, shared_closures
 from flockcast.task import Task
 
 _HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
 _MOST_KNOTS = 28
 THE_TREND, THE_MONTH = -1, -2
-_MOST_ZEROS = 0.2
-_MOST_NEGATIVE = 0.05
 
 
 def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
@@ -45,6 +44,7 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
         "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),
         "spacing": np.array(spacing),
         "closures": np.array(closures),
+        "closed_spans": np.array(closures),
         "trend": np.array(THE_TREND not in without),
     }
     rows, used = Timeline.of(batch, task.horizon), batch.observed
@@ -72,44 +72,6 @@ def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
 
 
 @dataclass(frozen=True)
-class Scale:
-    """Most series are modelled in logs. Sparse ones, and those that cross zero, in units of their size."""
-
-    logged: Array
-    sparse: Array
-    sizes: Array
-    offsets: Array
-    """[n] what is added before the logarithm, in units of the size."""
-
-    @classmethod
-    def of(cls, batch: Batch, used: Array) -> "Scale":
-        count = np.maximum(batch.reduce(np.add, used), 1)
-        sizes = batch.reduce(np.add, np.abs(batch.values) * used / count[batch.owners])
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        zeros, negative = (
-            batch.reduce(np.add, used & one) / count
-            for one in (batch.values == 0, batch.values < 0)
-        )
-        logged = (zeros + negative < _MOST_ZEROS) & (negative < _MOST_NEGATIVE)
-        return cls(
-            logged,
-            ~logged & (negative < _MOST_NEGATIVE),
-            sizes,
-            np.where(zeros + negative > 0, 0.02, 0.001) + 2 * (zeros + negative),
-        )
-
-    def apply(self, values: Array, owners: Array) -> Array:
-        scaled = values / self.sizes[owners]
-        return np.where(
-            self.logged[owners], np.log(np.maximum(scaled, 0) + self.offsets[owners]), scaled
-        )
-
-    def restore(self, scaled: Array, owners: Array) -> Array:
-        unlogged = np.maximum(np.exp(np.minimum(scaled, 30)) - self.offsets[owners], 0)
-        return np.where(self.logged[owners], unlogged, scaled) * self.sizes[owners]
-
-
-@dataclass(frozen=True)
 class Design:
     batch: Batch
     rows: Timeline
@@ -126,11 +88,11 @@ class Design:
     """[n] the periods between the knots of the level."""
 
     @classmethod
-    def of(cls, plan: Parameters, batch: Batch, task: Task) -> "Design":
+    def of(
+        cls, plan: Parameters, batch: Batch, task: Task, closures: Closures | None = None
+    ) -> "Design":
         rows = Timeline.of(batch, task.horizon)
-        closures = Closures(np.full(len(rows.past), -1), [], np.zeros((len(batch), 0), bool))
-        if plan["closures"]:
-            closures = find_closures(plan, batch, task, rows)
+        closures = closures or find_closures(plan, batch, task, rows)
         used = batch.observed & (closures.causes[rows.past] < 0)
         scale = Scale.of(batch, used)
         half_life = max(1.5 * max(plan["seasons"], default=0), _HALF_LIFE)

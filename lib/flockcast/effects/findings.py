@@ -6,9 +6,9 @@ import numpy as np
 
 from flockcast.calendars.spans import month_ahead
 from flockcast.core.arrays import Array
-from flockcast.effects.anomalies import Anomalies
 from flockcast.effects.components import components
 from flockcast.effects.decomposition import Decomposition
+from flockcast.repairs.anomalies import Anomalies
 from flockcast.task import Task
 
 ANOMALY_FIELDS = ("period", "actual", "expected", "kind", "score")

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
+from flockcast.calendars.spans import day_of_year
 from flockcast.calendars.units import DAY
 from flockcast.core.arrays import Array, chunks
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.calendar_terms import day_of_year
 from flockcast.effects.design import Design, plan_design
 from flockcast.effects.regression import Prior, Solution, solve
 from flockcast.task import Task

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.calendar_terms import period_days
 from flockcast.effects.decomposition import forecast_effects
 from flockcast.effects.design import THE_MONTH, THE_TREND
 from flockcast.effects.prior import learn_effects, learning_sample

@@ -39,8 +39,10 @@ class BatchForecast:
     """[n, components + 1, horizon], if asked for: amounts that add up to the forecast with the last."""
     changes: Array
     """[n, components] how much each adds in the next month, less what it added in the last."""
-    spread: Array
-    """[n, horizon] half the width of a member's own band, or NaN."""
+    in_doubt: Array
+    """[n] true where the forecast allows for two outcomes."""
+    has_event: Array
+    """[n, horizon]"""
     localisation: Array
     """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
     anomalies: tuple[Array, Array]
@@ -68,7 +70,8 @@ class BatchForecast:
             events=np.ones((count, horizon)),
             components=np.zeros((count, components + 1, horizon * outputs.explain)),
             changes=np.full((count, components), np.nan),
-            spread=np.full((count, horizon), np.nan),
+            in_doubt=np.zeros(count, bool),
+            has_event=np.zeros((count, horizon), bool),
             localisation=np.full((count, 2), np.nan),
             anomalies=(np.empty(0, int), np.empty((0, len(ANOMALY_FIELDS)))),
         )
@@ -97,14 +100,23 @@ class BatchForecast:
             sums, *open_limits(least, most, open.cumsum(axis=2)[:, :, leads - 1]), whole
         )
 
-    def explain(self, rows: Array, findings: Findings) -> None:
-        """Keep what was found about `rows`. Other series, and those that have stopped, are all level."""
+    def explain(self, rows: Array, findings: Findings, first_outcome: Array) -> None:
+        """Keep what was found about `rows`. Other series, and those that have stopped, are all level.
+
+        Components explain the `first_outcome` of a doubt, so they are scaled to the forecast.
+        """
         if self.outputs.explain:
             self.components[:, 0] = np.nan_to_num(self.forecasts)
         if found := findings.joined():
             counts, anomalies, changes, amounts = found
             self.anomalies = np.repeat(rows, counts), anomalies
-            selling = np.array(["stopped: " not in notes for notes in self.batch.notes[rows]])
+            selling = ~self.closed[rows].all(axis=1)
+            doubted = rows[self.in_doubt[rows]]
+            if self.outputs.explain:
+                before = first_outcome[doubted]
+                amounts[self.in_doubt[rows]] *= (
+                    self.forecasts[doubted] / np.where(before != 0, before, np.inf)
+                )[:, None]
             self.changes[rows[selling]] = changes[selling]
             self.components[rows[selling], :-1] = amounts[selling]
 

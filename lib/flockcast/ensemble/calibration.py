@@ -7,12 +7,15 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
-from flockcast.ensemble import intervals
 from flockcast.ensemble.bias import factors_of, mean_factors
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.ensemble.legacy.bands import FixedSpreadDistribution
 from flockcast.task import Task
+from flockcast.uncertainty.calibration import calibrate
+from flockcast.uncertainty.distribution import Distribution
 
 _FEWEST_NODES = 40
+_MOST_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,33 @@ class Calibration:
         What an `unbiased` member misses alone is the luck of one training, which the next does not
         repeat. It is corrected only by what the members miss together.
         """
+        # A series in doubt may take an outcome that the members were not asked for, so it teaches nothing.
+        sure = members.chances.max(axis=1, initial=0) < _MOST_DOUBT
+        sure |= not sure.any()
         factors = {}
         if task.aim == "mean":
-            factors["members"] = own = mean_factors(members, members.forecasts)
+            factors["members"] = own = mean_factors(members.take(sure), members.forecasts[sure])
             own[:, list(unbiased)] = np.median(own, axis=1, keepdims=True)
         members = cls({}, {}, factors).corrected(members)
-        combined = _cross_fitted(members, combiner, task)
+        combined = _cross_fitted(members, sure, combiner, task)
         if factors:
-            factors["combination"] = mean_factors(members, combined[:, None])
+            factors["combination"] = mean_factors(members.take(sure), combined[sure, None])
             combined = combined * factors_of(factors["combination"], members)[:, 0]
-        return cls(
-            combiner.fit(members, task),
-            intervals.calibrate(members, combined, task.aim == "mean"),
-            factors,
-        ), combined
+        taught = members.take(sure)
+        intervals = calibrate(
+            taught.situation(combined[sure]),
+            taught.actual,
+            taught.replays,
+            taught.windows,
+            task.aim == "mean",
+        )
+        return cls(combiner.fit(taught, task), intervals, factors), combined
+
+    def distribution(
+        self, members: MemberForecasts, combined: Array, gaps: Array, task: Task
+    ) -> Distribution:
+        kind = Distribution if "slopes" in self.intervals else FixedSpreadDistribution
+        return kind(self.intervals, members.situation(combined), gaps, task.aim == "mean")
 
     def corrected(self, members: MemberForecasts) -> MemberForecasts:
         return replace(members, forecasts=members.forecasts * self.member_factors(members))
@@ -75,10 +91,12 @@ def peers_of(level: int, members: MemberForecasts) -> Array:
     return chosen
 
 
-def _cross_fitted(members: MemberForecasts, combiner: Combiner, task: Task) -> Array:
+def _cross_fitted(members: MemberForecasts, sure: Array, combiner: Combiner, task: Task) -> Array:
     """Combine each third of the series with what the other two taught, so errors are honest."""
     combined = np.empty(members.actual.shape)
     for fold in np.unique(members.hashes % 3):
         own = members.hashes % 3 == fold
-        combined[own] = combiner.combine(combiner.fit(members.take(~own), task), members.take(own))
+        combined[own] = combiner.combine(
+            combiner.fit(members.take(sure & ~own), task), members.take(own)
+        )
     return np.maximum(combined, members.lowest[:, None]) * ~members.closed

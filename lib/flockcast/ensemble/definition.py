@@ -16,13 +16,13 @@ from pydantic import (
 from flockcast.clustering.base import Grouping
 from flockcast.clustering.registry import GROUPINGS
 from flockcast.core.spec import Spec
-from flockcast.effects.adjustment import Adjust
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.combiners.base import Combiner
 from flockcast.ensemble.combiners.registry import COMBINERS
 from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
 from flockcast.models.global_.effects import Effects
 from flockcast.models.registry import MODELS
+from flockcast.repairs.options import Adjust
 
 AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
 AnyGrouping = Annotated[SerializeAsAny[Grouping], BeforeValidator(GROUPINGS.parse)]

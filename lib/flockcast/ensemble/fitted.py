@@ -1,24 +1,23 @@
 """Apply a fitted ensemble to a batch of packed series."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from flockcast.core.arrays import Array, has_values, mean_of_finite, ranges
+from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel
-from flockcast.effects.adjustment import Adjustment, adjusted
 from flockcast.effects.components import component_names
 from flockcast.effects.findings import Findings
 from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
+from flockcast.ensemble.adjustment import adjusted
 from flockcast.ensemble.batch_forecast import BatchForecast
-from flockcast.ensemble.calibration import Calibration
+from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
-from flockcast.ensemble.intervals import Distribution
 from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Peers, events_of_new
 from flockcast.ensemble.notes import note_members, suggest_cap
@@ -38,13 +37,19 @@ from flockcast.ensemble.validation import (
     counted_actual,
     fit_combination,
 )
+from flockcast.hierarchy.launches import launch_sums
 from flockcast.hierarchy.levels import summed_series
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.gaps import trailing_gaps
 from flockcast.preparation.series import has_ended, is_modelled, prepare
 from flockcast.task import Task
+from flockcast.uncertainty.launches import Launches
+from flockcast.uncertainty.mixture import with_doubt
 
 _PEERS = 5000
+_EVENT = (
+    0.1  # A backtest counts a period as an event if its effects move the forecast by this share.
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class FittedEnsemble:
     validation: ValidationResult
     peers: Peers | None = None
     """What series without a history are forecast from, if there are any."""
+    launches: Launches = field(default_factory=Launches)
 
     @classmethod
     def on(
@@ -112,6 +118,19 @@ class FittedEnsemble:
         sample = panel.derive("peers", lambda batch: batch, panel.size.share(_PEERS, 500 * _PEERS))
         return replace(self, peers=Peers.join(sample.collect(describe)))
 
+    def with_launches(self, panel: Panel, first: int, end: int) -> "FittedEnsemble":
+        """Measure how much launches have added to the totals. The history runs from `first` to before `end`."""
+        if (
+            "slopes" not in self.validation.calibrations[0].intervals
+        ):  # Formats 1 to 3 left them out.
+            return self
+        return replace(
+            self,
+            launches=Launches.of(
+                panel.collect(partial(launch_sums, task=self.task, first=first, end=end))
+            ),
+        )
+
     @property
     def component_names(self) -> list[str]:
         return component_names(self.global_models.effects, self.task)
@@ -134,25 +153,33 @@ class FittedEnsemble:
                 outputs.explain,
             ),
         )
-        rows, plain = np.flatnonzero(modelled), batch.bare
-        if len(rows):
-            plain = self._combine(outcome, rows, findings)
-        self._flat(outcome, np.flatnonzero(~modelled & ~ended & (batch.lengths > 0)))
+        rows, flat = np.flatnonzero(modelled), np.flatnonzero(~modelled & (batch.lengths > 0))
+        described = [(rows, self._combine(outcome, rows, findings))] if len(rows) else []
+        self._flat(outcome, flat[~ended[flat]])
+        if len(flat):
+            nothing = np.empty((len(flat), 0))
+            described.append(
+                (
+                    flat,
+                    member_forecasts_of(
+                        batch.bare.take(flat), outcome.members[flat], nothing, self.task
+                    ),
+                )
+            )
         outcome.mark(
             np.flatnonzero((batch.lengths == 0) & ~new), "skipped", "no values: none is finite"
         )
-        levels = self.task.levels_of(batch)
-        for level in np.unique(levels[batch.lengths > 0]):
-            own = np.flatnonzero((levels == level) & (batch.lengths > 0))
-            self._bound(
-                outcome, own, plain.take(own), self.validation.calibrations[level], ended[own]
-            )
+        first_outcome = outcome.forecasts.copy()
+        for own, members in described:
+            for level in np.unique(members.levels):
+                chosen = members.levels == level
+                self._bound(outcome, own[chosen], members.take(chosen), level, ended[own[chosen]])
         outcome.mark(
             np.flatnonzero(ended),
             None,
             "discontinued: its rows have ended, so it adds 0 to the totals",
         )
-        outcome.explain(rows, findings)
+        outcome.explain(rows, findings, first_outcome)
         if new.any():
             self._new(outcome, np.flatnonzero(new), names)
         if outputs.explain:
@@ -160,20 +187,21 @@ class FittedEnsemble:
         suggest_cap(outcome)
         return outcome
 
-    def _combine(self, outcome: BatchForecast, rows: Array, findings: Findings) -> Batch:
-        """Return all series as the members read them."""
+    def _combine(self, outcome: BatchForecast, rows: Array, findings: Findings) -> MemberForecasts:
+        """Forecast the first outcome of any doubt. Return the members' forecasts of it, as corrected."""
         batch = outcome.batch.take(rows)
         adjustment = adjusted(
             self.global_models.effects, batch, self.task, self.ensemble.adjust, findings
         )
-        notes, values = outcome.batch.notes.copy(), outcome.batch.values.copy()
+        notes = outcome.batch.notes.copy()
         notes[rows] = adjustment.repaired.notes
-        values[ranges(outcome.batch.offsets[rows], batch.lengths)] = adjustment.plain.values
         outcome.batch = replace(outcome.batch, notes=notes)
         outcome.closed[rows], outcome.events[rows] = adjustment.closed, adjustment.factors
         results = run_members(batch, self.ensemble, self.global_models, self.task, adjustment)
         members = results.members
-        outcome.localisation[rows], outcome.spread[rows] = members.localisation, members.spread
+        outcome.localisation[rows] = members.localisation
+        outcome.in_doubt[rows] = adjustment.doubt.chances.any(axis=1)
+        outcome.has_event[rows] = np.abs(adjustment.events) >= _EVENT
         answered = has_values(members.forecasts)
         forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         if batch.actual.shape[1]:
@@ -189,7 +217,9 @@ class FittedEnsemble:
             outcome.clusters.setdefault(f"{owner}/{partition}", unlabelled)[rows[chosen]] = labels
         note_members(outcome, rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
-        return replace(outcome.batch.bare, values=values)
+        members = replace(members, forecasts=outcome.members[rows])
+        outcome.members[rows] = members.doubt.resolved(members.forecasts, self.task.aim)
+        return members
 
     def _new(self, outcome: BatchForecast, rows: Array, names: list[str]) -> None:
         assert self.peers
@@ -220,28 +250,31 @@ class FittedEnsemble:
         outcome.mark(rows[~few], None, "constant: the forecast is that value")
 
     def _bound(
-        self, outcome: BatchForecast, rows: Array, plain: Batch, learned: Calibration, ended: Array
+        self,
+        outcome: BatchForecast,
+        rows: Array,
+        members: MemberForecasts,
+        level: int,
+        ended: Array,
     ) -> None:
         batch, task = outcome.batch.bare.take(rows), self.task
-        adjustment = replace(Adjustment.none(plain, task), closed=outcome.closed[rows])
-        members = member_forecasts_of(
-            batch, outcome.members[rows], np.empty((len(rows), 0)), task, adjustment
-        )
-        members.spread[:] = outcome.spread[rows]
         # A few values say little about the noise, so assume some until there are more.
         counts = batch.reduce(np.add, batch.observed)
         members.noise[:] = np.maximum(
             members.noise, 0.25 * members.size / counts**1.5 * (counts < 8)
         )
-        outputs, mean = outcome.outputs, task.aim == "mean"
+        outputs = outcome.outputs
         least, most = outputs.limits(members.lowest, summed_series(batch))
         least, most = np.where(ended, 0, least), np.where(ended, 0, most)
         forecasts = np.clip(np.nan_to_num(outcome.forecasts[rows]), least[:, None], most[:, None])
         forecasts = forecasts * ~members.closed
-        errors = Distribution(learned.intervals, members, forecasts, trailing_gaps(batch))
-        paths = np.concatenate([forecasts[:, None], errors.bounds(outputs.shares, mean)], axis=1)
-        sums = np.empty((*paths.shape[:2], len(outputs.lead_times)))
-        for at, lead in enumerate(outputs.lead_times):
-            sums[:, :, at] = errors.sums(lead, outputs.shares, mean)
-        outcome.variance[rows] = errors.variance * ~ended
+        errors = self.validation.calibrations[level].distribution(
+            members, forecasts, trailing_gaps(batch), task
+        )
+        paths, sums = with_doubt(errors, members.doubt, outputs.shares, outputs.lead_times)
+        if level:
+            paths[:, 1:] += self.launches.added(forecasts, outputs.shares)
+        gaps = members.doubt.other(forecasts[:, None])[:, 0] - forecasts
+        doubted = (members.chances * (1 - members.chances) * gaps**2).mean(axis=1)
+        outcome.variance[rows] = (errors.variance + doubted) * ~ended
         outcome.finish(rows, paths, sums, (least, most), members.whole)

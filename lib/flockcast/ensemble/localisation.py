@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.effects.adjustment import Adjustment
+from flockcast.ensemble.adjustment import Adjustment
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import Clusters, GlobalModels, predict_member
 from flockcast.task import Task

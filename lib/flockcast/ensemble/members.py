@@ -7,7 +7,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
-from flockcast.effects.adjustment import Adjustment, adjusted
+from flockcast.ensemble.adjustment import Adjustment, adjusted
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
@@ -25,6 +25,7 @@ from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
 from flockcast.preparation.series import is_intermittent
 from flockcast.task import Task
+from flockcast.uncertainty.track_record import track_record
 
 # Fewer failures than this say nothing about the member, even if they are most of the series.
 _FEWEST_FAILURES = 3
@@ -173,6 +174,12 @@ def member_forecasts_of(
     size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
     longer = batch.tail(max(3 * task.season_length, 2 * task.horizon, 120))
     unknown = np.full((len(batch), task.horizon), np.nan)
+    held_out = batch.actual
+    if held_out.shape[1]:
+        held_out = (
+            np.where(adjustment.closed, np.nan, held_out - adjustment.offsets) / adjustment.factors
+        )
+    record = track_record(batch, task, held_out)
     return MemberForecasts(
         forecasts=np.maximum(forecasts, lowest[:, None, None]) * ~adjustment.closed[:, None],
         actual=batch.actual if batch.actual.shape[1] else unknown,
@@ -190,6 +197,16 @@ def member_forecasts_of(
         closed=adjustment.closed,
         spread=unknown.copy(),
         localisation=np.full((len(batch), 2), np.nan),
+        lengths=batch.lengths,
+        events=adjustment.events,
+        track_errors=record.errors,
+        recent_errors=record.recent,
+        by_place=record.by_place,
+        replays=record.replays,
+        chances=adjustment.doubt.chances,
+        other_factors=adjustment.doubt.factors,
+        other_offsets=adjustment.doubt.offsets,
+        windows=np.zeros(len(batch), int),
     )
 
 

@@ -10,10 +10,11 @@ from scipy.special import ndtri
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.adjustment import Adjust
+from flockcast.effects.components import closure_component, component_names
 from flockcast.effects.decomposition import Decomposition, in_parts
 from flockcast.effects.terms import Terms
 from flockcast.ensemble.outputs import Outputs
+from flockcast.repairs.options import Adjust
 from flockcast.task import Task
 
 _FEWEST_PEERS = 5
@@ -115,7 +116,8 @@ def events_of_new(
         }
         for at, condition in enumerate(design.closures.conditions if adjust.closures else ()):
             open = design.rows.ahead(design.closures.causes) != at
-            factors[condition.component] = factors.get(condition.component, 1.0) * open
+            name = closure_component(condition, component_names(effects, task))
+            factors[name] = factors.get(name, 1.0) * open
         parts.append(factors)
     return {
         name: np.concatenate([one[name] for one in parts]) for name in (parts[0] if parts else ())

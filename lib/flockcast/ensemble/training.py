@@ -13,8 +13,8 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize, in_sample
 from flockcast.core.parameters import Parameters
-from flockcast.effects.adjustment import adjusted, learn_adjusted
 from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
+from flockcast.ensemble.adjustment import adjusted
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
     EVERY_CLUSTER,
@@ -26,6 +26,7 @@ from flockcast.ensemble.global_models import (
     grouping_owner,
     with_cluster_input,
 )
+from flockcast.ensemble.panel_effects import learn_adjusted
 from flockcast.errors import RunError
 from flockcast.models.base import GlobalModel, TooShort, reason_of
 from flockcast.models.global_.effects import Effects
@@ -37,6 +38,7 @@ _SAMPLE_FACTOR = 8
 _ADJUSTED_SAMPLE_FACTOR = 2  # Adjusting more series would cost more than their clusters gain.
 # Models are trained from nothing again when more than this share of the history is new to them.
 _MOST_NOVELTY = 1 / 3
+_FEWEST_VALUES_TO_UPDATE = 10_000  # Training on fewer takes seconds, and each new value counts.
 _VALUES_PER_SERIES = 500
 _MIN_GROUP_SERIES = 5
 
@@ -85,7 +87,8 @@ def fit_global_models(
     Those models that can are brought up to date from `earlier` ones, unless these are too old.
     """
     mean_length = sample.size.values / max(sample.size.series, 1)
-    if earlier is None or earlier.age > _MOST_NOVELTY * mean_length:
+    is_small = sample.size.values < _FEWEST_VALUES_TO_UPDATE
+    if earlier is None or is_small or earlier.age > _MOST_NOVELTY * mean_length:
         earlier = GlobalModels()
     effects = fit_effects(sample, ensemble, task, earlier.effects) if ensemble.uses_effects else {}
     trainer = _Trainer(ensemble, task, GlobalModels(effects=effects, age=earlier.age), earlier)

@@ -1,4 +1,8 @@
-"""Choose members' options on the last horizon of a sample (Godahewa et al. 2021, section 4.3)."""
+"""Choose members' options on a held-out horizon of a sample (Godahewa et al. 2021, section 4.3).
+
+The paper holds out the last horizon. We take the one before validation's windows: options that were
+chosen on those would make the errors look smaller there, and the bands too narrow.
+"""
 
 import time
 from functools import partial
@@ -12,6 +16,7 @@ from flockcast.core.panel import Panel
 from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.ensemble.global_models import eligible
 from flockcast.ensemble.training import for_training
+from flockcast.ensemble.validation import before_window, validation_sample
 from flockcast.errors import RunError
 from flockcast.evaluation.metrics import selection_error
 from flockcast.models.base import LocalModel, TooShort, reason_of
@@ -32,8 +37,15 @@ def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
             members[name] = member.with_options(grid[0])
         elif member.tuning or grid:
             series = _sample_size(member, panel.size.series)
+            cut = partial(
+                _before_validation,
+                windows=validation_sample(panel.size, ensemble, task)[0],
+                task=task,
+            )
             change = partial(_held_out, member=member, ensemble=ensemble, task=task)
-            sample = panel.derive(f"tuning_{at}", change, panel.size.share(series, 1000 * series))
+            sample = panel.earlier(
+                f"tuning_{at}", cut, change, panel.size.share(series, 1000 * series)
+            )
             search = _search if member.tuning else partial(_choose, grid)
             try:
                 members[name] = member.with_options(search(sample, member, task))
@@ -50,8 +62,12 @@ def _sample_size(member: Member, series: int) -> int:
     return min(max(series // models, _FEWEST_SERIES), _MOST_SERIES)
 
 
+def _before_validation(batch: Batch, windows: int, task: Task) -> Batch:
+    return before_window(batch, windows - 1, task).hold_out(task.horizon)
+
+
 def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> Batch:
-    batch = batch.take(eligible(member, batch, task)).hold_out(task.horizon)
+    batch = batch.take(eligible(member, batch, task))
     batch = for_training(batch, ensemble, task).tail(member.model.history(task))
     return batch.take(has_values(batch.actual))
 

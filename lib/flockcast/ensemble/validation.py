@@ -79,6 +79,15 @@ class HeldOut(NamedTuple):
         return cls(seasonal_naive=arrays.pop("naive"), members=MemberForecasts(**arrays))
 
     @classmethod
+    def of_windows(cls, windows: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
+        """`windows` come latest first."""
+        numbered = [
+            one._replace(members=replace(one.members, windows=np.full(len(one.members), at)))
+            for at, one in enumerate(windows)
+        ]
+        return cls.join(numbered, ensemble, task)
+
+    @classmethod
     def join(cls, parts: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
         """Return the series that have a forecast, in the order of their hashes."""
         if not (parts := [part for part in parts if len(part.members)]):
@@ -124,7 +133,7 @@ class HeldOutWindows:
         self._lock, self._windows = Lock(), list[tuple[Panel, GlobalModels]]()
 
     def held_out(self) -> HeldOut:
-        return HeldOut.join(self.by_window(), self._ensemble, self._task)
+        return HeldOut.of_windows(self.by_window(), self._ensemble, self._task)
 
     def by_window(self) -> list[HeldOut]:
         """Latest first."""
@@ -146,8 +155,9 @@ class HeldOutWindows:
         windows, share = validation_sample(self._panel.size, ensemble, task)
         trained: list[tuple[Panel, GlobalModels]] = []
         for number, back in enumerate(reversed(range(windows))):
-            cut = partial(_before_window, back=back, ensemble=ensemble, task=task)
-            past = self._panel.derive(f"window_{back}", cut, share)
+            cut = partial(before_window, back=back, task=task)
+            prepare = partial(scorable, ensemble=ensemble, task=task)
+            past = self._panel.earlier(f"window_{back}", cut, prepare, share)
             models = trained[0][1].aged(max(task.horizon // 2, 1)) if trained else None
             if models is None or number % 2 == 0:
                 models = fit_global_models(past, ensemble, task, models)
@@ -156,15 +166,15 @@ class HeldOutWindows:
 
 
 def counted_actual(batch: Batch, task: Task) -> Array:
-    """Return the held-out values that validation learns from."""
+    """Return the held-out values that validation learns from. A total's are like for like, as its history is."""
     ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
-    return np.where(ignored, np.nan, batch.actual)
+    return np.where(ignored, np.nan, batch.actual - (batch.launched if batch.launched.size else 0))
 
 
 def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     """Prepare the series that members run on and that have a held-out value."""
     batch = for_training(batch, ensemble, task)
-    batch = replace(batch, actual=counted_actual(batch, task))
+    batch = replace(batch, actual=counted_actual(batch, task), launched=np.empty((0, 0)))
     return batch.take(has_values(batch.actual))
 
 
@@ -181,6 +191,7 @@ def fit_combination(
         calibration, forecasts = Calibration.fit(members.take(peers), combiner, task, unbiased)
         calibrations.append(calibration)
         combined[own & peers] = forecasts[own[peers]]
+    combined = members.doubt.resolved(combined[:, None], task.aim)[:, 0]
     held_out = {
         "hashes": members.hashes,
         "origins": members.origins,
@@ -193,7 +204,11 @@ def fit_combination(
         combined[own],
         seasonal_naive[own],
     )
-    everyone = [*np.moveaxis(members.forecasts, 1, 0), combined, seasonal_naive]
+    everyone = [
+        *np.moveaxis(members.doubt.resolved(members.forecasts, task.aim), 1, 0),
+        combined,
+        seasonal_naive,
+    ]
     weights = np.full(members.forecasts.shape[1], 1 / members.forecasts.shape[1])
     if len(members):
         weights = mean_of_finite(combiner.weights(calibrations[0].combiner, members), axis=0)
@@ -216,8 +231,8 @@ def fit_combination(
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
 
-def _before_window(batch: Batch, back: int, ensemble: Ensemble, task: Task) -> Batch:
-    return scorable(before_ignored_end(batch, task).hold_out(task.horizon, back), ensemble, task)
+def before_window(batch: Batch, back: int, task: Task) -> Batch:
+    return before_ignored_end(batch, task).hold_out(task.horizon, back)
 
 
 def _forecast(past: Panel, global_models: GlobalModels, ensemble: Ensemble, task: Task) -> HeldOut:

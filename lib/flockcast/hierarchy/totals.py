@@ -14,7 +14,7 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
-from flockcast.core.arrays import Array, as_sparse, chunks, offsets_of, ranges
+from flockcast.core.arrays import Array, as_sparse, chunks, has_values, offsets_of, ranges
 from flockcast.core.batch import Batch, hash_keys
 from flockcast.core.batch_table import sparse_bytes, sparse_matrix
 from flockcast.hierarchy.levels import Hierarchy
@@ -45,7 +45,7 @@ class Totals:
         """Yield what the series of a batch add to their nodes."""
         new = (batch.lengths == 0) & (not self.held_out)
         batch = cleaned(batch, self.task)
-        batch = batch.take((batch.lengths > 0) | new)
+        batch = batch.take((batch.lengths > 0) | new | has_values(batch.actual))
         for part in chunks(np.full(len(batch), self._width), _CELLS):
             own = batch.take(np.arange(len(batch))[part])
             # A new series has no history to add, but its nodes must exist.
@@ -53,9 +53,11 @@ class Totals:
                 np.zeros((len(own), self._all_sums)),
                 own.lengths > 0,
             )
-            sums[:, self._width] = 1
+            sums[:, self._width] = not self.held_out
+            if self.held_out:  # What has no history was launched after the cutoff.
+                sums[~old, -self.task.horizon :] = np.nan_to_num(own.actual[~old])
             if old.any():
-                sums[old] = self._contributions(own.take(old))
+                sums[old, : -self.task.horizon] = self._contributions(own.take(old))
             entries = as_sparse(sums)  # Most are indicators of events, and 0.
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(own.attributes), 1):
                 columns = [
@@ -74,13 +76,13 @@ class Totals:
         sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._all_sums)).toarray()
         parts = parts.take(firsts)
         keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
-        timed, own = np.split(sums, [self._width], axis=1)
+        timed, own, launched = np.split(sums, [self._width, -self.task.horizon], axis=1)
         timed = timed.reshape(count, span + self.task.horizon, -1)
         series, volume, negative, total, (static, squares) = *own.T[:4], np.hsplit(own[:, 4:], 2)
         past, ahead = timed[:, :span], timed[:, span:]
         lengths = span - (past[:, :, _COUNT] > 0).argmax(axis=1)
         kept = np.arange(span) >= span - lengths[:, None]
-        values = _like_for_like(past[:, :, _VALUE], past[:, :, _ADDED], self._window)
+        values = _like_for_like(past[:, :, _VALUE], past[:, :, _ADDED], level_window(self.task))
         values = np.where(negative[:, None] > 0, values, np.maximum(values, 0))
         values = np.where(past[:, :, _FRACTIONS].any(axis=1, keepdims=True), values, values.round())
         values[series == 0] = 0
@@ -90,7 +92,8 @@ class Totals:
         static = np.where(np.isclose(static**2, squares, rtol=1e-9, atol=0), static, np.nan)
         static[:, -1] = parts["level"].to_numpy()
         nothing = np.full(count, "", dtype=object)
-        return Batch(
+        held_out = slice(self.task.horizon * self.held_out)
+        nodes = Batch(
             keys=keys,
             hashes=hash_keys(keys, self.task.seed),
             starts=self.end - lengths,
@@ -104,9 +107,8 @@ class Totals:
             groups=nothing,
             notes=nothing,
             features=np.empty((count, 0)),
-            actual=np.where(measured, ahead[:, :, _VALUE], np.nan)[
-                :, : self.task.horizon * self.held_out
-            ],
+            actual=np.where(measured, ahead[:, :, _VALUE] + launched, np.nan)[:, held_out],
+            launched=launched[:, held_out],
             attributes=np.array(
                 [
                     json.dumps([one, *json.loads(key)[1:]])
@@ -115,6 +117,8 @@ class Totals:
                 object,
             ),
         )
+        # A node of later launches alone would not have been forecast at the cutoff.
+        return nodes.take(total > 0) if self.held_out else nodes
 
     @property
     def _width(self) -> int:
@@ -122,24 +126,14 @@ class Totals:
 
     @property
     def _all_sums(self) -> int:
-        return self._width + 4 + 2 * len(self.task.static_levels)
-
-    @property
-    def _window(self) -> int:
-        """The periods over which a level is taken: a season, where there is one."""
-        return max(self.task.season_length, 4) * (4 if self.task.season_length in (5, 7) else 1)
+        return self._width + 4 + 2 * len(self.task.static_levels) + self.task.horizon
 
     def _contributions(self, batch: Batch) -> Array:
         ended, span = has_ended(batch, self.task), self.span
         gone = np.where(ended, trailing_gaps(batch), has_stopped(batch))
         life = batch.bare.cut(batch.lengths - gone, 1)
-        first, last = (
-            one.mean(one.values)
-            for one in (
-                life.cut(np.minimum(life.lengths, self._window), 1),
-                life.tail(self._window),
-            )
-        )
+        ending = life.tail(level_window(self.task))
+        first, last = first_levels(life, self.task), ending.mean(ending.values)
         recent, periods = batch.tail(span), np.arange(span)
         timed = np.zeros((len(batch), span + self.task.horizon, _KNOWN + self.known + self.past))
         rows, places = recent.owners, ranges(span - recent.lengths, recent.lengths)
@@ -159,6 +153,16 @@ class Totals:
             timed[:, span:, _ADDED] = np.isfinite(batch.actual) * volume[:, None]
         own = [~ended, volume, batch.reduce(np.minimum) < 0, np.ones(len(batch))]
         return np.column_stack([timed.reshape(len(batch), -1), *own, batch.static, batch.static**2])
+
+
+def level_window(task: Task) -> int:
+    """Return the periods over which a level is taken: a season, where there is one."""
+    return max(task.season_length, 4) * (4 if task.season_length in (5, 7) else 1)
+
+
+def first_levels(batch: Batch, task: Task) -> Array:
+    beginning = batch.cut(np.minimum(batch.lengths, level_window(task)), 1)
+    return beginning.mean(beginning.values)
 
 
 def sum_by(owners: Array, rows: Array) -> Array:

@@ -46,6 +46,10 @@ class Input:
             return None
 
     @property
+    def first_period(self) -> int:
+        return int(self.packer.calendar.periods(self.profile.stamps[:1])[0])
+
+    @property
     def complete_periods(self) -> range:
         """The input's periods, without one at either end that its rows cover only in part."""
         first, last = self.packer.calendar.periods(self.profile.stamps[[0, -1]]).tolist()

@@ -10,20 +10,20 @@ import pyarrow as pa
 from flockcast.core.arrays import plain_lists
 from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
-from flockcast.core.keys import ids_of
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.job.lifecycle import Job
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.preparation.siblings import Groupings, Signals
-from flockcast.stages.aggregation import add_nodes
+from flockcast.stages.aggregation import PanelWithNodes, add_nodes
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import explanations_table
 from flockcast.stages.reconciliation import chosen_method, reconciled
 from flockcast.stages.results import Results
-from flockcast.stages.scoring import pooled_scores
 from flockcast.stages.siblings import add_siblings
 from flockcast.stages.tables import forecasts_table, lead_time_table
+
+_LAUNCH_SERIES, _LAUNCH_VALUES = 10_000, 2_000_000
 
 Shaped = Callable[[Callable[[Results, bool], Frame]], Frame]
 """Applies a function of results, and of whether they have actual values, to all of a job's."""
@@ -38,10 +38,11 @@ def with_siblings(job: Job, panel: StoredPanel, backtested: int = 0) -> StoredPa
     ]
     if not (groupings.columns and readers):
         return panel
-    first = int(packer.calendar.periods(job.input.profile.stamps[:1])[0])
     wanted = max(one.history(task) for one in readers) + backtested
     end = packer.last_period + 1
-    return add_siblings(panel, groupings, Signals(task, end, min(wanted, end - first)))
+    return add_siblings(
+        panel, groupings, Signals(task, end, min(wanted, end - job.input.first_period))
+    )
 
 
 def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:
@@ -52,10 +53,13 @@ def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:
 
 
 def forecast_all(
-    job: Job, panel: StoredPanel, fitted: FittedEnsemble
+    job: Job, panel: StoredPanel, fitted: FittedEnsemble, end: int
 ) -> tuple[Results, str | None]:
-    """Return the results, and how they were reconciled."""
+    """Return the results, and how they were reconciled. The history ends before period `end`."""
     settings = job.settings
+    if isinstance(panel, PanelWithNodes):
+        sample = panel.series.sample(panel.series.size.share(_LAUNCH_SERIES, _LAUNCH_VALUES))
+        fitted = fitted.with_launches(sample, job.input.first_period, end)
     if panel.has_new:
         fitted = fitted.with_peers(panel, settings.outputs)
     results = Results.of(
@@ -111,23 +115,5 @@ def level_details(job: Job, results: Results, method: str | None) -> dict[str, A
         levels.append(
             {"name": names[row["level"] - 1], "nodes": sizes[row["level"]], "largest": example}
         )
-    return {"reconciled": method, "levels": levels}
-
-
-def planning_scores(job: Job, shaped: Shaped) -> dict[str, Any]:
-    """Score a backtest's levels and service levels."""
-    settings, names = job.settings, job.settings.outputs.names
-    if not (settings.aggregate or settings.quantile or settings.lead_time):
-        return {}
-    series = shaped(lambda one, actual: forecasts_table(one.series, actual))
-    scores = pooled_scores(series, lambda rows: pa.repeat("series", len(rows)), names)
-    if settings.aggregate:
-        nodes = shaped(lambda one, actual: forecasts_table(one.nodes, actual))
-        found = pooled_scores(nodes, lambda rows: ids_of(rows["key"], [pa.string()])[0], names)
-        scores += sorted(found, key=lambda row: settings.aggregate.index(row["name"]))
-    if settings.lead_time:
-        sums = shaped(lambda one, actual: lead_time_table(one.series, actual))
-        found = pooled_scores(sums, lambda rows: rows["lead_time"].cast(pa.string()), names)
-        found.sort(key=lambda row: int(row["name"]))
-        scores += [row | {"name": f"series, sum of {row['name']}"} for row in found]
-    return {"pooled": scores}
+    launched = results.fitted.launches.rate * horizon
+    return {"reconciled": method, "levels": levels, "launched_share": launched}

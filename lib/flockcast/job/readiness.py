@@ -7,11 +7,11 @@ from typing import Any, cast
 from uuid import uuid4
 
 from flockcast.config.settings import Settings
+from flockcast.ensemble.warm_up import start_compiling
 from flockcast.errors import missing_package
 from flockcast.job.experiments import experiment_id
 from flockcast.job.output import Output
 from flockcast.models.base import GlobalModel
-from flockcast.models.warm_up import start_compiling
 from flockcast.storage.location import Location
 from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
 from flockcast.storage.workspace import short_hash

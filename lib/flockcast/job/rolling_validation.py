@@ -58,7 +58,7 @@ class _Before:
         if len(parts) < self.count:
             stored = unpack_piece(self.workspace.blob("held_out", self._initial_forecasts))
             parts += map(HeldOut.load, stored["window"].to_pylist()[: self.count - len(parts)])
-        return HeldOut.join(parts, self.ensemble, self.task)
+        return HeldOut.of_windows(parts, self.ensemble, self.task)
 
     def models(self) -> GlobalModels:
         if self.earlier:

@@ -37,7 +37,7 @@ def apply_and_publish(
     job: Job, panel: StoredPanel, fitted: FittedEnsemble, model_run: str | None = None
 ) -> None:
     with job.progress.stage("forecast"):
-        everything, method = forecast_all(job, panel, fitted)
+        everything, method = forecast_all(job, panel, fitted, job.input.packer.last_period + 1)
         results = everything.series
         counts = results.counts()
         counts.failure_counts.refuse_broken_members()

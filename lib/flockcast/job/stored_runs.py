@@ -3,10 +3,12 @@
 from os import PathLike
 from typing import Any
 
+from flockcast.calendars.stretches import periods_between
 from flockcast.config.settings import Settings
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.errors import InputError, first_line
 from flockcast.job.engines import engine_at_hand
+from flockcast.job.lifecycle import Job
 from flockcast.job.output import Output
 from flockcast.job.record import find_record
 from flockcast.storage.store import Store
@@ -66,3 +68,17 @@ def with_stored_tuning(settings: Settings, output: str | PathLike[str]) -> Setti
             f"Run {settings.tuned_from!r} tuned no member like those of this run. Check --tuned-from."
         )
     return settings.model_copy(update={"members": settings.members | members})
+
+
+def refuse_later_tuning(job: Job, first_cutoff: int) -> None:
+    """A backtest must not take options that were chosen on the periods that it scores."""
+    if job.settings.tuned_from is None:
+        return
+    record, calendar = find_record(job.store, job.settings.tuned_from), job.input.packer.calendar
+    last = record["details"].get("read", {}).get("last", "")
+    moment = last.removesuffix(f" {calendar.clock.zone}")
+    if last and periods_between(f"{moment}..{moment}", calendar)[1] > first_cutoff:
+        raise InputError(
+            f"Run {record['run_id']!r} read values up to {last}, so its tuning has seen this backtest's windows, "
+            f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave out --tuned-from."
+        )

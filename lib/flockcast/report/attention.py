@@ -12,10 +12,10 @@ from flockcast.calendars.spans import month_ahead
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
-from flockcast.effects.anomalies import KINDS, LEVEL_SHIFT
 from flockcast.ensemble.outputs import bound_names
 from flockcast.job.arrived_values import target_of
 from flockcast.job.record import Record, calendar_of, visible_records
+from flockcast.repairs.anomalies import KINDS, LEVEL_SHIFT
 from flockcast.report.run_rows import forecast_table, has_reasons, keyed, latest
 from flockcast.storage.store import Store
 

@@ -212,6 +212,22 @@ def step_chart(errors: dict[str, Array]) -> Html:
     return _svg("Error by step", parts)
 
 
+def coverage_chart(curves: dict[str, list[tuple[float, float]]]) -> Html:
+    """Draw achieved against promised percentages. Bounds that hold lie on the diagonal."""
+    ends = np.array([0.0, 100.0])
+    axes = _Axes(ends, ends)
+    parts = axes.grid({at: f"promised {at}%" for at in (0, 50, 100)})
+    parts.append(axes.line(ends, ends, _INK, stroke_dasharray="2 3"))
+    for at, ((name, points), colour) in enumerate(zip(curves.items(), COLOURS, strict=False)):
+        parts.append(axes.line(*np.reshape(points, (-1, 2)).T, colour))
+        for promised, achieved in points:
+            label = tag("title", f"{name}: {achieved:.1f}% achieved, {promised:g}% promised")
+            x, y = float(axes.x(promised)), float(axes.y(achieved))
+            parts.append(tag("circle", label, cx=x, cy=y, r=3, fill=colour))
+        parts.append(_text(_LEFT + 8, _TOP + 24 + 14 * at, shortened(name, 30), "start", colour))
+    return _svg("Achieved against promised coverage", parts)
+
+
 def scatter_chart(points: Array, colours: Sequence[str]) -> Html:
     axes = _Axes(points[:, 0], points[:, 1])
     xs = axes.x(points[:, 0]) - _LEFT / 2

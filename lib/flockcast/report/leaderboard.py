@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from flockcast.ensemble.outputs import level_name
+from flockcast.ensemble.outputs import Outputs, level_name
 from flockcast.evaluation.significance import ALPHA
 from flockcast.job.record import STATUSES, Record, small_table
 from flockcast.storage.store import Store
 
 Rows = list[list[str]]
+_NOTABLE_LAUNCHES = 0.001
 _TITLES = {
     "smape": "sMAPE",
     "smape_zero_safe": "zero-safe",
@@ -168,17 +169,28 @@ def level_lines(record: Record) -> list[str]:
         record["details"]["reconciled"]
     ]
     counts = ", ".join(f"{level['name']} ({level['nodes']:,})" for level in levels)
-    return [f"The levels add up, by {how}: {counts}."]
+    lines = [f"The levels add up, by {how}: {counts}."]
+    if (share := record["details"].get("launched_share", 0)) >= _NOTABLE_LAUNCHES:
+        lines.append(
+            f"Series launched within the last horizon have lately made about {share:.1%} of sales. Totals leave "
+            "later launches out of their forecast, and allow for them in their upper bounds."
+        )
+    if count := record["details"].get("unscored_totals"):
+        lines.append(
+            f"{count:,} values of totals were not scored: series with over 5% of their volume have no value in that "
+            "period. If no row means no sales, pass --fill zero."
+        )
+    return lines
 
 
 def pooled_rows(record: Record) -> Rows:
-    """A backtest's error by level, each interval's coverage and each quantile's service level."""
+    """A backtest's error by step, event and level, each interval's coverage and each quantile's service level."""
     if not (scores := record["details"].get("pooled")):
         return []
     settings = record["configuration"]
     levels, quantiles = ([*map(level_name, settings[key])] for key in ("level", "quantile"))
     header = [
-        "level",
+        "forecasts of",
         "WAPE",
         "bias",
         *(f"within {one:g}%" for one in settings["level"]),
@@ -195,3 +207,20 @@ def pooled_rows(record: Record) -> Rows:
             ]
         )
     return [header, *rows]
+
+
+def promised_and_achieved(record: Record) -> dict[str, list[tuple[float, float]]]:
+    """Return, by kind of forecast, each bound's share and the percentage of values that were at or below it.
+
+    A value that equals a lower bound counts as inside its band.
+    """
+    settings = record["configuration"]
+    outputs = Outputs(tuple(settings["level"]), tuple(settings["quantile"]))
+    return {
+        row["name"]: sorted(
+            (100 * share, row[f"{'below' if name.startswith('lo_') else 'upto'}_{name}"])
+            for name, share in zip(outputs.names, outputs.shares, strict=True)
+        )
+        for row in record["details"].get("pooled", [])
+        if not row["name"].startswith(("step", "ordinary", "closed"))
+    }

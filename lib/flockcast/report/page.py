@@ -8,7 +8,13 @@ import numpy as np
 from flockcast.errors import InputError
 from flockcast.job.record import Record, run_table
 from flockcast.report.attention_section import attention_section, cards
-from flockcast.report.charts import SeriesView, critical_difference_chart, series_chart, step_chart
+from flockcast.report.charts import (
+    SeriesView,
+    coverage_chart,
+    critical_difference_chart,
+    series_chart,
+    step_chart,
+)
 from flockcast.report.clusters import cluster_section
 from flockcast.report.leaderboard import (
     comparison_rows,
@@ -17,6 +23,7 @@ from flockcast.report.leaderboard import (
     level_lines,
     member_rows,
     pooled_rows,
+    promised_and_achieved,
     read_lines,
     scope_lines,
     season_lengths,
@@ -71,7 +78,9 @@ def render(store: Store, record: Record, series: Sequence[Any] = ()) -> Html:
     if forecasts:
         sections["Needs attention"] = attention_section(store, record)
     if details.get("levels") or details.get("pooled"):
-        sections["Totals and service levels"] = _levels(record)
+        sections["Totals and service levels" if details.get("levels") else "Service levels"] = (
+            _levels(record)
+        )
     sections["What ran"] = _what_ran(record)
     if "leaderboard" in details:
         sections["Leaderboard"] = _leaderboard(record)
@@ -160,13 +169,19 @@ def _leaderboard(record: Record) -> Html:
 
 
 def _levels(record: Record) -> Html:
-    parts = [
-        tag("p", line, " Each chart shows a level's largest node, with its history like for like.")
-        for line in level_lines(record)
-    ]
+    parts = [tag("p", line) for line in level_lines(record)]
     if rows := pooled_rows(record):
-        parts.append(table(rows))
-    return joined([*parts, gallery(level_views(record))])
+        caption = tag("figcaption", "Percent of the actual values at or below each bound")
+        parts += [
+            table(rows),
+            tag("figure", caption, coverage_chart(promised_and_achieved(record))),
+        ]
+    if views := level_views(record):
+        parts += [
+            tag("p", "Each chart shows a level's largest node, with its history like for like."),
+            gallery(views),
+        ]
+    return joined(parts)
 
 
 def _members(store: Store, record: Record) -> Html:

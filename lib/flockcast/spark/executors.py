@@ -32,7 +32,7 @@ def check_executors(
         lacking = [name for name in modules if not find_spec(name)]
         unseen = [place for place in places if not Path(place).exists()]
         if version == own and not lacking:
-            import_module("flockcast.models.warm_up").start_compiling()
+            import_module("flockcast.ensemble.warm_up").start_compiling()
         yield pyarrow.record_batch({"found": [json.dumps([version, lacking, unseen])]})
 
     tasks = min(engine.cores, _MOST_PROBES)

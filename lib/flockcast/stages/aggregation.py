@@ -1,11 +1,15 @@
 """Add the aggregate nodes to a panel, so that the ensemble forecasts them like any series."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
 import pyarrow as pa
 
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
 from flockcast.core.batch_table import SCHEMA, from_table, matrix, to_table
 from flockcast.core.frame import Frame
 from flockcast.core.panel import PanelSize
@@ -15,6 +19,41 @@ from flockcast.stages.panel import StoredPanel
 from flockcast.task import Task
 
 _VALUES_PER_GROUP = 3_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelWithNodes(StoredPanel):
+    series: StoredPanel
+    totals: Totals
+    siblings: int
+    shrink: Array
+    """By level, the factor on its nodes' hashes."""
+
+    def earlier(
+        self,
+        name: str,
+        cut: Callable[[Batch], Batch],
+        change: Callable[[Batch], Batch],
+        share: float,
+    ) -> StoredPanel:
+        """A like-for-like history knows the series' last levels, so cutting it would leak them."""
+        whole, horizon = self.totals, self.totals.task.horizon
+        longest = replace(
+            Batch.of([np.zeros(whole.span)]), starts=np.array([whole.end - whole.span])
+        )
+        end = int(cut(replace(longest, observed=np.ones(whole.span, bool))).ends[0])
+        totals = replace(whole, end=end, span=max(whole.span - (whole.end - end), 1), held_out=True)
+        nodes = self.workspace.table(
+            f"{self.name}{name}_nodes",
+            lambda: _summed(
+                self.series, totals, self.siblings, lambda batch: batch.until(end, horizon)
+            ).map(partial(_favoured, self.shrink), SCHEMA),
+        )
+        series = self.series.sample(share).frame.map(
+            lambda rows: to_table(cut(from_table(rows))), SCHEMA
+        )
+        both = StoredPanel(series.union(nodes), self.size, self.workspace, name=self.name)
+        return both.derive(name, change, share)
 
 
 def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int) -> StoredPanel:
@@ -31,21 +70,9 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
     totals = Totals(
         hierarchy, task, span, found["end"], found["known"], found["past"], found["held_out"] > 0
     )
-
-    def node_rows(parts: pa.Table) -> pa.Table:
-        nodes = totals.nodes(parts)
-        nothing = np.full(
-            (len(nodes.values), found["siblings"]), np.nan
-        )  # A node is its own group.
-        return to_table(replace(nodes, siblings=nothing))
-
-    def summed() -> Frame:
-        parts = panel.frame.map(lambda piece: totals.parts(from_table(piece)), PARTS)
-        values = panel.size.series * (span + task.horizon) * (4 + found["known"] + found["past"])
-        groups = min(ceil(values / 4 / _VALUES_PER_GROUP) * len(hierarchy.names), panel.size.series)
-        return parts.by_group("id", groups, node_rows, SCHEMA)
-
-    nodes = panel.workspace.table(f"{panel.name}nodes", summed)
+    nodes = panel.workspace.table(
+        f"{panel.name}nodes", lambda: _summed(panel, totals, found["siblings"])
+    )
     levels = nodes.select("static", "length").map(_levels, _LEVELS)
     counted = levels.aggregate(
         ["level"], nodes=("count", "length"), values=("sum", "length")
@@ -58,15 +85,39 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
     shrink = np.ones(task.aggregates + 1)
     shares = counted["nodes"].to_numpy() / size.series
     shrink[counted["level"].to_numpy()] = np.minimum(shares * len(shrink), 1)
+    favoured = panel.workspace.table(
+        f"{panel.name}sampled_nodes", lambda: nodes.map(partial(_favoured, shrink), SCHEMA)
+    )
+    both = vars(panel) | {"frame": panel.frame.union(favoured), "size": size}
+    return PanelWithNodes(
+        **both, series=panel, totals=totals, siblings=found["siblings"], shrink=shrink
+    )
 
-    def favoured(rows: pa.Table) -> pa.Table:
-        hashes = rows["hash"].to_numpy() * shrink[_levels(rows)["level"].to_numpy()]
-        return rows.set_column(
-            SCHEMA.get_field_index("hash"), "hash", pa.array(hashes.astype(np.int64))
-        )
 
-    nodes = panel.workspace.table(f"{panel.name}sampled_nodes", lambda: nodes.map(favoured, SCHEMA))
-    return replace(panel, frame=panel.frame.union(nodes), size=size)
+def _summed(
+    panel: StoredPanel,
+    totals: Totals,
+    siblings: int,
+    cut: Callable[[Batch], Batch] = lambda batch: batch,
+) -> Frame:
+    def node_rows(parts: pa.Table) -> pa.Table:
+        nodes = totals.nodes(parts)
+        # A node is its own group, so it has no siblings.
+        return to_table(replace(nodes, siblings=np.full((len(nodes.values), siblings), np.nan)))
+
+    parts = panel.frame.map(lambda piece: totals.parts(cut(from_table(piece))), PARTS)
+    values = (
+        panel.size.series * (totals.span + totals.task.horizon) * (4 + totals.known + totals.past)
+    )
+    groups = ceil(values / 4 / _VALUES_PER_GROUP) * len(totals.hierarchy.names)
+    return parts.by_group("id", min(groups, panel.size.series), node_rows, SCHEMA)
+
+
+def _favoured(shrink: Array, rows: pa.Table) -> pa.Table:
+    hashes = rows["hash"].to_numpy() * shrink[_levels(rows)["level"].to_numpy()]
+    return rows.set_column(
+        SCHEMA.get_field_index("hash"), "hash", pa.array(hashes.astype(np.int64))
+    )
 
 
 _EXTENT = pa.schema(

@@ -60,6 +60,15 @@ class StoredPanel:
             sample, frame=frame, size=PanelSize(found["series"], found["values"] or 0), name=name
         )
 
+    def earlier(
+        self,
+        name: str,
+        cut: Callable[[Batch], Batch],
+        change: Callable[[Batch], Batch],
+        share: float,
+    ) -> "StoredPanel":
+        return self.derive(name, lambda batch: change(cut(batch)), share)
+
     def apply(
         self, function: Callable[[Batch], pa.Table], schema: pa.Schema, horizon: int = 0
     ) -> Frame:

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from flockcast.core.arrays import chunks
 from flockcast.core.batch_table import flat, matrix
 from flockcast.core.frame import Frame
-from flockcast.effects.anomalies import KINDS
 from flockcast.effects.findings import ANOMALY_FIELDS
 from flockcast.effects.terms import RECONCILIATION, UNEXPLAINED
+from flockcast.repairs.anomalies import KINDS
 from flockcast.stages.key_columns import KeyColumns
 from flockcast.stages.results import Results
 

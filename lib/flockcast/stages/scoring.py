@@ -114,9 +114,9 @@ def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[
 
 
 def pooled_scores(
-    rows: Frame, label: Callable[[pa.Table], pa.Array], names: list[str]
+    rows: Frame, labels: Callable[[pa.Table], list[pa.Array]], names: list[str]
 ) -> list[dict[str, Any]]:
-    """Score rows of forecasts by `label`, with every row counted by its size.
+    """Score rows of forecasts by each of their `labels`, with every row counted by its size.
 
     For each column of `names`, give the percentage of actual values up to it, and of those below it.
     """
@@ -140,7 +140,7 @@ def pooled_scores(
             for name in names
             for test in (np.less_equal, np.less)
         ]
-        table = pa.table([label(piece), *columns], schema=schema)
+        table = pa.concat_tables(pa.table([one, *columns], schema=schema) for one in labels(piece))
         found = table.group_by("name").aggregate([(name, "sum") for name in schema.names[1:]])
         return pa.table(
             [found["name"], *(found[f"{name}_sum"] for name in schema.names[1:])], schema=schema

@@ -13,12 +13,16 @@ from flockcast.stages.results import PER_SERIES, Results, partition_names
 _NUMBERS = pa.list_(pa.float64())
 
 
-def forecasts_table(results: Results, with_actual: bool = False) -> Frame:
+def forecasts_table(
+    results: Results, with_actual: bool = False, with_situation: bool = False
+) -> Frame:
+    """A `situation` is 0 for an ordinary period, 1 for an event and 2 for a closure."""
     horizon, bounds = results.fitted.task.horizon, results.outputs.names
     numbers = [*["actual"] * with_actual, "forecast", *bounds]
     schema = pa.schema(
         {"key": pa.string(), "time": pa.int64(), "step": pa.int32()}
         | dict.fromkeys(numbers, pa.float64())
+        | dict.fromkeys(["situation"] * with_situation, pa.int8())
     )
 
     def shape(rows: pa.Table) -> pa.Table:
@@ -34,9 +38,14 @@ def forecasts_table(results: Results, with_actual: bool = False) -> Frame:
             flat(rows["forecasts"]),
             *(limits[:, at].ravel() for at in range(len(bounds))),
         ]
+        if with_situation:
+            columns.append(
+                np.where(flat(rows["closed"]), 2, flat(rows["has_event"])).astype(np.int8)
+            )
         return pa.table(columns, schema=schema)
 
-    read = ("key", "status", "scorable", "times", "actual", "forecasts", "bounds")
+    read = ["key", "status", "scorable", "times", "actual", "forecasts", "bounds"]
+    read += ["closed", "has_event"] * with_situation
     return results.frame.select(*read).map(shape, schema)
 
 

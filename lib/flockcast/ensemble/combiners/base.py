@@ -9,7 +9,9 @@ from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Spec
+from flockcast.repairs.doubt import Doubt
 from flockcast.task import Task
+from flockcast.uncertainty.situation import Situation
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,41 @@ class MemberForecasts:
     """[n, horizon] half the width of the 80% band of a member that gives one, or NaN."""
     localisation: Array
     """[n, 2] the held-out errors of the series' cluster model and of the overall one, or NaN."""
+    lengths: Array
+    events: Array
+    """[n, horizon] their size, as a share of the level."""
+    track_errors: Array
+    recent_errors: Array
+    by_place: Array
+    replays: Array
+    """These four are a `TrackRecord`."""
+    chances: Array
+    other_factors: Array
+    other_offsets: Array
+    """These three are a `Doubt`. The members forecast its first outcome."""
+    windows: Array
+    """[n] which validation window the row is from, the latest being 0."""
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(self.chances, self.other_factors, self.other_offsets)
+
+    def situation(self, combined: Array) -> Situation:
+        distances = mean_of_finite(np.abs(self.forecasts - combined[:, None]), axis=1)
+        own = {
+            "forecasts": combined,
+            "disagreement": np.nan_to_num(distances),
+            "own_band": self.spread,
+            "non_negative": self.lowest == 0,
+        }
+        return Situation(
+            **{
+                one.name: getattr(self, one.name)
+                for one in fields(Situation)
+                if one.name not in own
+            },
+            **own,
+        )
 
     def __len__(self) -> int:
         return len(self.forecasts)

@@ -15,13 +15,15 @@ from typing import Any, cast
 import numpy as np
 
 from flockcast.core.batch import Batch
-from flockcast.effects.adjustment import Adjust, adjusted
-from flockcast.effects.prior import learn_effects
+from flockcast.ensemble.adjustment import adjusted
+from flockcast.ensemble.panel_effects import learn_adjusted
 from flockcast.features.extraction import _extract, extract_features
 from flockcast.models.backends.tree_walk import Forest
 from flockcast.models.inputs.windows import History
 from flockcast.models.registry import MODELS
+from flockcast.repairs.options import Adjust
 from flockcast.task import Task
+from flockcast.uncertainty.track_record import track_record
 
 _LOCK_SECONDS = 600
 
@@ -47,7 +49,9 @@ def _compile() -> None:
     windows.medians(4, 2, np.arange(2))
     for name in ("smoothing", "batch_theta"):
         MODELS.parse(name).forecast(batch, task)
-    adjusted(learn_effects(batch, task), batch, task, Adjust(effects=True))
+    adjust = Adjust(effects=True)
+    adjusted(learn_adjusted(batch, task, adjust, True), batch, task, adjust)
+    track_record(batch, task, np.empty((1, 0)))
     nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)
     Forest(
         [np.zeros(1)], np.zeros(0), nodes, sets, np.zeros(1, np.int64), np.zeros((0, 256))

@@ -1,0 +1,109 @@
+"""Make all judgements about a batch, in their order, and repair its history by them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.core.timeline import Timeline
+from flockcast.effects.decomposition import Decomposition
+from flockcast.effects.terms import TREND
+from flockcast.preparation.scale import Scale
+from flockcast.repairs.anomalies import Anomalies, find_anomalies
+from flockcast.repairs.closures import find_closures
+from flockcast.repairs.doubt import SURE, Doubt
+from flockcast.repairs.level_changes import (
+    at_latest_level,
+    describe_changes,
+    find_level_changes,
+    lasting_changes,
+)
+from flockcast.repairs.one_offs import find_one_offs
+from flockcast.repairs.options import Adjust
+from flockcast.repairs.survival import Episodes, chances_to_last
+from flockcast.repairs.zero_runs import find_zero_runs, run_places, stop_notes
+from flockcast.task import Task
+
+
+class Judged(NamedTuple):
+    given: Decomposition
+    anomalies: Anomalies
+    repaired: Batch
+    doubt: Doubt
+    stopped: Array
+    """[n, horizon] true where a series is sure to sell nothing."""
+    episodes: Episodes | None = None
+    """Those of the whole history, which the survival curves are learned from."""
+
+
+def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> Judged:
+    """The members will forecast that a jump or a drop lasts, and that a run of zeros does not."""
+    rows = Timeline.of(batch, task.horizon)
+    closures = find_closures(parameters, batch, task, rows)
+    zero_runs = find_zero_runs(batch, closures.causes[rows.past] < 0, task)
+    stops = zero_runs.where(zero_runs.is_open & adjust.stopped)
+    unsold = run_places(batch, stops)
+    repaired = replace(batch, observed=batch.observed & ~unsold)
+    given = Decomposition.of(parameters, repaired, task, closures)
+    scale, remainder = given.design.scale, given.remainder(task)
+    anomalies, changes = find_anomalies(remainder), find_level_changes(remainder)
+    lasting = lasting_changes(remainder, anomalies, changes)
+    lasting = lasting.where(~np.isin(lasting.series, stops.series) & adjust.level_shifts)
+
+    if len(stops.series):
+        repaired = replace(
+            repaired, values=np.where(unsold, _as_if_selling(given, stops), batch.values)
+        )
+    if adjust.outliers:
+        one_offs = find_one_offs(repaired, scale, anomalies, task)
+        in_change = run_places(batch, lasting.where(lasting.ages <= 2 * remainder.reach))
+        repaired = one_offs.where(~in_change[one_offs.places]).replaced_in(repaired)
+    repaired = at_latest_level(repaired, scale, lasting)
+
+    doubt = Doubt.none(len(batch), task.horizon)
+    repaired = _doubt_changes(doubt, parameters, repaired, scale, lasting, task)
+    chances = chances_to_last(parameters, stops, task)
+    repaired = repaired.noted(stops.series, stop_notes(stops, chances))
+    zeros = closures.chances.copy()
+    zeros[stops.series] = np.maximum(zeros[stops.series], chances)
+    for column, value in zip(doubt, (zeros * (zeros < SURE), 0, 0), strict=True):
+        np.copyto(column, value, where=zeros > 0)
+    return Judged(
+        given, anomalies, repaired, doubt, zeros >= SURE, Episodes.join(changes, zero_runs)
+    )
+
+
+def _as_if_selling(given: Decomposition, stops: Episodes) -> Array:
+    """Return [N] the regression's fit, with the level of each stopped series held at its last sale."""
+    design, past = given.design, given.design.rows.past
+    batch, fitted = design.batch, given.solution.fitted[past]
+    levels = fitted - given.effect(lambda terms: terms.component != TREND)[past]
+    last = np.zeros(len(batch))
+    last[stops.series] = levels[stops.starts]
+    return np.maximum(design.scale.restore(fitted - levels + last[batch.owners], batch.owners), 0)
+
+
+def _doubt_changes(
+    doubt: Doubt, parameters: Parameters, batch: Batch, scale: Scale, changes: Episodes, task: Task
+) -> Batch:
+    """Let each series' latest change go back with its chance. Return the batch with a note on each."""
+    chances, series, logged = (
+        chances_to_last(parameters, changes, task),
+        changes.series,
+        scale.logged[changes.series],
+    )
+    doubt.chances[series] = np.where(chances < SURE, 1 - chances, 0)
+    doubt.factors[series] = np.exp(-changes.jumps * logged)[:, None]
+    doubt.offsets[series] = (-changes.jumps * scale.sizes[series] * ~logged)[:, None]
+    notes = [
+        f"level shift: {text}, taken as the new level"
+        if chance >= SURE
+        else f"level shift in doubt: {text}, with a chance of {chance:.0%} that it lasts up to the horizon"
+        for text, chance in zip(
+            describe_changes(batch, scale, changes, task), chances[:, -1], strict=True
+        )
+    ]
+    return batch.noted(series, notes)

@@ -1,0 +1,66 @@
+"""Learn from a sample all that adjusting a series takes: the effects, and how its changes tend to end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flockcast.core.batch import Batch
+from flockcast.core.parameters import Parameters
+from flockcast.effects.decomposition import in_parts
+from flockcast.effects.design import has_same_terms, plan_design
+from flockcast.effects.prior import learn_effects, learning_sample, updated_effects
+from flockcast.effects.selection import choices_of, harmful_terms
+from flockcast.ensemble.judging import judge
+from flockcast.repairs.known_range import learn_ranges
+from flockcast.repairs.options import Adjust
+from flockcast.repairs.survival import Episodes, learn_survival, no_survival
+from flockcast.task import Task
+
+# Repairs have bent the effects if more than so many series had more than so many of their values changed.
+_WIDESPREAD_SERIES, _WIDESPREAD_VALUES = 0.1, 0.01
+
+
+def learn_adjusted(
+    batch: Batch, task: Task, adjust: Adjust, closures: bool, earlier: Parameters | None = None
+) -> Parameters:
+    """Learn the effects, and again from the repaired series if many needed repair.
+
+    `earlier` effects are only refined, if the longer history calls for the same terms.
+    """
+    batch = learning_sample(batch)
+    without = harmful_terms(batch, task, closures, earlier)
+    updating = earlier and has_same_terms(earlier, plan_design(batch, task, closures, without))
+    effects = (
+        earlier if earlier and updating else learn_effects(batch, task, closures, without=without)
+    )
+    repaired, survival = batch, no_survival()
+    if adjust.outliers or adjust.level_shifts or adjust.stopped:
+        repaired, survival = _repaired(effects | survival, batch, task, adjust)
+    changed = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
+    is_bent = (changed > _WIDESPREAD_VALUES * batch.lengths).mean() > _WIDESPREAD_SERIES
+    if updating:
+        effects = updated_effects(effects, repaired if is_bent else batch, task)
+    elif is_bent:
+        effects = learn_effects(repaired, task, closures, without=without)
+    return effects | choices_of(batch, task, without) | survival | learn_ranges(batch)
+
+
+def _repaired(
+    effects: Parameters, batch: Batch, task: Task, adjust: Adjust
+) -> tuple[Batch, Parameters]:
+    """Also return the survival curves of the batch's episodes."""
+    parts, episodes, periods, before = [], [], [], 0
+    for part in in_parts(batch, task):
+        judged = judge(effects, part, task, adjust)
+        assert judged.episodes
+        parts.append(judged.repaired)
+        episodes.append(judged.episodes._replace(series=judged.episodes.series + before))
+        periods.append(part.periods[judged.episodes.starts])
+        before += len(part)
+    columns = {
+        name: np.concatenate([getattr(one, name) for one in parts])
+        for name in ("values", "observed")
+    }
+    return replace(batch, **columns), learn_survival(
+        Episodes.join(*episodes), np.concatenate(periods)
+    )

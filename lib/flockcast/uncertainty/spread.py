@@ -1,0 +1,103 @@
+"""A small model of the size of an error: a first guess, times a factor that is learned from the situation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.uncertainty.situation import Situation
+
+_LEAST_SPREAD = 0.002  # As a share of the series' size.
+_SMALL_EVENT, _LARGE_EVENT = 0.15, 1.5  # In logs.
+_LARGEST_MISS = (
+    5.0  # In spreads: a larger one is for the quantiles to cover, and must not tilt the fit.
+)
+_PASSES = 6
+_MOST_CELLS = 200_000
+
+
+class _Term(NamedTuple):
+    values: Array
+    usual: float
+    """Its coefficient where there is no evidence."""
+    doubt: float
+    """The standard deviation of that prior."""
+
+
+def first_guess(situation: Situation) -> Array:
+    """Return [n, horizon]: the series' recent noise at the expected level, plus the members' disagreement."""
+    noise = situation.noise[:, None] * np.sqrt(_relative_level(situation))
+    # The mean change of rare demand says little about the size of one.
+    noise = np.where(situation.intermittent[:, None], situation.deviation[:, None], noise)
+    return noise + situation.disagreement + _LEAST_SPREAD * situation.size[:, None]
+
+
+def spread_of(model: Parameters, situation: Situation) -> Array:
+    """Return [n, horizon] the absolute error to expect. No term acts beyond its range in validation."""
+    guess = first_guess(situation)
+    logs = np.zeros(guess.shape)
+    for term, slope, reach in zip(
+        _terms(situation, guess), model["slopes"], model["reach"], strict=True
+    ):
+        logs += slope * np.clip(term.values, *reach)
+    return guess * np.exp(logs) * ~situation.closed
+
+
+def fit_spread(situation: Situation, misses: Array) -> Parameters:
+    """Fit a gamma regression with a log link to [n, horizon] held-out errors, which are NaN where unknown."""
+    guess = first_guess(situation)
+    terms, cells = list(_terms(situation, guess)), np.flatnonzero(np.isfinite(misses))
+    cells = cells[np.random.default_rng(0).permutation(len(cells))[:_MOST_CELLS]]
+    usual, precision = np.array([(one.usual, one.doubt**-2) for one in terms]).T
+    if not len(cells):
+        return {"slopes": np.zeros(len(terms)), "reach": np.zeros((len(terms), 2))}
+    design = np.column_stack(
+        [np.broadcast_to(one.values, guess.shape).flat[cells] for one in terms]
+    )
+    ratios, slopes = np.abs(misses / guess).flat[cells], usual.copy()
+    slopes[0] = np.log(np.mean(ratios / np.exp(design @ slopes)) + 1e-6)
+    # The steps of one series err together, so they count as fewer.
+    weight = len(cells) ** -0.5 * np.count_nonzero(np.isfinite(misses).any(axis=1)) ** 0.5
+    information = weight * design.T @ design + np.diag(precision)
+    for _ in range(_PASSES):
+        surprises = np.minimum(ratios / np.exp(design @ slopes), _LARGEST_MISS) - 1
+        slopes += np.linalg.solve(
+            information, weight * design.T @ surprises - precision * (slopes - usual)
+        )
+    return {"slopes": slopes, "reach": np.column_stack([design.min(axis=0), design.max(axis=0)])}
+
+
+def _relative_level(situation: Situation) -> Array:
+    """Around zero the level says nothing."""
+    level = situation.forecasts / situation.size[:, None]
+    return np.where(situation.non_negative[:, None], level.clip(0.05, 20), 1)
+
+
+def _terms(situation: Situation, guess: Array) -> Iterator[_Term]:
+    """The constant comes first. Stored runs hold a slope for each term, by its place."""
+    size, level, regular = (
+        situation.size[:, None],
+        _relative_level(situation),
+        ~situation.intermittent.any(),
+    )
+    events = np.abs(situation.events)
+
+    def over_guess(spread: Array) -> Array:
+        return np.nan_to_num(np.log(np.clip(spread / guess, 0.1, 10)))
+
+    yield _Term(np.ones((1, 1)), 0, 10)
+    yield _Term(np.log(np.arange(1, guess.shape[1] + 1)), 0.05, 0.1)
+    yield _Term(over_guess(situation.track_errors * size * level**0.75) * regular, 0.4, 0.15)
+    yield _Term(
+        np.nan_to_num(np.log(situation.recent_errors.clip(0.2, 5)))[:, None] * regular, 0.2, 0.2
+    )
+    yield _Term(np.log(situation.by_place) * regular, 0.5, 0.3)
+    yield _Term(np.log(level + (not regular) * 0.5), 0, 0.2)
+    yield _Term(np.minimum(events / _SMALL_EVENT, 1), 0, 0.3)
+    yield _Term(np.minimum(events, _LARGE_EVENT), 0.2, 0.7)
+    yield _Term(situation.disagreement / guess, 0, 0.5)
+    yield _Term(situation.lengths[:, None] ** -0.5, 0, 2)
+    yield _Term(np.log(guess / size), 0, 0.1)
+    yield _Term(over_guess(situation.own_band), 0, 0.5)
