@@ -79,7 +79,7 @@ def forecast_in_memory(frame, future=None, **options):
     settings = load_settings(options)
     panel, task = pack_in_memory(frame, settings, future)
     outcome = FittedEnsemble.on(panel, settings.ensemble, task).forecast(
-        panel.batch, settings.level
+        panel.batch, settings.outputs
     )
     return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.batch.keys)}
 

@@ -2,8 +2,8 @@
 
     python scripts/benchmarks/rolling_coverage.py DATA --preset fast --windows 4
 
-The windows lie half a horizon apart, at the end of each training set. Everything is fitted again
-for each. Intermittent series are left out: their lower bound is a value that they often take.
+The windows lie half a horizon apart, at the end of each training set. The global models are brought
+up to date for every second one. Intermittent series are left out: their lower bound is a value that they often take.
 """
 
 import re
@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
-from flockcast.ensemble.intervals import Distribution
 from flockcast.ensemble.validation import HeldOut, HeldOutWindows, fit_combination
+from flockcast.uncertainty.mixture import with_doubt
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
@@ -30,14 +30,18 @@ def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.Dat
     for window in range(windows):
         # The two windows that had ended by this one's cutoff are its validation.
         (learned,) = fit_combination(
-            *HeldOut.join(found[window + 2 : window + 4], ensemble, task), ensemble, task
+            *HeldOut.of_windows(found[window + 2 : window + 4], ensemble, task), ensemble, task
         ).calibrations
         members = found[window].members.take(~found[window].members.intermittent)
         if len(members) < 10:
             break
         forecasts = learned.combine(ensemble.combiner, members)
-        errors = Distribution(learned.intervals, members, forecasts, np.zeros(len(members)))
-        low, high = errors.bounds(np.array([0.1, 0.9]), False).transpose(1, 0, 2)
+        errors = learned.distribution(
+            members, forecasts * ~members.closed, np.zeros(len(members)), task
+        )
+        _, low, high = with_doubt(errors, members.doubt, np.array([0.1, 0.9]), ())[0].transpose(
+            1, 0, 2
+        )
         rows, steps = np.nonzero(np.isfinite(members.actual) & ~members.closed)
         inside = ((low <= members.actual) & (members.actual <= high))[rows, steps]
         sizes = members.size.argsort().argsort() * 3 // len(members)

@@ -165,3 +165,16 @@ def test_specialists_are_refitted_on_the_latest_horizon():
     )
     forecasts = model.predict(model.fit(batch, task, 0, None), batch, task)
     np.testing.assert_allclose(forecasts[:, 0] / series[:, -1], 1.3, rtol=0.03)
+
+
+def test_columns_give_a_partition_each_and_unseen_values_a_cluster_of_their_own():
+    keys = np.array([f'["item {at}","shop {at % 3}"]' for at in range(30)], object)
+    batch = replace(
+        Batch.of(list(np.ones((30, 5)))), keys=keys, static=np.arange(30.0)[:, None] // 15
+    )
+    grouping = GROUPINGS.parse("columns")
+    partitions = grouping.fit(batch.take(np.arange(30) % 3 < 2), 0)
+    assert {name: grouping.assign(one, batch).tolist() for name, one in partitions.items()} == {
+        "id=2": [0, 1, 2] * 10,
+        "static=1": [0] * 15 + [1] * 15,
+    }

@@ -4,7 +4,7 @@ import pytest
 
 from flockcast import Forecaster, InputError, Run
 from flockcast.models.global_.recursive import PooledRegression
-from samples import CHEAP, assert_same_forecasts, long_table, read_table, seasonal
+from samples import CHEAP, assert_same_forecasts, long_table, noisy_panel, read_table, seasonal
 
 MEMBERS = {"members.trees": {"model": "lightgbm", "rounds": 10}}
 
@@ -98,7 +98,77 @@ def test_a_window_is_validated_on_the_forecasts_before_it_without_a_leak(
     later = ragged["ds"] > "2019-06-01"
     for name, rows in {"a": ragged, "b": ragged.assign(y=ragged["y"].mask(later, 1e4))}.items():
         Forecaster(6, window_step=step, **options).backtest(rows, tmp_path / name, windows=4)
-    assert len(fits) == 2 * (4 + 2)
+    assert len(fits) == 2 * (4 + 1)
     assert_same_forecasts(
         *(read_table(tmp_path / name, "backtest_forecasts").drop(columns="actual") for name in "ab")
     )
+
+
+def test_siblings_totals_and_judgements_read_nothing_after_a_cutoff(tmp_path, without_spark):
+    series = seasonal(24, 48, noise=0.05)
+    series[0, 40:], series[1, 41:] = 0, 2 * series[1, 41:]  # Both are in doubt at the last cutoff.
+    frame = long_table(dict(enumerate(series)))
+    frame = frame.assign(item=frame["unique_id"] // 4, shop=frame["unique_id"] % 4)
+    later = frame["ds"] > "2018-08-01"
+    spoiled = frame.assign(
+        y=frame["y"].mask(later, np.random.default_rng(0).integers(3, size=len(frame)) * 1e4)
+    )
+    small = {"members.lightgbm.rounds": 20, "members.random_trees": None}
+    for name, rows in {"a": frame, "b": spoiled}.items():
+        forecaster = Forecaster(
+            4, preset="fast", id_col=["item", "shop"], aggregate="shop", set=small
+        )
+        forecaster.backtest(rows, tmp_path / name, windows=2)
+    for table, keys in (
+        ("backtest_forecasts", ["item", "shop"]),
+        ("aggregate_forecasts", ["shop"]),
+    ):
+        before, after = (
+            read_table(tmp_path / name, table).set_index([*keys, "window", "step"]).sort_index()
+            for name in "ab"
+        )
+        assert_same_forecasts(before.drop(columns="actual"), after.drop(columns="actual"))
+    notes = "".join(read_table(tmp_path / "a", "series")["notes"])
+    assert ("may have stopped" in notes, "level shift in doubt" in notes) == (True, True)
+
+
+def test_tuning_sees_neither_the_validation_nor_a_backtests_windows(
+    past, tmp_path, without_spark, monkeypatch
+):
+    ends, fit = [], PooledRegression.fit
+    monkeypatch.setattr(
+        PooledRegression, "fit", lambda *given: ends.append(given[1].lengths.max()) or fit(*given)
+    )
+    member = {"model": "pooled_regression", "tuning": {"trials": 1, "ranges": {"lags": [2, 14]}}}
+    options = {"members": {"pooled": member}, "validation": {"windows": 1}}
+    Forecaster(6, **options).forecast(past[past["ds"] < "2019-07"], tmp_path, run_id="tuned")
+    assert sorted(ends) == [54 - 12, 54 - 6, 54]
+    Forecaster(6, tuned_from="tuned", **options).backtest(past, tmp_path, windows=1)
+    with pytest.raises(InputError, match=r"up to 2019-06-01.*begin after 2018-12-01"):
+        Forecaster(6, tuned_from="tuned", **options).backtest(past, tmp_path, windows=2)
+
+
+def test_the_mean_is_ranked_by_squared_error_and_coverage_is_shown_by_step_and_event(
+    tmp_path, without_spark
+):
+    random, weeks = np.random.default_rng(0), pd.date_range("2021-01-04", periods=60, freq="W-MON")
+    deal = 1 * (random.random((80, 60)) < 0.15)
+    frame = noisy_panel(weeks, 100 * (1 + deal), 0.1, deal=deal)
+    options = {
+        "members": {"effects": "effects"},
+        "adjust": {"effects": True},
+        "known_col": "deal",
+        "aim": "mean",
+    }
+    run = Forecaster(8, **options).backtest(frame, tmp_path, windows=1)
+    rows = read_table(tmp_path, "backtest_forecasts").assign(deal=deal[:, -8:].ravel())
+    inside = 100 * rows["actual"].between(rows["lo_80"], rows["hi_80"])
+    lines = {
+        line.split("  ")[1]: line.split()
+        for line in run.summary().splitlines()[::-1]
+        if line.startswith("  ")
+    }
+    assert lines["periods with an event"][-2] == f"{inside[rows['deal'] == 1].mean():.1f}%"
+    assert lines["steps 7 to 8"][-2] == f"{inside[rows['step'] >= 7].mean():.1f}%"
+    assert (float(lines["ensemble"][2]) < 0.2, lines["seasonal_naive"][2]) == (True, "1.000")
+    assert "Achieved against promised" in run.report()

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from flockcast import Forecaster, InputError, Run
+from flockcast.ensemble.validation import fit_combination
 from samples import long_table, read_table, seasonal
 
 QUICK = {"members": {"pooled": "pooled_regression", "smoothing": "smoothing"}}
@@ -171,3 +172,32 @@ def test_a_cap_holds_and_is_suggested_for_percentages(tmp_path, without_spark):
 def test_options_that_cannot_work_are_refused(past, tmp_path, without_spark, options, message):
     with pytest.raises(InputError, match=message):
         Forecaster(3, **options).forecast(past, tmp_path)
+
+
+def test_a_totals_actual_is_what_was_sold_and_its_band_allows_for_launches(tmp_path, without_spark):
+    series = np.random.default_rng(0).normal(100, 3, (60, 60))
+    for row, launch in zip(series[15:], range(15, 60), strict=True):
+        row[:launch] = np.nan
+    frame = long_table(dict(enumerate(series))).dropna()
+    run = Forecaster(9, config=QUICK, aggregate="total").backtest(frame, tmp_path, windows=1)
+    total = read_table(tmp_path, "aggregate_forecasts")
+    np.testing.assert_allclose(total["actual"], np.nansum(series[:, -9:], axis=0))
+    np.testing.assert_allclose(total["forecast"], 5100, rtol=0.02)
+    assert total["actual"].between(total["lo_80"], total["hi_80"]).all()
+    assert total["hi_80"].iloc[-1] < 1.15 * total["actual"].iloc[-1]
+    assert "have lately made about 2" in run.summary()
+    gappy = frame[(frame["unique_id"] > 9) | (frame["ds"] != "2019-10-01")]
+    run = Forecaster(9, config=QUICK, aggregate="total").backtest(gappy, tmp_path, windows=1)
+    assert "1 values of totals were not scored" in run.summary()
+
+
+def test_validation_sums_the_totals_from_series_that_were_cut(tmp_path, without_spark, monkeypatch):
+    """An item that ends in the held-out periods must still be in the history before them."""
+    series, seen = np.random.default_rng(0).normal(100, 1, (4, 40)), []
+    series[0, -5:] = 0
+    monkeypatch.setattr(
+        "flockcast.ensemble.fitted.fit_combination",
+        lambda *given: seen.append(given[0]) or fit_combination(*given),
+    )
+    Forecaster(6, config=QUICK, aggregate="total").forecast(long_table(series), tmp_path)
+    np.testing.assert_allclose(seen[0].size[seen[0].levels == 1], 1.05 * 400, rtol=0.01)

@@ -30,7 +30,7 @@ def test_a_closed_day_is_exactly_zero_whatever_the_floor_unless_that_is_switched
     days = pd.date_range("2023-01-01", periods=214)
     open = (np.random.default_rng(1).random((12, 214)) > 0.15).astype(int)
     frame = noisy_panel(days, (100 + 20 * (days.dayofweek == 5)) * open, open=open)
-    outcome, _ = ahead(frame, 14, known_col="open")
+    outcome, _ = ahead(frame, 14, known_col="open", floor=50)
     closed = outcome.batch.future[:, :, 0] == 0
     assert not outcome.paths.transpose(0, 2, 1)[closed].any()
     assert outcome.forecasts[~closed].min() > 92
@@ -123,7 +123,8 @@ def test_a_steady_seller_that_stopped_stays_at_zero_but_one_that_pauses_each_yea
     truth[0, 44:], truth[1, MONTHS.month > 8] = 0, 0
     outcome, _ = ahead(noisy_panel(MONTHS, truth), 6)
     stopped, pausing = (list(outcome.batch.keys).index(f'["{at}"]') for at in (0, 1))
-    assert not outcome.paths[stopped].any()
+    assert not outcome.forecasts[stopped].any()
+    assert outcome.bounds[stopped, 1, 1, -1] > 50  # Four months are no proof.
     assert "stopped: no sales in the last 4 periods" in outcome.batch.notes[stopped]
     assert outcome.forecasts[pausing].mean() > 50
 

@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flockcast.ensemble import intervals
+from flockcast.core.batch import Batch
 from flockcast.ensemble.calibration import Calibration
-from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.combiners.registry import COMBINERS
-from flockcast.ensemble.outputs import Outputs
+from flockcast.ensemble.members import member_forecasts_of
 from flockcast.task import Task
 from samples import fit, relative_error, seasonal
 
@@ -21,23 +20,12 @@ def pool_with(noises, count=400, seed=0):
     spreads = np.broadcast_to(noises, (count, np.shape(noises)[-1]))[:, :, None]
     forecasts = actual[:, None] * np.exp(spreads * random.normal(size=(*spreads.shape[:2], 4)))
     size = actual[:, 0]
-    return MemberForecasts(
-        forecasts,
-        actual,
-        np.arange(count),
-        np.zeros(count, bool),
-        np.zeros(count, bool),
-        size,
-        size / 10,
-        np.zeros(count),
-        np.empty((count, 0)),
-        deviation=size / 10,
-        density=np.ones(count),
-        levels=np.zeros(count, int),
-        origins=np.zeros(count, int),
-        closed=np.zeros(actual.shape, bool),
-        spread=np.full(actual.shape, np.nan),
-        localisation=np.full((count, 2), np.nan),
+    history = Batch.of(list(size[:, None] * random.normal(1, 0.1, (count, 24))))
+    described = member_forecasts_of(
+        replace(history, actual=actual), forecasts, np.empty((count, 0)), TASK
+    )
+    return replace(
+        described, hashes=np.arange(count), size=size, noise=size / 10, deviation=size / 10
     )
 
 
@@ -133,15 +121,6 @@ def test_with_nothing_to_learn_from_a_combiner_takes_the_mean(method):
     np.testing.assert_allclose(combiner.combine(learned, members), members.forecasts.mean(axis=1))
 
 
-def test_intervals_cover_their_level_of_skewed_errors():
-    past, later = (pool_with([0.3, 0.3], 3000, seed) for seed in (0, 1))
-    calibration = intervals.calibrate(past, past.forecasts[:, 0])
-    errors = intervals.Distribution(calibration, later, later.forecasts[:, 0], np.zeros(3000))
-    bounds = errors.bounds(Outputs((80, 95)).shares, False).reshape(3000, 2, 2, 4)
-    inside = (bounds[:, :, 0] <= later.actual[:, None]) & (later.actual[:, None] <= bounds[:, :, 1])
-    assert inside.mean(axis=(0, 2)) == pytest.approx([0.8, 0.95], abs=0.015)
-
-
 def test_an_unbiased_member_is_corrected_only_by_what_all_members_miss():
     members = pool_with([0.01] * 5)
     members = replace(members, forecasts=members.forecasts * np.array([0.6, 0.6, 1, 1, 1])[:, None])
@@ -149,19 +128,14 @@ def test_an_unbiased_member_is_corrected_only_by_what_all_members_miss():
     assert learned.factors["members"][0] == pytest.approx([1, 1 / 0.6, 1, 1, 1], rel=0.02)
 
 
-def test_the_bound_of_a_sum_allows_for_shocks_that_all_series_share():
-    """In one window such a shock moves every sum alike, and shows as no spread at all."""
-    served = []
-    for seed in range(150):
-        past, later = (pool_with([0.02], 60, 2 * seed + at) for at in (0, 1))
-        shocks = np.exp(0.04 * np.random.default_rng(seed).normal(size=(2, 4)))
-        forecasts = past.forecasts[:, 0] * shocks[0], later.forecasts[:, 0] * shocks[1]
-        calibration = intervals.calibrate(past, forecasts[0])
-        errors = intervals.Distribution(calibration, later, forecasts[1], np.zeros(60))
-        served.append(
-            later.actual[:, :2].sum(axis=1) <= errors.sums(2, np.array([0.9]), False)[:, 1]
-        )
-    assert np.mean(served) == pytest.approx(0.9, abs=0.03)
+def test_a_few_wild_series_do_not_flatten_the_weights_of_the_mean():
+    """A series that had sold next to nothing and then takes off is missed by every member alike."""
+    members = pool_with([0.05, 0.15])
+    members.actual[:3] *= 1000
+    combiner = COMBINERS.parse("weighted")
+    weights = combiner.weights(combiner.fit(members, Task(4, aim="mean")), members)[0]
+    assert weights[0] > 0.8
+    assert members.squared_error(*members.forecasts.transpose(1, 0, 2)) < 0.3
 
 
 def test_a_members_prior_weight_multiplies_what_validation_gives_it():

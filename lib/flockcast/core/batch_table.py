@@ -134,16 +134,23 @@ def to_table(batch: Batch) -> pa.Table:
     return pa.table(arrays, schema=SCHEMA)
 
 
-def from_table(table: pa.Table) -> Batch:
+def from_table(table: pa.Table, bare: bool = False) -> Batch:
+    """A `bare` batch is without what changes beside the values, and far faster to make."""
     offsets = offsets_of(table["length"].to_numpy())
     observed = np.ones(offsets[-1], bool)
     gaps = pc.list_value_length(table["missing"]).to_numpy()
     observed[np.repeat(offsets[:-1], gaps) + flat(table["missing"]).astype(np.int64)] = False
 
     def count(name: str) -> int:
-        return table[name][0].as_py() if len(table) else 0
+        return table[name][0].as_py() if len(table) and not bare else 0
 
     columns, steps = count("known_columns"), count("future_steps")
+    if bare:
+        nothing = pa.chunked_array([pa.repeat(b"", len(table))])
+        table = pa.table(
+            [nothing if one.type == pa.binary() else one for one in table.columns],
+            table.column_names,
+        )
     future = _from_sparse(table["future"], np.arange(len(table) + 1) * steps * columns)
     dense = {
         name: from_bytes(table[name], kind).reshape(offsets[-1], count(f"{name}_columns"))

@@ -85,12 +85,11 @@ def adjusted(
     return Adjustment(
         joined([one.repaired for one in found]),
         joined([one.plain for one in found]),
-        *(
-            np.concatenate([getattr(one, name) for one in found])
-            for name in ("factors", "offsets", "closed", "events")
-        ),
-        Doubt(*map(np.concatenate, zip(*(one.doubt for one in found), strict=True))),
-        np.concatenate([one.forecasts for one in found if one.forecasts is not None]),
+        doubt=Doubt(*map(np.concatenate, zip(*(one.doubt for one in found), strict=True))),
+        **{
+            name: np.concatenate([getattr(one, name) for one in found])
+            for name in ("factors", "offsets", "closed", "events", "forecasts")
+        },
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, has_values
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.bias import factors_of, mean_factors
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
@@ -34,9 +34,10 @@ class Calibration:
         What an `unbiased` member misses alone is the luck of one training, which the next does not
         repeat. It is corrected only by what the members miss together.
         """
-        # A series in doubt may take an outcome that the members were not asked for, so it teaches nothing.
-        sure = members.chances.max(axis=1, initial=0) < _MOST_DOUBT
-        sure |= not sure.any()
+        # A step in doubt may take an outcome that the members were not asked for, so it teaches nothing.
+        doubted = members.chances > _MOST_DOUBT
+        members = replace(members, actual=np.where(doubted, np.nan, members.actual))
+        sure = has_values(members.actual)
         factors = {}
         if task.aim == "mean":
             factors["members"] = own = mean_factors(members.take(sure), members.forecasts[sure])
@@ -46,7 +47,7 @@ class Calibration:
         if factors:
             factors["combination"] = mean_factors(members.take(sure), combined[sure, None])
             combined = combined * factors_of(factors["combination"], members)[:, 0]
-        taught = members.take(sure)
+        taught = replace(members, closed=members.closed | doubted).take(sure)
         intervals = calibrate(
             taught.situation(combined[sure]),
             taught.actual,
@@ -54,7 +55,7 @@ class Calibration:
             taught.windows,
             task.aim == "mean",
         )
-        return cls(combiner.fit(taught, task), intervals, factors), combined
+        return cls(combiner.fit(members.take(sure), task), intervals, factors), combined
 
     def distribution(
         self, members: MemberForecasts, combined: Array, gaps: Array, task: Task

@@ -69,8 +69,12 @@ def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> J
     repaired = repaired.noted(stops.series, stop_notes(stops, chances))
     zeros = closures.chances.copy()
     zeros[stops.series] = np.maximum(zeros[stops.series], chances)
-    for column, value in zip(doubt, (zeros * (zeros < SURE), 0, 0), strict=True):
-        np.copyto(column, value, where=zeros > 0)
+    cells = zeros > 0
+    doubt.chances[cells], doubt.factors[cells], doubt.offsets[cells] = (
+        (zeros * (zeros < SURE))[cells],
+        0,
+        0,
+    )
     return Judged(
         given, anomalies, repaired, doubt, zeros >= SURE, Episodes.join(changes, zero_runs)
     )

@@ -15,12 +15,14 @@ from typing import Any, cast
 import numpy as np
 
 from flockcast.core.batch import Batch
+from flockcast.core.timeline import Timeline
 from flockcast.ensemble.adjustment import adjusted
 from flockcast.ensemble.panel_effects import learn_adjusted
 from flockcast.features.extraction import _extract, extract_features
 from flockcast.models.backends.tree_walk import Forest
 from flockcast.models.inputs.windows import History
 from flockcast.models.registry import MODELS
+from flockcast.repairs.closed_spans import closed_spans
 from flockcast.repairs.options import Adjust
 from flockcast.task import Task
 from flockcast.uncertainty.track_record import track_record
@@ -51,6 +53,7 @@ def _compile() -> None:
         MODELS.parse(name).forecast(batch, task)
     adjust = Adjust(effects=True)
     adjusted(learn_adjusted(batch, task, adjust, True), batch, task, adjust)
+    closed_spans(batch, Timeline.of(batch, 2), np.zeros(42, np.int64), batch.observed)
     track_record(batch, task, np.empty((1, 0)))
     nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)
     Forest(

@@ -10,6 +10,7 @@ from flockcast.core.batch import Batch
 from flockcast.task import Loss
 
 POINT_METRICS = ("smape", "smape_zero_safe", "mase", "mape", "nrmse", "nmae", "wape", "bias")
+_LARGEST_MISS = 3.0  # In a series' sizes.
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -42,6 +43,16 @@ def naive_error(history: Batch, season_length: int) -> Array:
 def mean_size(history: Batch) -> Array:
     sizes = np.where(history.observed, np.abs(history.values), 0)
     return ratio(history.reduce(np.add, sizes), history.reduce(np.add, history.observed))
+
+
+def bounded_scale(sizes: Array, misses: Array) -> Array:
+    """Return [n] what squared errors are pooled on: the sizes, raised where a benchmark `misses` by far more.
+
+    Otherwise one series that had sold next to nothing, and then took off, outweighs all others.
+    """
+    largest = np.abs(np.nan_to_num(misses)).max(axis=1, initial=0) + np.finfo(float).tiny
+    typical = largest * np.sqrt(mean_of_finite((misses / largest[:, None]) ** 2, axis=1))
+    return np.fmax(sizes, typical / _LARGEST_MISS)
 
 
 def point_errors(forecasts: Array, actual: Array, scale: Array, level: Array) -> dict[str, Array]:

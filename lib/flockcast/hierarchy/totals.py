@@ -23,14 +23,15 @@ from flockcast.preparation.series import cleaned, has_ended, has_stopped
 from flockcast.task import Task
 
 PARTS = pa.schema({"key": pa.string(), "id": pa.int64(), "level": pa.int64(), "sums": pa.binary()})
-_CELLS = 2_000_000
-_VALUE, _ADDED, _COUNT, _FRACTIONS, _KNOWN = range(5)
+_CELLS = 4_000_000
+_VALUE, _ADDED, _COUNT, _FRACTIONS, _CHANNELS = range(5)
 _MEASURED = 0.95  # A held-out total is known if series with this share of its volume are.
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Each node's sums are [span + horizon, channels], and then some per node. All of them add up."""
+    """Each node's sums all add up: [span + horizon, channels], some figures of the node, [horizon] the
+    sales of later launches, and [span + horizon, columns] the covariates."""
 
     hierarchy: Hierarchy
     task: Task
@@ -46,19 +47,11 @@ class Totals:
         new = (batch.lengths == 0) & (not self.held_out)
         batch = cleaned(batch, self.task)
         batch = batch.take((batch.lengths > 0) | new | has_values(batch.actual))
-        for part in chunks(np.full(len(batch), self._width), _CELLS):
+        for part in chunks(np.full(len(batch), self._edges[-1]), _CELLS):
             own = batch.take(np.arange(len(batch))[part])
-            # A new series has no history to add, but its nodes must exist.
-            sums, old = (
-                np.zeros((len(own), self._all_sums)),
-                own.lengths > 0,
+            entries = sparse.hstack(
+                [as_sparse(self._sales(own.bare)), self._covariates(own)], format="csr"
             )
-            sums[:, self._width] = not self.held_out
-            if self.held_out:  # What has no history was launched after the cutoff.
-                sums[~old, -self.task.horizon :] = np.nan_to_num(own.actual[~old])
-            if old.any():
-                sums[old, : -self.task.horizon] = self._contributions(own.take(old))
-            entries = as_sparse(sums)  # Most are indicators of events, and 0.
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(own.attributes), 1):
                 columns = [
                     keys,
@@ -73,11 +66,12 @@ class Totals:
         _, firsts, owners = np.unique(
             parts["id"].to_numpy(), return_index=True, return_inverse=True
         )
-        sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._all_sums)).toarray()
+        sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._edges[-1])).toarray()
         parts = parts.take(firsts)
         keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
-        timed, own, launched = np.split(sums, [self._width, -self.task.horizon], axis=1)
-        timed = timed.reshape(count, span + self.task.horizon, -1)
+        timed, own, launched, covariates = np.split(sums, self._edges[:-1], axis=1)
+        timed = timed.reshape(count, span + self.task.horizon, _CHANNELS)
+        covariates = covariates.reshape(*timed.shape[:2], self.known + self.past)
         series, volume, negative, total, (static, squares) = *own.T[:4], np.hsplit(own[:, 4:], 2)
         past, ahead = timed[:, :span], timed[:, span:]
         lengths = span - (past[:, :, _COUNT] > 0).argmax(axis=1)
@@ -86,7 +80,7 @@ class Totals:
         values = np.where(negative[:, None] > 0, values, np.maximum(values, 0))
         values = np.where(past[:, :, _FRACTIONS].any(axis=1, keepdims=True), values, values.round())
         values[series == 0] = 0
-        covariates = timed[:, :, _KNOWN:] / np.maximum(timed[:, :, _COUNT, None], 1)
+        covariates = covariates / np.maximum(timed[:, :, _COUNT, None], 1)
         measured = (ahead[:, :, _ADDED] >= _MEASURED * volume[:, None]) & (volume > 0)[:, None]
         static, squares = (one / np.maximum(total[:, None], 1) for one in (static, squares))
         static = np.where(np.isclose(static**2, squares, rtol=1e-9, atol=0), static, np.nan)
@@ -121,33 +115,55 @@ class Totals:
         return nodes.take(total > 0) if self.held_out else nodes
 
     @property
-    def _width(self) -> int:
-        return (self.span + self.task.horizon) * (_KNOWN + self.known + self.past)
+    def _edges(self) -> list[int]:
+        """Where each part of a node's sums ends."""
+        periods = self.span + self.task.horizon
+        own = 4 + 2 * len(self.task.static_levels)
+        return np.cumsum(
+            [periods * _CHANNELS, own, self.task.horizon, periods * (self.known + self.past)]
+        ).tolist()
 
-    @property
-    def _all_sums(self) -> int:
-        return self._width + 4 + 2 * len(self.task.static_levels) + self.task.horizon
+    def _sales(self, batch: Batch) -> Array:
+        """A series without history is new, and its nodes must exist, or it was launched after the cutoff."""
+        timed, own, launched, _ = self._edges
+        sums, old = np.zeros((len(batch), launched)), batch.lengths > 0
+        sums[:, timed] = not self.held_out
+        if self.held_out:
+            sums[~old, own:] = np.nan_to_num(batch.actual[~old])
+        if old.any():
+            sums[old, :own] = self._contributions(batch.take(old))
+        return sums
+
+    def _covariates(self, batch: Batch) -> sparse.csr_array:
+        """Most are indicators of events, and 0."""
+        recent, width = batch.tail(self.span), self.known + self.past
+        values = np.zeros((len(batch), self.span + self.task.horizon, width))
+        cells = recent.owners * values.shape[1] + ranges(self.span - recent.lengths, recent.lengths)
+        by_cell = values.reshape(len(batch) * values.shape[1], width)
+        by_cell[cells, : self.known], by_cell[cells, self.known :] = recent.known, recent.past
+        if self.known:
+            values[batch.lengths > 0, self.span :, : self.known] = batch.future[batch.lengths > 0]
+        entries = as_sparse(values.reshape(len(batch), -1))
+        np.nan_to_num(entries.data, copy=False)
+        return entries
 
     def _contributions(self, batch: Batch) -> Array:
         ended, span = has_ended(batch, self.task), self.span
         gone = np.where(ended, trailing_gaps(batch), has_stopped(batch))
-        life = batch.bare.cut(batch.lengths - gone, 1)
+        life = batch.cut(batch.lengths - gone, 1)
         ending = life.tail(level_window(self.task))
         first, last = first_levels(life, self.task), ending.mean(ending.values)
         recent, periods = batch.tail(span), np.arange(span)
-        timed = np.zeros((len(batch), span + self.task.horizon, _KNOWN + self.known + self.past))
+        timed = np.zeros((len(batch), span + self.task.horizon, _CHANNELS))
         rows, places = recent.owners, ranges(span - recent.lengths, recent.lengths)
         alive = periods < span - gone[:, None]
         timed[rows, places, _VALUE] = recent.values * alive[rows, places]
         timed[rows, places, _COUNT] = 1
         timed[rows, places, _FRACTIONS] = recent.observed & (recent.values % 1 != 0)
-        timed[rows, places, _KNOWN:] = np.nan_to_num(np.hstack([recent.known, recent.past]))
         before = periods < span - batch.lengths[:, None]
         timed[:, :span, _ADDED] = before * first[:, None] - alive * (last * (gone > 0))[:, None]
         volume = (np.abs(last) + 1e-9) * ~ended
         timed[:, span:, _COUNT] = 1
-        if self.known:
-            timed[:, span:, _KNOWN : _KNOWN + self.known] = np.nan_to_num(batch.future)
         if self.held_out:
             timed[:, span:, _VALUE] = np.nan_to_num(batch.actual)
             timed[:, span:, _ADDED] = np.isfinite(batch.actual) * volume[:, None]

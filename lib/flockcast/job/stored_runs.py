@@ -80,5 +80,6 @@ def refuse_later_tuning(job: Job, first_cutoff: int) -> None:
     if last and periods_between(f"{moment}..{moment}", calendar)[1] > first_cutoff:
         raise InputError(
             f"Run {record['run_id']!r} read values up to {last}, so its tuning has seen this backtest's windows, "
-            f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave out --tuned-from."
+            f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave "
+            "out --tuned-from."
         )

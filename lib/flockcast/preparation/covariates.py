@@ -32,7 +32,7 @@ class Covariate(Spec):
     def columns(self, values: pa.Array) -> Array:
         """Return [rows, 1] numbers, or an indicator per category. Empty text is no category."""
         codes = self.codes(values)[:, None]
-        return codes if self.levels is None else (codes == np.arange(len(self.levels))) * 1.0
+        return codes if self.levels is None else codes == np.arange(len(self.levels))
 
 
 class Covariates(Spec):

@@ -113,6 +113,9 @@ class Packer:
         )
         if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
             return rows
+        order = np.lexsort((periods, owners))
+        if ((np.diff(periods[order]) > 0) | (np.diff(owners) > 0)).all():
+            return rows.where(order)
         # Ties are ordered by content, so that sums do not depend on the order of the input.
         ties = (*matrix.T, rows.values, *([column["order"]] if "order" in column else []))
         return rows.where(np.lexsort((*ties, stamps, periods, owners)))
@@ -232,7 +235,7 @@ class Packer:
         used = (ahead == rows.future) & (positions < spans[rows.owners])
         cells = (offsets[rows.owners] + positions)[used]
         given = _period_means(rows.known[used], cells, offsets[-1])
-        lacking = np.isnan(given).any(axis=1)
+        lacking = np.isnan(given.sum(axis=1))
         known = _carried(given, lacking, offsets, owners)
         future = np.arange(offsets[-1]) - offsets[owners] >= batch.lengths[owners]
         has_row = np.bincount(cells, minlength=offsets[-1]) > 0
@@ -279,7 +282,8 @@ def _period_means(values: Array, cells: Array, size: int) -> Array:
     """Return [size, columns], NaN where a period has no finite value."""
     means = np.full((size, values.shape[1]), np.nan)
     if (np.diff(cells) > 0).all():
-        means[cells] = np.where(np.isinf(values), np.nan, values)
+        means[cells] = values
+        means[np.isinf(means)] = np.nan
         return means
     for at, column in enumerate(values.T):
         finite = np.isfinite(column)
@@ -294,7 +298,8 @@ def _carried(values: Array, lacking: Array, offsets: Array, owners: Array) -> Ar
     """Fill each NaN with its series' last value before, or else with its first after."""
     places = np.arange(len(values))
     for column in values.T if lacking.any() else ():
-        given = ~np.isnan(column)
+        if (given := ~np.isnan(column)).all():
+            continue
         before = np.maximum.accumulate(np.where(given, places, -1))
         after = np.minimum.accumulate(np.where(given, places, len(values))[::-1])[::-1]
         later = np.where(after < offsets[owners + 1], after, places)

@@ -55,15 +55,21 @@ class Groupings:
 
     def groups(self, keys: Array, static: Array, attributes: Array) -> Array:
         """Return [n, groupings] a whole number that names each of the series' groups."""
-        described = [
-            [*json.loads(key), *codes, *json.loads(own or "[1]")[1:]]
-            for key, codes, own in zip(keys, static.tolist(), attributes, strict=True)
-        ]
+        ids, levels = (
+            json.loads(f"[{','.join(one)}]") for one in (keys, [own or "[1]" for own in attributes])
+        )
+        texts = np.hstack(
+            [np.array(ids, object), static.astype(object), np.array(levels, object)[:, 1:]]
+        )
         found = np.empty((len(keys), len(self.columns)), np.int64)
         for at, places in enumerate(self.columns):
-            labels = [repr([at, *(one[place] for place in places)]) for one in described]
-            owners, distinct = pd.factorize(np.array(labels, object))
-            found[:, at] = hash_keys(distinct, 0)[owners]
+            owners = np.zeros(len(keys), np.int64)
+            for place in places:
+                owners = pd.factorize(
+                    owners * (len(keys) + 1) + pd.factorize(texts[:, place])[0] + 1
+                )[0]
+            firsts = texts[np.unique(owners, return_index=True)[1]][:, places].tolist()
+            found[:, at] = hash_keys([repr([at, *one]) for one in firsts], 0)[owners]
         return found
 
 

@@ -86,6 +86,6 @@ def _closed_spans(
             if usual**run < _FALSE_ALARMS / tried:
                 for row in range(start, stop + horizon * (at >= end)):
                     if labels[row] == place:
-                        # Each further zero halves the doubt that the closure goes on.
-                        chances[row] = 1.0 if row < end else 1 - 0.5 ** (run - 1)
+                        # Where there were sales once, each further zero halves the doubt.
+                        chances[row] = 1 - 0.5 ** (run - 1) if row >= end and own else 1.0
     return chances

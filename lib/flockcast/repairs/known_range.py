@@ -14,7 +14,7 @@ _MARGIN = 1.25  # An effect is trusted a quarter further than it has been seen.
 
 def learn_ranges(batch: Batch) -> Parameters:
     """Return how far each column has moved within any one series: in logs, if it is always positive."""
-    logged = (np.nan_to_num(batch.known, nan=1) > 0).all(axis=0)
+    logged = np.count_nonzero(batch.known <= 0, axis=0) == 0
     ranges = [np.ptp(_extremes(batch, at, one), axis=0).max() for at, one in enumerate(logged)]
     return {"known_logged": logged, "known_ranges": np.array(ranges, float)}
 

@@ -219,7 +219,8 @@ def coverage_chart(curves: dict[str, list[tuple[float, float]]]) -> Html:
     parts = axes.grid({at: f"promised {at}%" for at in (0, 50, 100)})
     parts.append(axes.line(ends, ends, _INK, stroke_dasharray="2 3"))
     for at, ((name, points), colour) in enumerate(zip(curves.items(), COLOURS, strict=False)):
-        parts.append(axes.line(*np.reshape(points, (-1, 2)).T, colour))
+        pairs = np.reshape(points, (-1, 2))
+        parts.append(axes.line(pairs[:, 0], pairs[:, 1], colour))
         for promised, achieved in points:
             label = tag("title", f"{name}: {achieved:.1f}% achieved, {promised:g}% promised")
             x, y = float(axes.x(promised)), float(axes.y(achieved))

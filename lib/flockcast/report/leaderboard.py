@@ -52,12 +52,15 @@ def member_rows(store: Store, record: Record) -> Rows:
             ".3f",
             "",
         )
-        ensemble, naive = validation[column], 1.0
+        own = {"(ensemble)": validation[column], "(seasonal naive)": 1.0}
     else:
         title, column, form, unit = "validation error", "validation_error", ".2f", "%"
-        ensemble, naive = validation.get("ensemble"), validation.get("seasonal_naive")
+        own = {
+            "(ensemble)": validation.get("ensemble"),
+            "(seasonal naive)": validation.get("seasonal_naive"),
+        }
     rows = [(row[column], row["member"], f"{row['weight']:.3f}") for row in weights]
-    rows += [(ensemble, "(ensemble)", ""), (naive, "(seasonal naive)", "")] * bool(validation)
+    rows += [(error, name, "") for name, error in own.items() if validation]
     rows.sort(key=lambda row: (row[0] is None, row[0]))
     return [
         ["member", "weight", title],

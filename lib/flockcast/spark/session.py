@@ -28,6 +28,8 @@ _DURING_RUN = {
     BATCH_BYTES_KEY: str(16 * 1024**2),
     BATCH_ROWS_KEY: "10000",
     "spark.sql.parquet.columnarReaderBatchSize": "512",
+    # Sales compress so well that a file of a few megabytes holds work for several cores.
+    "spark.sql.files.openCostInBytes": str(256 * 1024),
     # VACUUM lists a folder in this many tasks. The default of 10,000 takes minutes on few cores.
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "64",
 }

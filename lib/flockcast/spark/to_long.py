@@ -76,14 +76,20 @@ def _evidence(
 ) -> dict[str, list[Evidence]]:
     def digest(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            for name, texts in zip(names, batch.columns, strict=True):
-                seen = inference.gather_evidence(name, texts, options)
+            for name, texts in zip(names, batch.columns, strict=False):
+                seen = inference.gather_evidence(name, texts, options, batch.column("rows"))
                 if seen:
                     yield pa.RecordBatch.from_pylist(
                         [{"name": name} | one._asdict() for one in seen]
                     )
 
     texts = frame.select([column(name).alias(f"c{at}") for at, name in enumerate(names)])
+    if {options.time_col, options.target_col}.isdisjoint(
+        names
+    ):  # Categories repeat a few combinations.
+        texts = texts.groupBy(texts.columns).agg(F.count("*").alias("rows"))
+    else:
+        texts = texts.withColumn("rows", F.lit(1).cast("long"))
     digests = texts.mapInArrow(digest, "name string, kind string, example string, rows long")
     merged = digests.groupBy("name", "kind").agg(F.min("example"), F.sum("rows")).collect()
     if not merged and frame.isEmpty():

@@ -88,7 +88,7 @@ def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int
     favoured = panel.workspace.table(
         f"{panel.name}sampled_nodes", lambda: nodes.map(partial(_favoured, shrink), SCHEMA)
     )
-    both = vars(panel) | {"frame": panel.frame.union(favoured), "size": size}
+    both = vars(replace(panel, frame=panel.frame.union(favoured), size=size))
     return PanelWithNodes(
         **both, series=panel, totals=totals, siblings=found["siblings"], shrink=shrink
     )

@@ -10,7 +10,13 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch_table import matrix, nullable
 from flockcast.core.frame import Frame, Measure
 from flockcast.ensemble.outputs import level_name
-from flockcast.evaluation.metrics import POINT_METRICS, interval_errors, point_errors, ratio
+from flockcast.evaluation.metrics import (
+    POINT_METRICS,
+    bounded_scale,
+    interval_errors,
+    point_errors,
+    ratio,
+)
 from flockcast.stages.results import Results
 
 _SQUARED = ("squared_error", "naive_squared_error")
@@ -75,8 +81,10 @@ def member_errors(results: Results) -> Frame:
 
 def _squared_errors(rows: pa.Table, forecasts: Array) -> Array:
     """Return [n] sums over the steps, in units of each series' size and noise."""
-    scale = np.hypot(rows["mean_size"].to_numpy(), np.nan_to_num(rows["naive_error"].to_numpy()))
-    return np.nansum(ratio(forecasts - matrix(rows["actual"]), scale[:, None]) ** 2, axis=1)
+    actual = matrix(rows["actual"])
+    sizes = np.hypot(rows["mean_size"].to_numpy(), np.nan_to_num(rows["naive_error"].to_numpy()))
+    scale = bounded_scale(sizes, matrix(rows["naive"]) - actual)
+    return np.nansum(ratio(forecasts - actual, scale[:, None]) ** 2, axis=1)
 
 
 def by_squared_error(board: list[dict[str, Any]], errors: Frame) -> list[dict[str, Any]]:

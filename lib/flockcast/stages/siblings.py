@@ -36,7 +36,7 @@ def add_siblings(panel: StoredPanel, groupings: Groupings, signals: Signals) -> 
 
     def partial_sums(piece: pa.Table) -> Iterator[pa.Table]:
         for rows in bounded(piece):
-            groups, sums = signals.sums(from_table(rows), groups_of(rows))
+            groups, sums = signals.sums(from_table(rows, bare=True), groups_of(rows))
             yield pa.table([groups, byte_rows(sums, np.arange(len(sums) + 1))], schema=_SUMS)
 
     def finished(parts: pa.Table) -> pa.Table:

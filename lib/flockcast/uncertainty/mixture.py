@@ -9,8 +9,7 @@ from flockcast.repairs.doubt import Doubt
 from flockcast.uncertainty.calibration import SHARES
 from flockcast.uncertainty.distribution import Distribution
 
-_GRID = SHARES[1::3]
-_MASSES = np.diff([0, *(_GRID[1:] + _GRID[:-1]) / 2, 1])
+_MASSES = np.diff([0, *(SHARES[1:] + SHARES[:-1]) / 2, 1])
 _SCENARIOS = (np.arange(50) + 0.5) / 50
 _CELLS = 2_000_000
 
@@ -25,7 +24,7 @@ def with_doubt(
     for at, lead in enumerate(leads):
         sums[:, :, at] = errors.sums(lead, shares)
     doubted = np.flatnonzero(doubt.chances.any(axis=1))
-    cells = len(_GRID) * max(2 * forecasts.shape[1], len(_SCENARIOS)) * (1 + len(shares))
+    cells = len(SHARES) * max(2 * forecasts.shape[1], len(_SCENARIOS)) * (1 + len(shares))
     for rows in (doubted[part] for part in chunks(np.full(len(doubted), cells), _CELLS)):
         own = replace(errors, situation=errors.situation.take(rows), gaps=errors.gaps[rows])
         steps = _steps(own, doubt.take(rows), shares)
@@ -39,7 +38,7 @@ def with_doubt(
 
 
 def _steps(errors: Distribution, doubt: Doubt, shares: Array) -> Array:
-    first, chances = errors.bounds(_GRID), doubt.chances[:, None]
+    first, chances = errors.bounds(SHARES), doubt.chances[:, None]
     first = np.where(errors.situation.non_negative[:, None, None], np.maximum(first, 0), first)
     values = np.concatenate([first, doubt.other(first)], axis=1)
     masses = np.concatenate([_MASSES[:, None] * (1 - chances), _MASSES[:, None] * chances], axis=1)
@@ -57,11 +56,10 @@ def _sums(errors: Distribution, doubt: Doubt, lead: int, shares: Array) -> Array
     factors = np.where(changed, doubt.factors[:, None, :lead], 1)
     factors = (factors * sizes).sum(axis=2) / sizes.sum(axis=2)
     offsets = (changed * doubt.offsets[:, None, :lead]).sum(axis=2)
-    values = errors.sums(lead, _GRID)[:, None, 1:] * factors[:, :, None] + offsets[:, :, None]
+    values = errors.sums(lead, SHARES)[:, None, 1:] * factors[:, :, None] + offsets[:, :, None]
     masses = np.broadcast_to(_MASSES / len(_SCENARIOS), values.shape)
-    return _weighted_quantiles(
-        *(one.reshape(len(values), -1, 1) for one in (values, masses)), shares
-    )[:, :, 0]
+    shape = (len(values), -1, 1)
+    return _weighted_quantiles(values.reshape(shape), masses.reshape(shape), shares)[:, :, 0]
 
 
 def _weighted_quantiles(values: Array, masses: Array, shares: Array) -> Array:

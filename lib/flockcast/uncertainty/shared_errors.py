@@ -70,7 +70,8 @@ class Replay(NamedTuple):
         scale = unit * _shared_scale(ensemble, unit, simple, past.shared[known])
         shared = np.where(known, past.shared * scale, np.nan)
         shared = np.vstack([ensemble.shared, shared])
-        kept = np.isfinite(shared).mean(axis=1) > 0.5
+        steps = np.isfinite(shared).sum(axis=1)
+        kept = steps > steps.max() / 2
         kept[: len(rows)] = True
         shared = np.where(np.isnan(shared), np.nan_to_num(ensemble.shared[0]), shared)
         return cls(own, shared[kept], sizes[kept])

@@ -9,6 +9,7 @@ from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Spec
+from flockcast.evaluation.metrics import bounded_scale
 from flockcast.repairs.doubt import Doubt
 from flockcast.task import Task
 from flockcast.uncertainty.situation import Situation
@@ -107,8 +108,10 @@ class MemberForecasts:
         return (self.size + mean_of_finite(np.abs(self.actual), axis=1))[:, None] / 2
 
     def squared_scale(self) -> Array:
-        """Return [n, 1] the same for the mean. A scale that knew the actual values would favour low forecasts."""
-        return np.hypot(self.size, self.deviation)[:, None]
+        """Return [n, 1] the same for the mean. It knows the actual values only where all members are far off,
+        since such a scale favours low forecasts."""
+        consensus = mean_of_finite(self.forecasts, axis=1)
+        return bounded_scale(np.hypot(self.size, self.deviation), consensus - self.actual)[:, None]
 
     def squared_error(self, forecasts: Array, benchmark: Array) -> float:
         """Return the sum of the scaled squared errors, over the benchmark's for the same values."""

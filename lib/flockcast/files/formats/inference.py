@@ -24,8 +24,11 @@ def columns_to_parse(text_columns: Iterable[str], options: InputOptions) -> list
     return [name for name in text_columns if name not in kept]
 
 
-def gather_evidence(name: str, texts: pa.Array, options: InputOptions) -> list[Evidence]:
-    return date_evidence(texts) if name == options.time_col else number_evidence(texts)
+def gather_evidence(
+    name: str, texts: pa.Array, options: InputOptions, rows: pa.Array | None = None
+) -> list[Evidence]:
+    """Each text of a covariate may stand for so many `rows`."""
+    return date_evidence(texts) if name == options.time_col else number_evidence(texts, rows)
 
 
 def infer_formats(

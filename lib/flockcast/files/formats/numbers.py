@@ -55,8 +55,14 @@ class NumberFormat:
         return pc.replace_substring(pc.replace_substring(plain, " ", ""), ",", ".").cast(self.type)
 
 
-def number_evidence(texts: pa.Array) -> list[Evidence]:
-    texts, counts = pc.value_counts(texts).flatten()  # Categories and counts repeat a few texts.
+def number_evidence(texts: pa.Array, rows: pa.Array | None = None) -> list[Evidence]:
+    encoded = pc.dictionary_encode(texts, "encode")  # Categories and counts repeat a few texts.
+    counts = np.bincount(
+        encoded.indices.to_numpy(),
+        None if rows is None else rows.to_numpy(),
+        len(encoded.dictionary),
+    )
+    texts, counts = encoded.dictionary, pa.array(counts.astype(np.int64))
     texts = trimmed(texts)
     texts, counts = texts.drop_null(), counts.filter(texts.is_valid())
     plain = _plain(texts)

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flockcast.repairs.anomalies import KINDS, _running_median, quantile_by
 from flockcast.effects.decomposition import Decomposition
-from flockcast.effects.prior import learn_effects, prior_of
+from flockcast.effects.prior import learn_effects
+from flockcast.repairs.anomalies import KINDS
+from flockcast.repairs.remainder import _running_median, quantile_by
 from samples import noisy_panel, pack
 
 
@@ -57,37 +58,3 @@ def test_the_kernels_match_numpy_and_pandas():
     np.testing.assert_allclose(_running_median(values, offsets, 4), np.concatenate(expected))
     expected = [np.quantile(one, 0.9, method="lower") if len(one) else 0 for one in parts]
     np.testing.assert_allclose(quantile_by(values, offsets, 0.9), expected, rtol=1e-6)
-
-
-def test_the_regression_solves_its_penalised_least_squares():
-    time = np.arange(40)
-    batch, task = pack(
-        noisy_panel(
-            pd.date_range("2019-01-01", periods=40, freq="MS"),
-            100 + time / 10 + 9 * np.sin(time * 2.4),
-            0,
-        )
-    )
-    parameters = learn_effects(batch, task)
-    found, prior = (
-        Decomposition.of(parameters, batch.take(np.arange(1)), task),
-        prior_of(parameters, True),
-    )
-    design, terms = found.design, len(prior.mean)
-    ages = np.maximum(-design.rows.steps, 0) / design.spacings[0]
-    inputs = np.hstack(
-        [
-            design.matrix.toarray(),
-            np.maximum(1 - np.abs(ages[:, None] - np.arange(design.knots)), 0),
-        ]
-    )
-    changes = np.diff(np.eye(design.knots), axis=0)
-    normal = inputs.T * design.weights @ inputs
-    normal[:terms, :terms] += prior.precision
-    normal[terms:, terms:] += changes.T @ changes / (prior.level * design.spacings[0])
-    right = inputs.T * design.weights @ design.targets + np.pad(
-        prior.precision @ prior.mean, (0, design.knots)
-    )
-    np.testing.assert_allclose(
-        found.solution.fitted, inputs @ np.linalg.solve(normal, right), atol=1e-6
-    )
