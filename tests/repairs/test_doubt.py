@@ -38,7 +38,7 @@ def test_a_change_at_the_end_goes_as_the_panels_earlier_ones_went(factor, length
 
 @pytest.mark.parametrize(("freq", "periods"), [("D", 3), ("h", 72)])
 def test_three_high_days_without_precedent_get_a_band_that_holds_both_levels(freq, periods):
-    truth = np.full((8, 100 * periods // 3 + 200), 100.0)
+    truth = np.full((80, 500), 100.0)
     truth[0, -periods:] = 200
     times = pd.date_range("2023-01-02", periods=truth.shape[1], freq=freq)
     paths, sums, notes = run(times, truth, periods, lead_time=periods)

@@ -66,6 +66,9 @@ def _closed_spans(
             sells = zeros[labels[at]] < seen[labels[at]]
             seen_before[at - first + 1] = seen_before[at - first] + (counted[at] and sells)
             zeros_before[at - first + 1] = zeros_before[at - first] + (zero[at] and sells)
+        # Where some places seldom sell, a place without sales may just be one of those.
+        rates = zeros / np.maximum(seen, 1) * (zeros < seen)
+        total, squares = rates.sum(), (rates * rates).sum()
         runs, starts = np.zeros(places), np.full(places, first)
         for at in range(first, end + places):
             place = labels[at] if at < end else at - end  # Runs that reach the end come last.
@@ -80,7 +83,9 @@ def _closed_spans(
             others = seen_before[stop - first] - seen_before[start - first] - own
             other_zeros = zeros_before[stop - first] - zeros_before[start - first] - own
             usual = max(
-                (other_zeros + 0.5) / (others + 1), (zeros[place] - run) / (seen[place] - run + 1)
+                (other_zeros + 0.5) / (others + 1),
+                (zeros[place] - run) / (seen[place] - run + 1),
+                (squares - rates[place] ** 2) / (total - rates[place] + 1),
             )
             tried = places if at >= end else end - first
             if usual**run < _FALSE_ALARMS / tried:

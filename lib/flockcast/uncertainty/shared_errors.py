@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
 
-_LARGEST_SHARED = 4.0  # In usual errors. A wild series must not pass for a shock to all.
+_LARGEST_OWN = 4.0  # In usual errors. A wild series must not pass for a rough period.
 _SIZE_NOISE = 0.7  # The variance of the log of one absolute error's mean, times their number.
 _CARRIED_OVER = 0.8  # How much of a rough period for the simple forecaster is one for the ensemble.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and follow no cycle of the origins.
@@ -32,12 +32,12 @@ class _Conditions(NamedTuple):
     @classmethod
     def of(cls, errors: list[Array]) -> "_Conditions":
         """Each of `errors` is [series, horizon], from one origin."""
-        clipped = [np.clip(one, -_LARGEST_SHARED, _LARGEST_SHARED) for one in errors]
-        shared = np.array([median_of_finite(one, axis=0) for one in clipped])
-        sizes = [
-            mean_of_finite(np.abs(one - mean), axis=0)
-            for one, mean in zip(clipped, shared, strict=True)
-        ]
+        shared = np.array([median_of_finite(one, axis=0) for one in errors])
+        own = (
+            np.minimum(np.abs(one - middle), _LARGEST_OWN)
+            for one, middle in zip(errors, shared, strict=True)
+        )
+        sizes = [mean_of_finite(one, axis=0) for one in own]
         counts = np.array([np.isfinite(one).sum(axis=0) for one in errors])
         return cls(shared, np.log(np.array(sizes) + 0.05), counts)
 

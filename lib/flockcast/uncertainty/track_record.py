@@ -25,7 +25,7 @@ _RECENT_PERIODS = 12  # The half-life of the recent error, unless a season is lo
 _PRIOR_VISITS = (
     8  # A place in the season has the series' mean error, as if it had shown that so often.
 )
-_LARGEST_REPLAY = 8.0
+_LARGEST_REPLAY = 30.0
 
 
 class TrackRecord(NamedTuple):

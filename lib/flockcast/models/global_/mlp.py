@@ -16,6 +16,7 @@ from flockcast.task import Task
 _BATCH_SIZE = 256
 _VALUES_PER_STEP = 15  # With more steps than this allows, small data would be learned by heart.
 _USES_PER_WINDOW = 4  # Making a window's inputs costs about as much as training on it twice.
+_SPARSE_DECAY = 15
 _UPDATE_SHARE = 0.25  # Of the steps that the first training took.
 
 
@@ -48,7 +49,7 @@ class MultilayerPerceptron(WindowModel):
         batches = random.choice(np.flatnonzero(~aside), (steps, _BATCH_SIZE))
         rates = cosine_rates(self.learning_rate, steps)
         weights, taken = train_until_flat(
-            network, weights, data, batches, rates, self.weight_decay, np.flatnonzero(aside)
+            network, weights, data, batches, rates, self._decay(history), np.flatnonzero(aside)
         )
         return plan | weights | {"steps": np.array(taken)}
 
@@ -70,7 +71,13 @@ class MultilayerPerceptron(WindowModel):
         data, _ = training_data(start, history, _windows_for(steps), random)
         batches = random.integers(len(data[0]), size=(steps, _BATCH_SIZE))
         rates, network = cosine_rates(self.learning_rate / 3, steps), self._network(history.task)
-        return start | train_relu_network(network, start, data, batches, rates, self.weight_decay)
+        return start | train_relu_network(
+            network, start, data, batches, rates, self._decay(history)
+        )
+
+    def _decay(self, history: History) -> float:
+        """Sparse demand is mostly noise, which a network learns by heart unless it is held back."""
+        return self.weight_decay * (1 + _SPARSE_DECAY * float(np.mean(history.batch.values == 0)))
 
     def _network(self, task: Task) -> DenseNetwork:
         return DenseNetwork(self.layers, loss=task.loss, skip=True)

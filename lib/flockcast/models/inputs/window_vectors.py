@@ -3,12 +3,14 @@
 import numpy as np
 
 from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.models.inputs.covariates import common_columns, plan_covariates, static_inputs
 from flockcast.models.inputs.preprocessing import fourier
 from flockcast.models.inputs.windows import PAST_LAGS, History, Windows
 
 _HARMONICS = 6
+_FEWEST_GROUPS = 100
 _MOST_CELLS = 15_000_000  # Bounds the memory of the training data.
 
 
@@ -27,9 +29,17 @@ def plan_inputs(history: History, calendar: bool) -> Parameters:
         "longest": np.array(longest),
         "calendar": np.array(calendar),
         "common": common_columns(history.batch),
-        "siblings": np.array(history.batch.siblings.shape[1]),
+        "siblings": _fine_groupings(history.batch),
     }
     return plan | plan_covariates(history.batch)
+
+
+def _fine_groupings(batch: Batch) -> Array:
+    """Return the groupings with many groups. A few groups' signals would tell a network the date, to learn by heart."""
+    if not batch.siblings.size:
+        return np.empty(0, int)
+    latest = batch.siblings[batch.offsets[1:] - 1]
+    return np.flatnonzero([len(np.unique(signals)) >= _FEWEST_GROUPS for signals in latest.T])
 
 
 def window_inputs(plan: Parameters, windows: Windows) -> Array:
@@ -56,7 +66,7 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
             windows.past_covariates(np.arange(1, PAST_LAGS + 1)).reshape(len(windows.rows), -1) / 2
         )
     blocks.append(static_inputs(plan, batch, task, windows.rows))
-    blocks.append(windows.siblings(int(plan.get("siblings", 0))))
+    blocks.append(windows.siblings(plan.get("siblings", ())))
     inputs = np.hstack(blocks)
     inputs[np.isnan(inputs)] = 0
     return inputs

@@ -36,6 +36,7 @@ class History:
         steps[batch.offsets[:-1]] = 0
         self.sums, self.steps = self.totals(self.values), self.totals(steps)
         self.zeros = self.totals((batch.values == 0) * 1.0)
+        self._signals: dict[int, tuple[Array, Array]] = {}
         self._narrowed: dict[bytes, History] = {}
 
     @cached_property
@@ -55,14 +56,16 @@ class History:
     def known_totals(self) -> list[Array]:
         return [self.totals(column) for column in self.batch.known.T]
 
-    @cached_property
-    def siblings(self) -> list[tuple[Array, Array]]:
-        """For each grouping, the running totals of its signal, and of the periods that have one."""
-        signals = (column.astype(float) for column in self.batch.siblings.T)
-        return [
-            (self.totals(np.where(np.isnan(one), 0, one)), self.totals(1.0 * ~np.isnan(one)))
-            for one in signals
-        ]
+    def signal_totals(self, grouping: int) -> tuple[Array, Array]:
+        """Return the running totals of a grouping's signal, and of the periods that have one."""
+        if grouping not in self._signals:
+            signal = self.batch.siblings[:, grouping].astype(float)
+            known = ~np.isnan(signal)
+            self._signals[grouping] = (
+                self.totals(np.where(known, signal, 0)),
+                self.totals(1.0 * known),
+            )
+        return self._signals[grouping]
 
     def with_known(self, columns: Array | None) -> "History":
         """Return the history with the marked known columns alone, or with all."""
@@ -144,8 +147,16 @@ class Windows:
         return (found - self.level[:, None]) / self.scale[:, None]
 
     def sample_weight(self) -> Array:
-        """Return loss weights that partly undo the scaling: noisy series matter more."""
-        weights = self.scale ** (0.5 if self.history.task.aim == "median" else 2)
+        """Return loss weights that partly undo the scaling: noisy series matter more.
+
+        Squared errors count relative to each series' mean square. Relative to its mean, the noise of the
+        sparsest series would drown all others.
+        """
+        weights = self.scale**0.5
+        if self.history.task.aim == "mean":
+            weights = self.scale**2 / self.history.batch.mean(self.history.values**2)[
+                self.rows
+            ].clip(1)
         if not self.history.task.aggregates:
             return weights / weights.mean()
         levels = self.history.task.levels_of(self.history.batch)[self.rows]
@@ -193,16 +204,17 @@ class Windows:
         medians = [self.medians(1, width, np.zeros(1, np.int64)) for width in (7, 21)]
         return np.column_stack([*columns, self.means(widths), *medians])
 
-    def siblings(self, groupings: int) -> Array:
+    def siblings(self, groupings: Array | tuple[()]) -> Array:
         """Return [windows, 2 * groupings]: each group's level and trend, as they would move the series.
 
         A level of 0 says that the group sells what it usually does. NaN says nothing.
         """
         history, rows, origins = self.history, self.rows, self.origins
-        unit, found = unit_of(history.task), np.full((len(rows), 2 * groupings), np.nan)
+        unit, found = unit_of(history.task), np.full((len(rows), 2 * len(groupings)), np.nan)
         usual = history.mean(history.sums, rows, origins, USUAL_UNITS * unit)
         logged = history.transform.logged[rows]
-        for at, (sums, counts) in enumerate(history.siblings[:groupings]):
+        for at, grouping in enumerate(groupings if history.batch.siblings.size else ()):
+            sums, counts = history.signal_totals(grouping)
             with np.errstate(invalid="ignore"):
                 level, latest = (
                     history.mean(sums, rows, origins, width)
