@@ -70,7 +70,10 @@ def test_launches_ends_and_gaps_put_no_false_step_into_a_total(tmp_path, without
     Forecaster(6, config=QUICK, aggregate=LEVELS, reconcile=method).forecast(frame, tmp_path)
     bottom, nodes = assert_adds_up(tmp_path, frame)
     total = nodes[nodes["aggregate"] == "total"]
-    np.testing.assert_allclose(total[["lo_80", "forecast", "hi_80"]], 1100, rtol=0.02)
+    np.testing.assert_allclose(total[["lo_80", "forecast"]], 1100, rtol=0.02)
+    assert (
+        total["hi_80"].between(1100, 1300).all()
+    )  # One launch in the last year: another may come.
     assert (bottom["ds"].nunique(), bottom[bottom["unique_id"] == 2]["hi_95"].max()) == (6, 0)
     assert "discontinued" in read_table(tmp_path, "series")["notes"][2]
 
@@ -151,7 +154,9 @@ def test_counts_get_their_service_level_and_no_more_than_whole_units_force(
 def test_a_cap_holds_and_is_suggested_for_percentages(tmp_path, without_spark):
     frame = long_table(np.minimum(np.random.default_rng(0).normal(97, 3, (20, 40)), 100))
     Forecaster(3, config=QUICK).forecast(frame, tmp_path, run_id="free")
-    assert read_table(tmp_path, "series")["notes"].str.contains("pass --cap 100").all()
+    noted = read_table(tmp_path, "series")["notes"].str.contains("pass --cap 100")
+    above = read_table(tmp_path, "forecasts").groupby("unique_id")["hi_95"].max() > 100
+    assert (noted.tolist(), noted.mean() > 0.8) == (above.tolist(), True)
     Forecaster(floor=95, cap=100, lead_time=2).predict(frame, tmp_path, run_id="held")
     held = read_table(tmp_path, "forecasts", "held")
     assert (held["lo_95"].min(), held["hi_95"].max()) == (95, 100)
@@ -180,7 +185,7 @@ def test_a_totals_actual_is_what_was_sold_and_its_band_allows_for_launches(tmp_p
         row[:launch] = np.nan
     frame = long_table(dict(enumerate(series))).dropna()
     run = Forecaster(9, config=QUICK, aggregate="total").backtest(frame, tmp_path, windows=1)
-    total = read_table(tmp_path, "aggregate_forecasts")
+    total = read_table(tmp_path, "aggregate_forecasts").sort_values("step")
     np.testing.assert_allclose(total["actual"], np.nansum(series[:, -9:], axis=0))
     np.testing.assert_allclose(total["forecast"], 5100, rtol=0.02)
     assert total["actual"].between(total["lo_80"], total["hi_80"]).all()
@@ -201,3 +206,17 @@ def test_validation_sums_the_totals_from_series_that_were_cut(tmp_path, without_
     )
     Forecaster(6, config=QUICK, aggregate="total").forecast(long_table(series), tmp_path)
     np.testing.assert_allclose(seen[0].size[seen[0].levels == 1], 1.05 * 400, rtol=0.01)
+
+
+def test_a_total_counts_on_empty_shelves_to_be_refilled(tmp_path, without_spark):
+    series = np.random.default_rng(0).normal(100, 3, (30, 150))
+    for row, start in zip(series[6:], range(10, 58, 2), strict=True):
+        row[start : start + 4] = 0
+    series[:6, -4:] = 0
+    frame = long_table(dict(enumerate(series)), freq="W")
+    Forecaster(4, config=QUICK, adjust={"stopped": True}, aggregate="total").forecast(
+        frame, tmp_path
+    )
+    total = read_table(tmp_path, "aggregate_forecasts")
+    np.testing.assert_allclose(total["forecast"], 3000, rtol=0.06)
+    assert (total["hi_95"] > 3000).all()

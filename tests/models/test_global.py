@@ -33,7 +33,7 @@ def untrained(options, batch, monkeypatch):
     for network in (dense.DenseNetwork, recurrent.LstmNetwork):
         monkeypatch.setattr(network, "train", lambda self, weights, *rest: weights)
     monkeypatch.setattr(
-        "flockcast.models.global_.mlp.train_relu_network", lambda _, weights, *rest: weights
+        "flockcast.models.global_.mlp.train_until_flat", lambda _, weights, *rest: (weights, 0)
     )
     still = {"learning_rate": 1e-12, "rounds": 1} if "rounds" in options else {}
     parameters = MODELS.parse(options | still).fit(batch, TASK, 1, None)
@@ -41,7 +41,9 @@ def untrained(options, batch, monkeypatch):
         parameters |= {
             name: 0 * parameters[name] for name in {"coefficients", "output"} & {*parameters}
         }
-    return parameters
+    return parameters | {
+        name: 0 * parameters[name] for name in {"slopes", "intercepts"} & {*parameters}
+    }
 
 
 @every_model

@@ -56,8 +56,9 @@ class Batch:
     """[N, groupings] what each of the series' groups sold, over what is usual for it. Or empty."""
     with_events: Array = field(default_factory=lambda: np.empty((0, 0)))
     """[N, 2] where events were taken out of `values`: those values, and `observed`, before. Or empty."""
-    launched: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """[n, horizon] the part of a total's `actual` that series launched after its history sold. Or empty."""
+    outside: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """[n, horizon] the part of a total's `actual` from series that its history leaves out: those launched
+    later, and those that had stopped selling. Or empty."""
 
     @classmethod
     def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
@@ -162,7 +163,7 @@ class Batch:
         if self.known.shape[1]:
             future = self.known_at(np.arange(len(self))[:, None], ahead)
         head = self._part(np.arange(len(self)), np.zeros_like(kept), kept)
-        return replace(head, actual=actual, future=future, launched=np.empty((0, 0)))
+        return replace(head, actual=actual, future=future, outside=np.empty((0, 0)))
 
     def until(self, end: int, horizon: int) -> "Batch":
         """Keep the periods before `end` as history."""
@@ -215,7 +216,7 @@ class Batch:
             attributes=self.attributes[rows],
             siblings=_rows_of(self.siblings, positions),
             with_events=_rows_of(self.with_events, positions),
-            launched=_rows_of(self.launched, rows),
+            outside=_rows_of(self.outside, rows),
         )
 
 

@@ -40,7 +40,7 @@ SCHEMA = pa.schema(
         ("features", _NUMBERS),
         ("actual", _NUMBERS),
         ("attributes", pa.string()),
-        ("launched", _NUMBERS),
+        ("outside", _NUMBERS),
     ]
 )
 
@@ -129,7 +129,7 @@ def to_table(batch: Batch) -> pa.Table:
         lists(batch.features),
         lists(batch.actual),
         batch.attributes,
-        lists(batch.launched if batch.launched.size else np.zeros(batch.actual.shape)),
+        lists(batch.outside if batch.outside.size else np.zeros(batch.actual.shape)),
     ]
     return pa.table(arrays, schema=SCHEMA)
 
@@ -171,7 +171,7 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
         features=matrix(table["features"]),
         actual=matrix(table["actual"]),
         attributes=table["attributes"].to_numpy(),
-        launched=matrix(table["launched"]),
+        outside=matrix(table["outside"]),
         **dense,
     )
 

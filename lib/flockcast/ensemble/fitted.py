@@ -120,9 +120,7 @@ class FittedEnsemble:
 
     def with_launches(self, panel: Panel, first: int, end: int) -> "FittedEnsemble":
         """Measure how much launches have added to the totals. The history runs from `first` to before `end`."""
-        if (
-            "slopes" not in self.validation.calibrations[0].intervals
-        ):  # Formats 1 to 3 left them out.
+        if self.is_before_format_4:
             return self
         return replace(
             self,
@@ -130,6 +128,11 @@ class FittedEnsemble:
                 panel.collect(partial(launch_sums, task=self.task, first=first, end=end))
             ),
         )
+
+    @property
+    def is_before_format_4(self) -> bool:
+        """The totals of such a run allow neither for launches nor for stopped series that come back."""
+        return "slopes" not in self.validation.calibrations[0].intervals
 
     @property
     def component_names(self) -> list[str]:

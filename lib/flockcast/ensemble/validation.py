@@ -168,13 +168,13 @@ class HeldOutWindows:
 def counted_actual(batch: Batch, task: Task) -> Array:
     """Return the held-out values that validation learns from. A total's are like for like, as its history is."""
     ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
-    return np.where(ignored, np.nan, batch.actual - (batch.launched if batch.launched.size else 0))
+    return np.where(ignored, np.nan, batch.actual - (batch.outside if batch.outside.size else 0))
 
 
 def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     """Prepare the series that members run on and that have a held-out value."""
     batch = for_training(batch, ensemble, task)
-    batch = replace(batch, actual=counted_actual(batch, task), launched=np.empty((0, 0)))
+    batch = replace(batch, actual=counted_actual(batch, task), outside=np.empty((0, 0)))
     return batch.take(has_values(batch.actual))
 
 

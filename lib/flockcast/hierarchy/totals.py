@@ -31,7 +31,7 @@ _MEASURED = 0.95  # A held-out total is known if series with this share of its v
 @dataclass(frozen=True)
 class Totals:
     """Each node's sums all add up: [span + horizon, channels], some figures of the node, [horizon] the
-    sales of later launches, and [span + horizon, columns] the covariates."""
+    held-out sales of series outside its history, and [span + horizon, columns] the covariates."""
 
     hierarchy: Hierarchy
     task: Task
@@ -69,7 +69,7 @@ class Totals:
         sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._edges[-1])).toarray()
         parts = parts.take(firsts)
         keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
-        timed, own, launched, covariates = np.split(sums, self._edges[:-1], axis=1)
+        timed, own, outside, covariates = np.split(sums, self._edges[:-1], axis=1)
         timed = timed.reshape(count, span + self.task.horizon, _CHANNELS)
         covariates = covariates.reshape(*timed.shape[:2], self.known + self.past)
         series, volume, negative, total, (static, squares) = *own.T[:4], np.hsplit(own[:, 4:], 2)
@@ -101,8 +101,8 @@ class Totals:
             groups=nothing,
             notes=nothing,
             features=np.empty((count, 0)),
-            actual=np.where(measured, ahead[:, :, _VALUE] + launched, np.nan)[:, held_out],
-            launched=launched[:, held_out],
+            actual=np.where(measured, ahead[:, :, _VALUE] + outside, np.nan)[:, held_out],
+            outside=outside[:, held_out],
             attributes=np.array(
                 [
                     json.dumps([one, *json.loads(key)[1:]])
@@ -125,13 +125,13 @@ class Totals:
 
     def _sales(self, batch: Batch) -> Array:
         """A series without history is new, and its nodes must exist, or it was launched after the cutoff."""
-        timed, own, launched, _ = self._edges
-        sums, old = np.zeros((len(batch), launched)), batch.lengths > 0
+        timed, own, outside, _ = self._edges
+        sums, old = np.zeros((len(batch), outside)), batch.lengths > 0
         sums[:, timed] = not self.held_out
         if self.held_out:
             sums[~old, own:] = np.nan_to_num(batch.actual[~old])
         if old.any():
-            sums[old, :own] = self._contributions(batch.take(old))
+            sums[old] = self._contributions(batch.take(old))
         return sums
 
     def _covariates(self, batch: Batch) -> sparse.csr_array:
@@ -164,11 +164,15 @@ class Totals:
         timed[:, :span, _ADDED] = before * first[:, None] - alive * (last * (gone > 0))[:, None]
         volume = (np.abs(last) + 1e-9) * ~ended
         timed[:, span:, _COUNT] = 1
+        outside = np.zeros((len(batch), self.task.horizon))
         if self.held_out:
-            timed[:, span:, _VALUE] = np.nan_to_num(batch.actual)
+            outside = np.nan_to_num(batch.actual) * (gone > 0)[:, None]
+            timed[:, span:, _VALUE] = np.nan_to_num(batch.actual) - outside
             timed[:, span:, _ADDED] = np.isfinite(batch.actual) * volume[:, None]
         own = [~ended, volume, batch.reduce(np.minimum) < 0, np.ones(len(batch))]
-        return np.column_stack([timed.reshape(len(batch), -1), *own, batch.static, batch.static**2])
+        return np.column_stack(
+            [timed.reshape(len(batch), -1), *own, batch.static, batch.static**2, outside]
+        )
 
 
 def level_window(task: Task) -> int:

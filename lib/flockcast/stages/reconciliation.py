@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
+from scipy.special import ndtri
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import flat, lists, matrix
@@ -16,7 +17,7 @@ from flockcast.hierarchy.choice import sums_are_better
 from flockcast.hierarchy.reconciliation import Leaves, reconcile
 from flockcast.stages.results import Results
 
-_LEAF_COLUMNS = ("level", "status", "nodes", "forecasts", "variance", "limits", "closed")
+_LEAF_COLUMNS = ("level", "status", "outside", "nodes", "forecasts", "variance", "limits", "closed")
 _STREAMED = 500_000  # Sums of more cells than this come to the driver a task at a time.
 _OVERLAPS = pa.schema({"left": pa.int64(), "right": pa.int64(), "shared": pa.float64()})
 _SUMS = pa.schema({"nodes": pa.list_(pa.int64()), "sums": pa.list_(pa.float64())})
@@ -48,12 +49,12 @@ def reconciled(results: Results, method: str) -> Frame:
     ids, forecasts = _own_ids(nodes), matrix(nodes["forecasts"])
     series = results.frame.select(*_LEAF_COLUMNS).between("level", 0, 1)
 
-    def sums(multipliers: Array, chosen: Callable[[pa.Table], Array] = _is_leaf) -> Array:
+    def sums(multipliers: Array, leaves_of: Callable[[pa.Table, Array], Leaves] = _inside) -> Array:
         def add(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
             totals, touched = np.zeros(multipliers.shape), np.zeros(len(ids), bool)
             for piece in pieces:
-                if len(piece := piece.filter(chosen(piece))):
-                    places, parts = _leaves(piece, ids).sums(multipliers)
+                if len((leaves := leaves_of(piece, ids)).nodes):
+                    places, parts = leaves.sums(multipliers)
                     totals[places] += parts
                     touched[places] = True
             yield pa.table([[np.flatnonzero(touched)], [totals[touched].ravel()]], schema=_SUMS)
@@ -62,7 +63,7 @@ def reconciled(results: Results, method: str) -> Frame:
         added = series.pipe(add, _SUMS)
         for parts in added.pieces() if totals.size > _STREAMED else [added.collect()]:
             np.add.at(
-                totals, flat(parts["nodes"]), flat(parts["sums"]).reshape(-1, forecasts.shape[1])
+                totals, flat(parts["nodes"]), flat(parts["sums"]).reshape(-1, totals.shape[1])
             )
         return totals
 
@@ -73,9 +74,9 @@ def reconciled(results: Results, method: str) -> Frame:
         multipliers, totals = reconcile(
             forecasts, nodes["variance"].to_numpy(), _overlaps(series, ids), sums
         )
-    if results.fitted.peers:  # No node's history holds the new series, so they come on top.
-        totals = totals + sums(np.zeros(forecasts.shape), _is_new)
-    move = partial(_moved, results.outputs, ids, multipliers, totals)
+    # What no node's history holds comes on top. The last column is its variance.
+    added = sums(np.zeros((len(ids), forecasts.shape[1] + 1)), _outside)
+    move = partial(_moved, results.outputs, ids, multipliers, totals + added[:, :-1], added[:, -1])
     return results.frame.map(move, results.frame.schema)
 
 
@@ -87,12 +88,23 @@ def _is_leaf(rows: pa.Table) -> Array:
     return (
         (rows["level"].to_numpy() == 0)
         & pc.not_equal(rows["status"], "skipped").to_numpy()
-        & ~_is_new(rows)
+        & ~rows["outside"].to_numpy()
     )
 
 
-def _is_new(rows: pa.Table) -> Array:
-    return np.asarray(pc.equal(rows["status"], "new").to_numpy())
+def _inside(rows: pa.Table, ids: Array) -> Leaves:
+    return _leaves(rows.filter(_is_leaf(rows)), ids)
+
+
+def _outside(rows: pa.Table, ids: Array) -> Leaves:
+    leaves = _leaves(rows.filter(rows["outside"]), ids)
+    unlimited = np.tile([-np.inf, np.inf], (len(leaves.nodes), 1))
+    return Leaves(
+        leaves.nodes,
+        np.column_stack([leaves.forecasts, leaves.variance]),
+        leaves.variance,
+        unlimited,
+    )
 
 
 def _leaves(rows: pa.Table, ids: Array) -> Leaves:
@@ -125,21 +137,31 @@ def _overlaps(series: Frame, ids: Array) -> sparse.csr_array:
 
 
 def _moved(
-    outputs: Outputs, ids: Array, multipliers: Array, totals: Array, rows: pa.Table
+    outputs: Outputs, ids: Array, multipliers: Array, totals: Array, variance: Array, rows: pa.Table
 ) -> pa.Table:
-    """Bounds move with their forecast, except those of sparse demand, which rest on zero."""
+    """Bounds move with their forecast, except those of sparse demand, which rest on zero.
+
+    A node's band also widens by the `variance` of the series outside its history.
+    """
     before, leaves, nodes = matrix(rows["forecasts"]), _is_leaf(rows), rows["level"].to_numpy() > 0
     after, (least, most) = before.copy(), matrix(rows["limits"]).T[:, :, None, None]
     if leaves.any():
         after[leaves] = _leaves(rows.filter(leaves), ids).moved(multipliers)
+    widening = np.zeros((len(rows), 1, 1))
     if nodes.any():
-        after[nodes] = totals[np.searchsorted(ids, _own_ids(rows.filter(nodes)))]
+        places = np.searchsorted(ids, _own_ids(rows.filter(nodes)))
+        after[nodes], widening[nodes, 0, 0] = totals[places], np.sqrt(variance[places])
     open = (~matrix(rows["closed"]) | (after != 0))[:, None]
     least = np.minimum(least, np.where(open, after[:, None], np.inf).min(axis=2, keepdims=True))
     most = np.maximum(most, after.max(axis=1)[:, None, None])
     regular, whole = ~rows["intermittent"].to_numpy()[:, None, None], rows["whole"].to_numpy()
     shift, names = (after - before)[:, None], len(outputs.names)
     bounds = flat(rows["bounds"]).reshape(len(rows), names, before.shape[1]) + shift * regular
+    reach, added = bounds - after[:, None], widening * ndtri(outputs.shares)[:, None]
+    widened = after[:, None] + np.where(
+        reach * added >= 0, np.sign(added) * np.hypot(reach, added), reach + added
+    )
+    bounds = np.where(added != 0, widened, bounds)
     paths = outputs.finish(
         np.concatenate([after[:, None], bounds], axis=1), *open_limits(least, most, open), whole
     )

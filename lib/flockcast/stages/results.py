@@ -19,7 +19,7 @@ from flockcast.ensemble.validation import HeldOut, validation_sample
 from flockcast.evaluation.metrics import mean_size, naive_error
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.models.local.baselines import repeat_season
-from flockcast.preparation.series import is_intermittent
+from flockcast.preparation.series import has_stopped, is_intermittent
 from flockcast.stages.panel import StoredPanel
 from flockcast.task import Task
 
@@ -38,6 +38,7 @@ _SCHEMA = pa.schema(
         ("intermittent", pa.bool_()),
         ("scorable", pa.bool_()),
         ("whole", pa.bool_()),
+        ("outside", pa.bool_()),
         ("nodes", pa.list_(pa.int64())),
         ("variance", pa.float64()),
         ("limits", _NUMBERS),
@@ -180,6 +181,7 @@ def _rows(
         is_intermittent(batch),
         has_values(batch.actual) & (batch.lengths > 0),
         outcome.whole,
+        _outside_totals(outcome, fitted),
         lists(
             hierarchy.node_ids(batch.attributes)
             if hierarchy
@@ -216,6 +218,14 @@ def _rows(
         batch.hashes,
     ]
     return pa.table(columns, schema=_SCHEMA)
+
+
+def _outside_totals(outcome: BatchForecast, fitted: FittedEnsemble) -> Array:
+    """Mark the series that no node's history holds: new ones, and those that have stopped selling."""
+    outside, task = outcome.status == "new", fitted.task
+    if task.aggregates and not fitted.is_before_format_4:
+        outside |= (has_stopped(outcome.batch) > 0) & (task.levels_of(outcome.batch) == 0)
+    return outside
 
 
 def _held_out_column(outcome: BatchForecast, share: float) -> list[bytes | None]:

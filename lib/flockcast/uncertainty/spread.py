@@ -1,6 +1,5 @@
 """A small model of the size of an error: a first guess, times a factor that is learned from the situation."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ def spread_of(model: Parameters, situation: Situation) -> Array:
 def fit_spread(situation: Situation, misses: Array) -> Parameters:
     """Fit a gamma regression with a log link to [n, horizon] held-out errors, which are NaN where unknown."""
     guess = first_guess(situation)
-    terms, cells = list(_terms(situation, guess)), np.flatnonzero(np.isfinite(misses))
+    terms, cells = _terms(situation, guess), np.flatnonzero(np.isfinite(misses))
     cells = cells[np.random.default_rng(0).permutation(len(cells))[:_MOST_CELLS]]
     usual, precision = np.array([(one.usual, one.doubt**-2) for one in terms]).T
     if not len(cells):
@@ -75,29 +74,37 @@ def _relative_level(situation: Situation) -> Array:
     return np.where(situation.non_negative[:, None], level.clip(0.05, 20), 1)
 
 
-def _terms(situation: Situation, guess: Array) -> Iterator[_Term]:
-    """The constant comes first. Stored runs hold a slope for each term, by its place."""
-    size, level, regular = (
+def _terms(situation: Situation, guess: Array) -> list[_Term]:
+    """The constant comes first. Stored runs hold a slope for each term, by its place.
+
+    The mean error of intermittent demand says little about its upper quantiles, so the first guess keeps
+    its shape there, and only the step and the events scale it.
+    """
+    size, level, events = (
         situation.size[:, None],
         _relative_level(situation),
-        ~situation.intermittent.any(),
+        np.abs(situation.events),
     )
-    events = np.abs(situation.events)
 
     def over_guess(spread: Array) -> Array:
         return np.nan_to_num(np.log(np.clip(spread / guess, 0.1, 10)))
 
-    yield _Term(np.ones((1, 1)), 0, 10)
-    yield _Term(np.log(np.arange(1, guess.shape[1] + 1)), 0.05, 0.1)
-    yield _Term(over_guess(situation.track_errors * size * level**0.75) * regular, 0.4, 0.15)
-    yield _Term(
-        np.nan_to_num(np.log(situation.recent_errors.clip(0.2, 5)))[:, None] * regular, 0.2, 0.2
-    )
-    yield _Term(np.log(situation.by_place) * regular, 0.5, 0.3)
-    yield _Term(np.log(level + (not regular) * 0.5), 0, 0.2)
-    yield _Term(np.minimum(events / _SMALL_EVENT, 1), 0, 0.3)
-    yield _Term(np.minimum(events, _LARGE_EVENT), 0.2, 0.7)
-    yield _Term(situation.disagreement / guess, 0, 0.5)
-    yield _Term(situation.lengths[:, None] ** -0.5, 0, 2)
-    yield _Term(np.log(guess / size), 0, 0.1)
-    yield _Term(over_guess(situation.own_band), 0, 0.5)
+    common = [
+        _Term(np.ones((1, 1)), 0, 10),
+        _Term(np.log(np.arange(1, guess.shape[1] + 1)), 0.05, 0.1),
+        _Term(np.minimum(events / _SMALL_EVENT, 1), 0, 0.3),
+        _Term(np.minimum(events, _LARGE_EVENT), 0.2, 0.7),
+    ]
+    regular = [
+        _Term(over_guess(situation.track_errors * size * level**0.75), 0.4, 0.15),
+        _Term(np.nan_to_num(np.log(situation.recent_errors.clip(0.2, 5)))[:, None], 0.2, 0.2),
+        _Term(np.log(situation.by_place), 0.5, 0.3),
+        _Term(np.log(level), 0, 0.2),
+        _Term(situation.disagreement / guess, 0, 0.5),
+        _Term(situation.lengths[:, None] ** -0.5, 0, 2),
+        _Term(np.log(guess / size), 0, 0.1),
+        _Term(over_guess(situation.own_band), 0, 0.5),
+    ]
+    if situation.intermittent.any():
+        regular = [term._replace(values=np.zeros((1, 1))) for term in regular]
+    return common + regular
