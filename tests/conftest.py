@@ -1,4 +1,5 @@
 import os
+from inspect import signature
 from pathlib import Path
 from shutil import copytree
 
@@ -35,7 +36,9 @@ threadpool_limits(
 
 
 def pytest_addoption(parser):
-    parser.addoption("--spark", choices=["classic", "connect"], default="classic")
+    parser.addoption(
+        "--spark", choices=["classic", "connect"], help="run every pipeline test on Spark"
+    )
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -63,6 +66,18 @@ def spark(request, tmp_path_factory):
     session = get_session({"master": "local[2]", "driver.memory": "2g", **small})
     yield session
     session.stop()
+
+
+@pytest.fixture(autouse=True)
+def _engine(request, monkeypatch):
+    """A small run takes ten times as long on Spark, so only a test with the argument `spark` runs there.
+
+    The others can still ask for a DataFrame. With `--spark`, all run there.
+    """
+    if "spark" not in signature(request.function).parameters and not request.config.getoption(
+        "spark"
+    ):
+        monkeypatch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
 
 
 @pytest.fixture

@@ -80,7 +80,8 @@ def test_the_report_of_a_backtest_has_the_diagram(backtested):
     assert "Worst series" in page
 
 
-def test_windows_that_do_not_fit_are_refused(ragged, spark, tmp_path):
+@pytest.mark.usefixtures("spark")
+def test_windows_that_do_not_fit_are_refused(ragged, tmp_path):
     with pytest.raises(InputError, match="Lower --windows"):
         Forecaster(20, config=CHEAP).backtest(ragged, tmp_path)
 

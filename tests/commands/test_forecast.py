@@ -108,7 +108,8 @@ def test_an_output_with_other_id_columns_is_refused(past, trained):
         )
 
 
-def test_fallbacks_are_named_and_can_fail_a_scheduled_run(spark, tmp_path):
+@pytest.mark.usefixtures("spark")
+def test_fallbacks_are_named_and_can_fail_a_scheduled_run(tmp_path):
     frame = long_table(
         {
             "fine": range(20),

@@ -10,7 +10,7 @@ def test_predicting_the_training_input_gives_the_training_forecasts(past, output
     assert set(read_table(output, "models")["run_id"]) == {"first"}
 
 
-def test_newer_and_unseen_series_use_the_stored_clusters_and_models(output, spark):
+def test_newer_and_unseen_series_use_the_stored_clusters_and_models(output):
     series = seasonal(2, 78, seed=9, growth=0.02)
     Forecaster().predict(
         long_table({"x": series[0, :72], "y": series[1, :72]}), output, run_id="new"

@@ -109,7 +109,8 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_runs_whole(
     assert rows_by_table(output) == rows_by_table(trained)
 
 
-def test_an_unwritable_output_is_refused_before_the_work(spark, past, tmp_path):
+@pytest.mark.usefixtures("spark")
+def test_an_unwritable_output_is_refused_before_the_work(past, tmp_path):
     (tmp_path / "file").write_text("kept")
     with pytest.raises(InputError, match="cannot be written"):
         Forecaster(2, config=LOCAL).forecast(past, tmp_path / "file" / "out")

@@ -7,7 +7,8 @@ from flockcast.errors import InputError
 from samples import LOCAL
 
 
-def test_a_run_is_logged_to_a_real_mlflow_store(past, spark, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("spark")
+def test_a_run_is_logged_to_a_real_mlflow_store(past, tmp_path, monkeypatch):
     from mlflow import MlflowClient
 
     monkeypatch.chdir(tmp_path)

@@ -50,7 +50,7 @@ def rows_of(spark, place, **options):
     )
 
 
-def test_a_planners_export_works_as_it_is(command, tmp_path):
+def test_a_planners_export_works_as_it_is(spark, command, tmp_path):
     lines = [
         f"Süd;000123;{day:02}.{month:02}.2023;1.000,5"
         for month in (1, 2, 4, 5, 6)

@@ -15,7 +15,8 @@ from samples import LOCAL, read_table
     sorted((Path(__file__).parents[1] / "stored").glob("format-*")),
     ids=lambda path: path.name,
 )
-def test_an_output_of_every_format_opens_takes_runs_and_predicts(spark, tmp_path, release):
+@pytest.mark.usefixtures("spark")
+def test_an_output_of_every_format_opens_takes_runs_and_predicts(tmp_path, release):
     output = shutil.copytree(release / "output", tmp_path / "out")
     history, future = release / "history.csv", release / "future.csv"
     assert "seasonal naive" in Run(output, "stored").report()

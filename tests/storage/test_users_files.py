@@ -7,7 +7,8 @@ from samples import LOCAL
 
 
 @pytest.mark.parametrize("name", ["models/churn.pkl", "series/_notes", "runs"])
-def test_no_table_is_made_where_anything_else_is(spark, past, tmp_path, name):
+@pytest.mark.usefixtures("spark")
+def test_no_table_is_made_where_anything_else_is(past, tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match="would be made there"):
@@ -15,7 +16,8 @@ def test_no_table_is_made_where_anything_else_is(spark, past, tmp_path, name):
     assert [one for one in tmp_path.rglob("*") if one.is_file()] == [tmp_path / name]
 
 
-def test_nothing_is_written_over_or_under_an_input(spark, past, tmp_path):
+@pytest.mark.usefixtures("spark")
+def test_nothing_is_written_over_or_under_an_input(past, tmp_path):
     (tmp_path / "in").mkdir()
     (tmp_path / "link").symlink_to(tmp_path / "in")
     past.to_csv(tmp_path / "in/sales.csv")
