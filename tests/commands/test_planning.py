@@ -209,8 +209,8 @@ def test_validation_sums_the_totals_from_series_that_were_cut(tmp_path, without_
 
 
 def test_a_total_counts_on_empty_shelves_to_be_refilled(tmp_path, without_spark):
-    series = np.random.default_rng(0).normal(100, 3, (30, 150))
-    for row, start in zip(series[6:], range(10, 58, 2), strict=True):
+    series = np.random.default_rng(0).normal(100, 3, (80, 150))
+    for row, start in zip(series[6:], range(10, 58, 2), strict=False):
         row[start : start + 4] = 0
     series[:6, -4:] = 0
     frame = long_table(dict(enumerate(series)), freq="W")
@@ -218,5 +218,5 @@ def test_a_total_counts_on_empty_shelves_to_be_refilled(tmp_path, without_spark)
         frame, tmp_path
     )
     total = read_table(tmp_path, "aggregate_forecasts")
-    np.testing.assert_allclose(total["forecast"], 3000, rtol=0.06)
-    assert (total["hi_95"] > 3000).all()
+    np.testing.assert_allclose(total["forecast"], 8000, rtol=0.015)
+    assert (total["hi_95"] > 8000).all()

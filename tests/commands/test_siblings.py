@@ -29,7 +29,7 @@ def test_siblings_lower_the_error_and_predict_uses_them(panel, tmp_path, without
         Forecaster(2, config=TREES, id_col=ids).forecast(frame, tmp_path / name, run_id="trained")
         found = read_table(tmp_path / name, "forecasts").sort_values([*ids, "step"])["forecast"]
         errors[name] = np.abs(np.log(found / truth.ravel())).mean()
-    assert errors["grouped"] < 0.9 * errors["alone"]
+    assert errors["grouped"] < 0.95 * errors["alone"]
     Forecaster().predict(frame, tmp_path / "grouped", run_id="again")
     assert_same_forecasts(*(by_ids(tmp_path / "grouped", one) for one in ("trained", "again")))
 

@@ -153,9 +153,12 @@ class Batch:
         return self._part(np.arange(len(self)), self.lengths - kept, kept)
 
     def cut(self, kept: Array, horizon: int) -> "Batch":
-        """Keep the first `kept` values as history; the next ones become `actual` and `future`."""
-        ahead = kept[:, None] + np.arange(horizon)
-        inside = ahead < self.lengths[:, None]
+        """Keep the first `kept` values as history; the next ones become `actual` and `future`.
+
+        A negative number says that the series starts so many periods into the horizon.
+        """
+        ahead, kept = kept[:, None] + np.arange(horizon), np.maximum(kept, 0)
+        inside = (ahead >= 0) & (ahead < self.lengths[:, None])
         positions = (self.offsets[:-1, None] + ahead)[inside]
         actual = np.full(ahead.shape, np.nan)
         actual[inside] = np.where(self.observed[positions], self.values[positions], np.nan)
@@ -167,7 +170,7 @@ class Batch:
 
     def until(self, end: int, horizon: int) -> "Batch":
         """Keep the periods before `end` as history."""
-        return self.cut(np.clip(end - self.starts, 0, self.lengths), horizon)
+        return self.cut(np.minimum(end - self.starts, self.lengths), horizon)
 
     def hold_out(self, horizon: int, back: int = 0) -> "Batch":
         """Cut off the last horizon, `back` half horizons early. A short series gives up half."""

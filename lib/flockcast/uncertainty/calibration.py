@@ -57,7 +57,10 @@ def _regular(
         return model, _tables(misses, misses, misses, situation.closed, leads, 0)
     # What was peculiar to the windows must not shape the spread, so that is fitted again without it.
     spread = _open_spread(model, situation)
-    replay = Replay.of(misses / spread, situation.track_spread / spread, replays, windows)
+    ratios = misses / spread
+    if mean:  # Most values lie below a mean. That is no error that the series share.
+        ratios += mean_of_finite((actual - situation.forecasts) / spread) - np.nanmedian(ratios)
+    replay = Replay.of(ratios, situation.track_spread / spread, replays, windows)
     series, errors = replay.errors()
     errors = errors * spread[series]
     firsts = np.searchsorted(series, np.arange(len(situation)))
@@ -66,7 +69,7 @@ def _regular(
     spread = _open_spread(model, situation)[series]
     # The forecast is the centre. Which way a few windows leaned is chance.
     replayed = situation.take(series)
-    errors -= spread * np.nanmedian(errors / spread) * (not mean)
+    errors -= spread * np.nanmedian(errors / spread)
     in_units = bent_back(errors[:, None], replayed)[:, 0]
     if mean:
         lean = spread * mean_of_finite(in_units / spread)

@@ -32,6 +32,7 @@ class Situation:
     density: Array
     lengths: Array
     intermittent: Array
+    whole: Array
     non_negative: Array
 
     def __len__(self) -> int:

@@ -7,6 +7,7 @@ from flockcast.uncertainty.situation import Situation
 from flockcast.uncertainty.track_record import LOG_OFFSET
 
 _POWER = 1 / 3  # The cube root makes a gamma variable nearly normal (Wilson and Hilferty).
+_COUNT_OFFSET = 3.0  # Small counts are less skewed than that: 0 is an ordinary value.
 
 
 def straightened(misses: Array, situation: Situation) -> Array:
@@ -26,4 +27,5 @@ def bent_back(errors: Array, situation: Situation) -> Array:
 
 def _levels(situation: Situation) -> tuple[Array, Array]:
     bent = (situation.non_negative & ~situation.intermittent)[:, None]
-    return np.where(bent, situation.forecasts + LOG_OFFSET * situation.size[:, None], 1), bent
+    offsets = LOG_OFFSET * situation.size + _COUNT_OFFSET * situation.whole
+    return np.where(bent, situation.forecasts + offsets[:, None], 1), bent
