@@ -24,7 +24,7 @@ def submit(installed, tmp_path_factory):
         yield run
 
 
-@pytest.mark.slow
+@pytest.mark.scenario
 def test_a_cluster_that_loses_an_executor_adds_the_same_forecasts_to_a_local_output(
     submit, history, tmp_path
 ):

@@ -42,6 +42,7 @@ def client(server, history, tmp_path):
     return run
 
 
+@pytest.mark.scenario
 def test_connect_reads_and_writes_catalog_tables_with_the_forecasts_of_a_local_run(
     client, trained, tmp_path
 ):

@@ -38,6 +38,7 @@ def run_notebook(name, spark, **values):
     return shown
 
 
+@pytest.mark.scenario
 def test_the_quick_start_shows_forecasts_and_charts(spark, history, tmp_path):
     forecasts, charts, noted = run_notebook(
         "quick_start", spark, input=history, output=tmp_path / "out"
@@ -45,6 +46,7 @@ def test_the_quick_start_shows_forecasts_and_charts(spark, history, tmp_path):
     assert (len(forecasts), charts.count("History and forecast"), len(noted)) == (30 * 12, 4, 0)
 
 
+@pytest.mark.scenario
 def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path):
     clusters, report = run_notebook(
         "backtest_and_clusters", spark, input=history, output=tmp_path / "out", windows=1
@@ -54,6 +56,7 @@ def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path)
     assert "Clusters" in report
 
 
+@pytest.mark.scenario
 def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     weeks, random = pd.date_range("2022-01-03", periods=64, freq="W-MON"), np.random.default_rng(0)
     promo = random.random((12, 64)) < 0.25
@@ -95,6 +98,7 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     assert "Needs attention" in page
 
 
+@pytest.mark.scenario
 def test_the_bundle_trains_and_the_scheduled_notebook_predicts(
     spark, command, history, tmp_path, monkeypatch
 ):

@@ -19,7 +19,7 @@ from samples import CHEAP, assert_same_forecasts, read_table
         pytest.param("pack", set(), marks=pytest.mark.slow),
         pytest.param("train and validate", {"packed"}, marks=pytest.mark.slow),
         pytest.param("forecast", {"packed", "fitted"}, marks=pytest.mark.slow),
-        ("write", {"packed", "fitted", "results"}),
+        pytest.param("write", {"packed", "fitted", "results"}, marks=pytest.mark.scenario),
     ],
 )
 def test_a_killed_driver_resumes_to_the_same_result(spark, past, output, tmp_path, stage, finished):

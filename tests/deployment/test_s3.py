@@ -58,7 +58,7 @@ FLOCKCAST = (sys.executable, "-m", "flockcast")
 FORECAST = ("--input", "s3://lake/in", "--output", OUT, "--config", "config.yaml")
 
 
-@pytest.mark.slow
+@pytest.mark.scenario
 def test_spark_resumes_on_s3_and_every_command_works_there(run, past, tmp_path):
     code = f"""
 import flockcast.job.lifecycle as lifecycle, pytest
