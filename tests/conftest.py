@@ -43,10 +43,10 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """One process takes the tests that share a Spark session. The other takes the rest."""
+    """One process takes the tests that share a Spark session. Both take the rest."""
     for item in items:
-        on_spark = "spark" in item.fixturenames and "installed" not in item.fixturenames
-        item.add_marker(pytest.mark.xdist_group("spark" if on_spark else "kernels"))
+        if shared := [one for one in ("installed", "spark") if one in item.fixturenames]:
+            item.add_marker(pytest.mark.xdist_group(shared[0]))
         if config.getoption("spark") == "connect" and item.get_closest_marker("embedded"):
             item.add_marker(pytest.mark.skip("it is about the embedded Spark"))
 

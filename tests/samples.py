@@ -84,9 +84,11 @@ def forecast_in_memory(frame, future=None, **options):
     return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.batch.keys)}
 
 
-def fit(series, task, combiner="mean", **members):
+def fit(series, task, combiner="mean", validation=None, **members):
     batch = Batch.of(list(series))
-    ensemble = Ensemble.model_validate({"members": members, "combiner": combiner})
+    ensemble = Ensemble.model_validate(
+        {"members": members, "combiner": combiner, "validation": validation or {}}
+    )
     return FittedEnsemble.on(MemoryPanel(batch), ensemble, task), batch
 
 

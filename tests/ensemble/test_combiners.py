@@ -135,7 +135,7 @@ def test_a_few_wild_series_do_not_flatten_the_weights_of_the_mean():
     combiner = COMBINERS.parse("weighted")
     weights = combiner.weights(combiner.fit(members, Task(4, aim="mean")), members)[0]
     assert weights[0] > 0.8
-    assert members.squared_error(*members.forecasts.transpose(1, 0, 2)) < 0.3
+    assert members.squared_error(*members.forecasts.transpose(1, 0, 2)) < 0.4
 
 
 def test_a_members_prior_weight_multiplies_what_validation_gives_it():

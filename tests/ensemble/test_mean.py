@@ -32,9 +32,9 @@ def demand(kind, count):
     return 2 * random.lognormal(-0.5, 1, (count, 48))
 
 
-def level(kind, count, combiner="mean", **members):
+def level(kind, count, combiner="mean", validation=None, **members):
     series = demand(kind, count)
-    fitted, batch = fit(series, Task(4, aim="mean"), combiner, **members)
+    fitted, batch = fit(series, Task(4, aim="mean"), combiner, validation, **members)
     return fitted.forecast(batch, ()).forecasts.mean() / series.mean()
 
 
@@ -43,7 +43,9 @@ def level(kind, count, combiner="mean", **members):
 def test_a_model_forecasts_the_mean(name, kind):
     # Those that repeat one value have its noise, and need more series to show their level.
     count = 3000 if name in ("naive", "seasonal_naive", "drift") else SLOW.get(name, 300)
-    found = level(kind, count, only={"model": name} | OPTIONS.get(name, {}))
+    # A slow model is fitted once per series: too few are held out to correct its level.
+    validation = {"windows": 1, "series": 2} if name in SLOW else None
+    found = level(kind, count, validation=validation, only={"model": name} | OPTIONS.get(name, {}))
     assert found == pytest.approx(1, abs=0.2 if name in SLOW else 0.12)
 
 
