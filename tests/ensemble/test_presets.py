@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 from flockcast.config.loading import load_settings, preset_names
 from flockcast.ensemble import serialisation
@@ -47,8 +47,11 @@ def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset
     naive = relative_error(series[order, -6:-4], actual)
     assert relative_error(outcome.forecasts, actual) < 0.5 * naive
     if clustered:
-        scores = [adjusted_rand_score(kinds[order], one) for one in outcome.clusters.values()]
-        assert max(scores) == 1
+        # `default` asks for four clusters, each of which must hold one kind alone.
+        score = homogeneity_score if preset == "default" else adjusted_rand_score
+        assert max(score(kinds[order], one) for one in outcome.clusters.values()) == pytest.approx(
+            1
+        )
         assert any(key.partition for key in fitted.global_models.models)
     if learns:
         plain_mean = relative_error(np.nanmean(outcome.members, axis=1), actual)

@@ -6,6 +6,7 @@ and how large their own errors were. So the ensemble's own errors are scaled to 
 origin's shared error is added.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ _CARRIED_OVER = 0.8  # How much of a rough period for the simple forecaster is o
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and follow no cycle of the origins.
 _PRIOR_DRAWS = 3
 _MOST_CELLS = 400_000
-_PRIOR_WINDOWS = 2.0
+_PRIOR_WINDOWS = 5.0
 
 
 class _Conditions(NamedTuple):
@@ -65,9 +66,10 @@ class Replay(NamedTuple):
         past = _Conditions.of(list(replays[rows[0], 1:].transpose(1, 0, 2)))
         # An origin that most series do not reach back to tells of few, and so does a last step.
         known = past.counts >= max(0.5 * past.counts.max(), 1)
+        past, simple = _without_skew(replays[rows[0], 1:], past, simple)
         sizes = np.exp(_CARRIED_OVER * _roughness(simple, past, known))
         own = (ratios - ensemble.shared[places]) / sizes[places]
-        scale = unit * _shared_scale(ensemble, unit, simple, past.shared[known])
+        scale = unit * _shared_scale(ensemble.shared / unit, simple.shared, past.shared[known])
         shared = np.where(known, past.shared * scale, np.nan)
         shared = np.vstack([ensemble.shared, shared])
         steps = np.isfinite(shared).sum(axis=1)
@@ -94,6 +96,13 @@ class Replay(NamedTuple):
         return series, self.own[series] * self.sizes[chosen] + shocks
 
 
+def _without_skew(replays: Array, *conditions: _Conditions) -> Iterator[_Conditions]:
+    """Skewed errors have a median away from their mean at every origin. That is no shock."""
+    errors = np.clip(replays[np.isfinite(replays)], -_LARGEST_OWN, _LARGEST_OWN)
+    offset = np.median(errors) - errors.mean() if len(errors) else 0.0
+    return (one._replace(shared=one.shared - offset) for one in conditions)
+
+
 def _roughness(held_out: _Conditions, past: _Conditions, known: Array) -> Array:
     """Return [windows + origins, horizon] the log of each one's own errors over the usual, less what is chance."""
     logs = np.vstack([held_out.log_sizes, np.where(known, past.log_sizes, np.nan)])
@@ -104,21 +113,14 @@ def _roughness(held_out: _Conditions, past: _Conditions, known: Array) -> Array:
     return logs * signal / (signal + noise)
 
 
-def _shared_scale(ensemble: _Conditions, unit: Array, simple: _Conditions, past: Array) -> float:
-    """Return the ensemble's shared error over the simple forecaster's.
+def _shared_scale(ensemble: Array, simple: Array, past: Array) -> float:
+    """Return the ensemble's shared error over the simple forecaster's, from [windows, horizon] of each.
 
-    The windows show that once or twice. The ratio of the series' own errors counts as further windows.
+    The windows show that only once or twice, and a shock surprises all forecasters much alike.
     """
-    both = np.isfinite(ensemble.shared + simple.shared)
+    both = np.isfinite(ensemble + simple)
     if not (both.any() and past.any()):
         return 1.0
-    shared = np.array([np.mean(one[both] ** 2) for one in (ensemble.shared / unit, simple.shared)])
-    own = np.array(
-        [
-            np.mean(one[both] ** 2)
-            for one in (np.exp(ensemble.log_sizes) / unit, np.exp(simple.log_sizes))
-        ]
-    )
-    errors = own + shared / ensemble.counts.max()  # A lone series has no error but what it shares.
-    prior = _PRIOR_WINDOWS * np.mean(past**2) * np.array([errors[0] / errors[1], 1])
-    return float(np.sqrt(np.divide(*(len(both) * shared + prior))))
+    prior = _PRIOR_WINDOWS * np.mean(past**2)
+    own, other = (len(both) * np.mean(one[both] ** 2) + prior for one in (ensemble, simple))
+    return float(np.sqrt(own / other))

@@ -13,7 +13,8 @@ from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
 from flockcast.task import Task
 
-ORIGINS = 16
+ORIGINS = 20
+_CLOSE_ORIGINS = 8  # These lie half a horizon apart, and the earlier ones a whole one.
 _FEWEST_PERIODS_APART = 3  # Half a horizon of 1 or 2 would look back too briefly.
 _MOST_VALUES = 1000
 _SMOOTHINGS = np.array([0.04, 0.2, 0.7])
@@ -176,8 +177,10 @@ def _smooth(
         for step in range(horizon):
             misses[0, origin, step] = misses[1, origin, step] = np.nan
     for at in range(short, count + 1):
-        origin = (count - at) // apart
-        if at >= earliest and origin <= ORIGINS and origin * apart == count - at:
+        back = (count - at) // apart
+        origin = back if back <= _CLOSE_ORIGINS else (back + _CLOSE_ORIGINS) // 2
+        is_origin = back * apart == count - at and (back <= _CLOSE_ORIGINS or back % 2 == 0)
+        if is_origin and at >= earliest and origin <= ORIGINS:
             for step in range(horizon):
                 later = at + step
                 actual = (
