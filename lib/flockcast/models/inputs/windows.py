@@ -21,6 +21,9 @@ from flockcast.task import Task
 
 _CLIP = 25.0
 PAST_LAGS = 12
+_LEAST_MEAN_SQUARE = (
+    0.1  # Of the whole series'. A window that holds its only sales must not decide alone.
+)
 _ASIDE_ONE_IN = 12
 _FEWEST_TO_SET_ASIDE = 240  # The error of fewer than twenty series would stop training by chance.
 
@@ -154,13 +157,25 @@ class Windows:
         """
         weights = self.scale**0.5
         if self.history.task.aim == "mean":
-            weights = self.scale**2 / self.history.batch.mean(self.history.values**2)[
-                self.rows
-            ].clip(1)
+            weights = self.scale**2 / self._mean_squares()
         if not self.history.task.aggregates:
             return weights / weights.mean()
         levels = self.history.task.levels_of(self.history.batch)[self.rows]
         return weights * np.bincount(levels)[levels] / np.bincount(levels, weights)[levels]
+
+    def _mean_squares(self) -> Array:
+        """Each leaves out the window's own targets. A weight that fell with them would teach low forecasts."""
+        history, lengths = self.history, self.history.batch.lengths[self.rows]
+        totals, first = (
+            history.totals(history.values**2),
+            history.batch.offsets[self.rows] + self.rows,
+        )
+        ends = np.minimum(self.origins + history.task.horizon, lengths)
+        whole = totals[first + lengths]
+        others = (whole - totals[first + ends] + totals[first + self.origins]) / (
+            lengths - ends + self.origins
+        )
+        return np.maximum(others, _LEAST_MEAN_SQUARE * whole / lengths).clip(1)
 
     def means(self, widths: list[int], lag: int = 0) -> Array:
         history, origins = self.history, self.origins - lag
