@@ -127,12 +127,12 @@ def _tables(
     steps = np.arange(1, errors.shape[1] + 1)
     walks = (np.sqrt(np.cumsum(growth**2 * steps)) / steps)[leads - 1]
     by_lead = [
-        _quantiles(sums[:, lead - 1], walk, paths, 1)
+        _quantiles(sums[:, lead - 1], walk, paths, len(sums))
         for lead, walk in zip(leads, walks, strict=True)
     ]
     return (
         growth,
-        _quantiles(errors / spread / growth, 1.0, paths, errors.shape[1]),
+        _quantiles(errors / spread / growth, 1.0, paths, paths * len(steps)),
         np.array(by_lead),
     )
 
@@ -152,12 +152,12 @@ def _growth(ratios: Array, trust: float) -> Array:
     return growth / growth[seen].mean()
 
 
-def _quantiles(ratios: Array, prior: float, paths: float, steps: int) -> Array:
+def _quantiles(ratios: Array, prior: float, paths: float, draws: float) -> Array:
     """Return the quantiles of the ratios, shrunk towards Student errors of the `prior` scale."""
     known, expected = ratios[np.isfinite(ratios)], prior * stdtrit(4, SHARES)
     if not len(known):
         return expected
     trust = paths / (paths + _PRIOR_PATHS)
-    # The conformal correction: with few errors, reach a little further into each tail.
-    shares = np.clip(0.5 + (SHARES - 0.5) * (1 + 1 / min(paths * steps, len(known))), 0, 1)
+    # The conformal correction: with few `draws`, reach a little further into each tail.
+    shares = np.clip(0.5 + (SHARES - 0.5) * (1 + 1 / min(draws, len(known))), 0, 1)
     return trust * np.quantile(known, shares) + (1 - trust) * expected
