@@ -63,7 +63,7 @@ def reconciled(results: Results, method: str) -> Frame:
         added = series.pipe(add, _SUMS)
         for parts in added.pieces() if totals.size > _STREAMED else [added.collect()]:
             np.add.at(
-                totals, flat(parts["nodes"]), flat(parts["sums"]).reshape(-1, totals.shape[1])
+                totals, flat(parts["nodes"]), flat(parts["sums"]).reshape(-1, multipliers.shape[1])
             )
         return totals
 
