@@ -125,3 +125,20 @@ def test_a_track_record_grows_with_the_step_for_a_walk_and_not_for_noise():
         ).errors.mean(axis=0)
         assert errors[0] == pytest.approx(0.01 * 0.8 / 1.1, rel=0.1)
         assert errors[-1] / errors[0] == pytest.approx(growth, rel=0.15)
+
+
+def test_a_few_launches_that_took_off_do_not_blow_up_the_bands_of_all_young_series():
+    random = np.random.default_rng(3)
+    settled = random.normal(100, 5, (300, 88))
+    young = random.normal(2, 0.5, (60, 16)).clip(0.1)
+    young[:20, 8:] *= 1000
+
+    def members_of(series):
+        batch = Batch.of(series).hold_out(TASK.horizon)
+        paths = np.repeat(batch.mean(batch.values)[:, None, None], TASK.horizon, axis=2)
+        return member_forecasts_of(batch, paths, np.empty((len(batch), 0)), TASK)
+
+    later = members_of(list(random.normal(2, 0.5, (20, 8)).clip(0.1)))
+    low, high = errors_of(members_of([*settled, *young]), later).bounds(BAND).transpose(1, 0, 2)
+    assert (low < 1.5).all()
+    assert high.max() < 2000  # No more than the wildest launch has sold.

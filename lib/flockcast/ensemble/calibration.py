@@ -57,10 +57,14 @@ class Calibration:
         )
         return cls(combiner.fit(members.take(sure), task), intervals, factors), combined
 
+    @property
+    def is_before_format_4(self) -> bool:
+        return "slopes" not in self.intervals
+
     def distribution(
         self, members: MemberForecasts, combined: Array, gaps: Array, task: Task
     ) -> Distribution:
-        kind = Distribution if "slopes" in self.intervals else FixedSpreadDistribution
+        kind = FixedSpreadDistribution if self.is_before_format_4 else Distribution
         return kind(self.intervals, members.situation(combined), gaps, task.aim == "mean")
 
     def corrected(self, members: MemberForecasts) -> MemberForecasts:

@@ -47,9 +47,8 @@ from flockcast.uncertainty.launches import Launches
 from flockcast.uncertainty.mixture import with_doubt
 
 _PEERS = 5000
-_EVENT = (
-    0.1  # A backtest counts a period as an event if its effects move the forecast by this share.
-)
+# A backtest counts a period as an event if its effects move the forecast by this share.
+_EVENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -132,7 +131,7 @@ class FittedEnsemble:
     @property
     def is_before_format_4(self) -> bool:
         """The totals of such a run allow neither for launches nor for stopped series that come back."""
-        return "slopes" not in self.validation.calibrations[0].intervals
+        return self.validation.calibrations[0].is_before_format_4
 
     @property
     def component_names(self) -> list[str]:

@@ -118,7 +118,7 @@ class Past(Protocol):
 
     def held_out(self) -> HeldOut: ...
 
-    def models(self) -> GlobalModels | None:
+    def models(self) -> GlobalModels:
         """Return the latest models that were trained on them, aged to the run's end."""
 
 

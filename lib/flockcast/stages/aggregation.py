@@ -41,7 +41,7 @@ class PanelWithNodes(StoredPanel):
         longest = replace(
             Batch.of([np.zeros(whole.span)]), starts=np.array([whole.end - whole.span])
         )
-        end = int(cut(replace(longest, observed=np.ones(whole.span, bool))).ends[0])
+        end = int(cut(longest).ends[0])
         totals = replace(whole, end=end, span=max(whole.span - (whole.end - end), 1), held_out=True)
         nodes = self.workspace.table(
             f"{self.name}{name}_nodes",

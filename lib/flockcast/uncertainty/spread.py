@@ -10,9 +10,8 @@ from flockcast.uncertainty.situation import Situation
 
 _LEAST_SPREAD = 0.002  # As a share of the series' size.
 _SMALL_EVENT, _LARGE_EVENT = 0.15, 1.5  # In logs.
-_LARGEST_MISS = (
-    5.0  # In spreads: a larger one is for the quantiles to cover, and must not tilt the fit.
-)
+# In spreads. A larger miss is for the quantiles to cover, and must not tilt the fit.
+_LARGEST_MISS = 3.0
 _PASSES = 6
 _MOST_CELLS = 200_000
 
