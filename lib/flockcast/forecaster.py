@@ -28,6 +28,7 @@ class Forecaster:
         future: The future values of `known_col`, in any form that the data may have.
         run_id: Names the run. The same id resumes or replaces that run.
         **options: Any key of docs/configuration.md, such as `id_col`, `freq` or `preset`.
+            `successors` may be a DataFrame too.
 
     Raises:
         InputError: An option is unknown or invalid.
@@ -43,6 +44,8 @@ class Forecaster:
         run_id: str | None = None,
         **options: Any,
     ) -> None:
+        is_table = not isinstance(options.get("successors", ""), str | PathLike)
+        self._successors = options.pop("successors") if is_table else None
         self._user_options = UserOptions.of({"horizon": horizon, **options}, config, set)
         self._user_options.settings({"horizon": 1})  # Mistakes show now, not at the first run.
         self._future, self._run_id = future, run_id
@@ -106,7 +109,8 @@ class Forecaster:
         self, data: Data, output: str | PathLike[str], future: Data | None, run_id: str | None
     ) -> Request:
         future = self._future if future is None else future
-        return Request(data, output, future, self._run_id if run_id is None else run_id)
+        run_id = self._run_id if run_id is None else run_id
+        return Request(data, output, future, run_id, self._successors)
 
 
 def _finish(job: Job) -> Run:

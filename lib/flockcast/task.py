@@ -35,6 +35,8 @@ class Task:
     country_column: int | None = None
     ignored: tuple[tuple[int, int], ...] = ()
     """The first and the last period of each stretch that no model learns from."""
+    has_stock: bool = False
+    """The input says when items were in stock, so the forecast is of demand."""
 
     @property
     def loss(self) -> Loss:

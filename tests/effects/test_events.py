@@ -171,3 +171,12 @@ def test_a_leading_indicator_is_used_although_its_future_is_unknown():
             ).mean()
         )
     assert errors[1] < 0.5 * errors[0]
+
+
+def test_the_one_seasonal_item_of_a_flat_panel_keeps_its_season_and_easter_takes_no_credit():
+    months = pd.date_range("2020-01-01", periods=54, freq="MS")
+    truth = np.full((21, 54), 100.0)
+    truth[0] = 500 + 300 * np.sin(np.arange(54) * np.pi / 6)
+    rows = noisy_panel(months[:48], truth[:, :48], 0.05)
+    outcome, at = forecast_in_memory(rows, horizon=6, members={"effects": "effects"})
+    assert outcome.forecasts[at["0"]] == pytest.approx(truth[0, 48:], rel=0.1)

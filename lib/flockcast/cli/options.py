@@ -36,6 +36,7 @@ input_options = _together(
     _option("--id-col", "NAME", "Identifies a series; repeatable. [unique_id]", multiple=True),
     _option("--time-col", "NAME", "Dates, timestamps or integer steps. [ds]"),
     _option("--target-col", "NAME", "The values to forecast. [y]"),
+    _option("--in-stock-col", "NAME", "The share of each period in stock: forecast demand."),
     _option("--layout", "KIND", "long, time-columns or series-columns. [long]"),
     _option("--freq", "FREQ", "Such as h, D, B, W, MS or QS. [inferred]"),
     _option("--duplicates", "RULE", "Several rows in a period: error, sum, mean or last. [error]"),
@@ -53,6 +54,7 @@ input_options = _together(
 
 run_options = _together(
     _option("--future", "DATA", "The known columns over the horizon, and new series."),
+    _option("--successors", "DATA", "Links new items to those that they replace."),
     _option("--level", "PERCENT", "An interval level; repeatable. [80, 95]", multiple=True),
     _option("--quantile", "SHARE", "A service level, such as 0.97; repeatable.", multiple=True),
     _option(

@@ -18,9 +18,10 @@ from flockcast.job.planning import (
     Shaped,
     forecast_all,
     level_details,
+    packed_panel,
     planning_tables,
+    successions_of,
     with_nodes,
-    with_siblings,
 )
 from flockcast.job.rolling_validation import RollingValidation, Window
 from flockcast.job.stages import fit
@@ -29,6 +30,7 @@ from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import anomalies_table
 from flockcast.stages.results import Results
 from flockcast.stages.scoring import metric_names
+from flockcast.stages.successors import with_successors
 from flockcast.stages.tables import forecasts_table, series_table
 
 
@@ -39,7 +41,7 @@ def backtest(request: Request, settings: Settings) -> Job:
         refuse_later_tuning(job, cutoffs[0])
         with job.progress.stage("pack"):
             backtested = job.input.packer.last_period - cutoffs[0]
-            panel = with_siblings(job, job.input.pack(job.workspace), backtested)
+            panel = packed_panel(job, backtested)
         windows, method = _run_windows(job, panel, cutoffs)
         series = {cutoff: results.series for cutoff, results in windows.items()}
 
@@ -61,11 +63,13 @@ def _run_windows(
 ) -> tuple[dict[int, Results], str | None]:
     """Return the results by cutoff, and how the last were reconciled."""
     rolling, background = RollingValidation(job.workspace), ThreadPoolExecutor(1)
+    successions = successions_of(job, panel)
     try:
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
                 cut = partial(Batch.until, end=cutoff + 1, horizon=job.settings.horizon)
-                past = with_nodes(job, panel.derive(f"cutoff_{number}", cut))
+                past = with_successors(panel.derive(f"cutoff_{number}", cut), successions)
+                past = with_nodes(job, past)
                 fitted = fit(job, past, partial(rolling.before, cutoff))
                 forecasts = background.submit(forecast_all, job, past, fitted, cutoff + 1)
                 rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))

@@ -8,7 +8,7 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.planning import with_nodes, with_siblings
+from flockcast.job.planning import prepared_panel
 from flockcast.job.record import Record, calendar_of, find_record, small_table
 from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import open_store
@@ -22,6 +22,7 @@ _FIXED = (
     "known_col",
     "past_col",
     "static_col",
+    "in_stock_col",
     "group_col",
     "holidays",
     "season",
@@ -41,7 +42,10 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         )
     covariates = Covariates.model_validate(details["covariates"])
     inherited = FromStoredRun(
-        f"{name} {record['finished_at']}", covariates, seasons=tuple(details["seasons"])
+        f"{name} {record['finished_at']}",
+        covariates,
+        seasons=tuple(details["seasons"]),
+        links=details.get("links", []),
     )
     with start_job("predict", request, _settings(user_options, record), inherited) as job:
         _check_frequency(job.input, record)
@@ -53,7 +57,7 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
                 "again with `flockcast forecast`."
             )
         with job.progress.stage("pack"):
-            panel = with_nodes(job, with_siblings(job, job.input.pack(job.workspace)))
+            panel = prepared_panel(job)
         apply_and_publish(job, panel, fitted.with_effects(panel), name)
     return job
 
@@ -70,7 +74,7 @@ def _training_run(store: Store, run_id: str | None) -> Record:
 
 def _settings(user_options: UserOptions, record: Record) -> Settings:
     """The input is read as it was then, unless the user says otherwise."""
-    base = record["configuration"] | {"max_fallback": None, "mlflow": None}
+    base = record["configuration"] | {"max_fallback": None, "mlflow": None, "successors": None}
     calendar = calendar_of(record)
     if calendar.clock.kind == "integer" and isinstance(calendar.grid, EvenGrid):
         base["freq"] = str(calendar.grid.step)  # Steps stay steps, whatever they look like now.

@@ -26,6 +26,7 @@ _UNUSED = {
     "static_col": (),
     "ignore": (),
     "explain": False,
+    "successors": None,
     "group_col": None,
     "aggregate": (),
     "lead_time": (),
@@ -68,7 +69,8 @@ def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -
             with_constants(errors, 1, member=pa.scalar("ensemble"))
         )
         counts = SeriesCounts(Counter(ok=panel.size.series), Counter(), 0, FailureCounts())
-        job.publish({"metrics": metrics}, counts, leaderboard=board)
+        (left_out,) = paths.aggregate([], unstocked=("sum", "unstocked")).collect().to_pylist()
+        job.publish({"metrics": metrics}, counts, leaderboard=board, **left_out)
     return job
 
 

@@ -57,6 +57,8 @@ class Settings(InputOptions, Ensemble):
         tuple[Annotated[str, AfterValidator(check_stretch)], ...], BeforeValidator(as_list)
     ] = ()
     explain: bool = False
+    successors: Annotated[str, BeforeValidator(str)] | None = None
+    """Where the table is that links new items to those they replace."""
     floor: float | None = None
     cap: float | None = None
     aim: Literal["median", "mean"] = "median"
@@ -132,6 +134,7 @@ class Settings(InputOptions, Ensemble):
             countries=countries,
             country_column=column,
             ignored=tuple(periods_between(one, calendar) for one in self.ignore),
+            has_stock=bool(self.in_stock_col),
         )
 
     def packer(

@@ -59,6 +59,12 @@ class Batch:
     outside: Array = field(default_factory=lambda: np.empty((0, 0)))
     """[n, horizon] the part of a total's `actual` from series that its history leaves out: those launched
     later, and those that had stopped selling. Or empty."""
+    stock: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    """[N, 1] the share of each period in which the item could be bought, as the input has it. Or empty."""
+    actual_stock: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """[n, horizon] `in_stock` of the held-out values. Or empty."""
+    families: Array = field(default_factory=lambda: np.empty((0, 0), object))
+    """[n, 1] bytes: for a young series, its groups' signals since long before its launch. Or empty."""
 
     @classmethod
     def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
@@ -108,6 +114,21 @@ class Batch:
         """[N] the period number of each value."""
         return ranges(self.starts, self.lengths)
 
+    @property
+    def in_stock(self) -> Array:
+        """[N] the share of each period in stock. What sold was in stock, whatever the input says."""
+        if not self.stock.shape[1]:
+            return np.ones(len(self.values))
+        shares = self.stock[:, 0].astype(float)
+        return np.where((shares == 0) & self.observed & (self.values > 0), 1, shares)
+
+    @property
+    def stocked_actual(self) -> Array:
+        """[n, horizon] the held-out values of fully stocked periods: those that forecasts are judged by."""
+        if not self.actual_stock.size:
+            return self.actual
+        return np.where(self.actual_stock < 1, np.nan, self.actual)
+
     def span(self, row: int | np.integer) -> slice:
         return slice(self.offsets[row], self.offsets[row + 1])
 
@@ -134,7 +155,7 @@ class Batch:
 
     @cached_property
     def bare(self) -> "Batch":
-        """Without what changes beside the values. It is far cheaper to select from."""
+        """Without covariates and siblings. It is far cheaper to select from."""
         nothing = np.empty((len(self.values), 0))
         return replace(
             self,
@@ -166,7 +187,12 @@ class Batch:
         if self.known.shape[1]:
             future = self.known_at(np.arange(len(self))[:, None], ahead)
         head = self._part(np.arange(len(self)), np.zeros_like(kept), kept)
-        return replace(head, actual=actual, future=future, outside=np.empty((0, 0)))
+        stock = np.ones((len(self), horizon * self.stock.shape[1]))
+        if stock.size:
+            stock[inside] = self.in_stock[positions]
+        return replace(
+            head, actual=actual, future=future, outside=np.empty((0, 0)), actual_stock=stock
+        )
 
     def until(self, end: int, horizon: int) -> "Batch":
         """Keep the periods before `end` as history."""
@@ -199,6 +225,11 @@ class Batch:
             notes[row] = f"{notes[row]}\n{text}" if notes[row] else text
         return replace(self, notes=notes)
 
+    def noted_counts(self, counts: Array, text: str) -> "Batch":
+        """Note each of the [n] `counts` that is not 0, in the `{}` of `text`."""
+        rows = np.flatnonzero(counts)
+        return self.noted(rows, [text.format(int(count)) for count in counts[rows]])
+
     def _part(self, rows: Array, skipped: Array, lengths: Array) -> "Batch":
         positions = ranges(self.offsets[rows] + skipped, lengths)
         return Batch(
@@ -220,6 +251,9 @@ class Batch:
             siblings=_rows_of(self.siblings, positions),
             with_events=_rows_of(self.with_events, positions),
             outside=_rows_of(self.outside, rows),
+            stock=_rows_of(self.stock, positions),
+            actual_stock=_rows_of(self.actual_stock, rows),
+            families=_rows_of(self.families, rows),
         )
 
 

@@ -15,7 +15,12 @@ from flockcast.core.batch import Batch
 
 _NUMBERS = pa.list_(pa.float64())
 _ENTRY = np.dtype([("place", "<i4"), ("value", "<f8")])
-_DENSE = {"past": np.float64, "siblings": np.float16, "with_events": np.float64}
+_DENSE = {
+    "past": np.float64,
+    "siblings": np.float16,
+    "with_events": np.float64,
+    "stock": np.float32,
+}
 SCHEMA = pa.schema(
     [
         ("key", pa.string()),
@@ -34,6 +39,8 @@ SCHEMA = pa.schema(
         ("siblings_columns", pa.int64()),
         ("with_events", pa.binary()),
         ("with_events_columns", pa.int64()),
+        ("stock", pa.binary()),
+        ("stock_columns", pa.int64()),
         ("static", _NUMBERS),
         ("group", pa.string()),
         ("notes", pa.string()),
@@ -41,6 +48,8 @@ SCHEMA = pa.schema(
         ("actual", _NUMBERS),
         ("attributes", pa.string()),
         ("outside", _NUMBERS),
+        ("actual_stock", _NUMBERS),
+        ("families", pa.binary()),
     ]
 )
 
@@ -130,27 +139,28 @@ def to_table(batch: Batch) -> pa.Table:
         lists(batch.actual),
         batch.attributes,
         lists(batch.outside if batch.outside.size else np.zeros(batch.actual.shape)),
+        lists(batch.actual_stock if batch.actual_stock.size else np.empty((len(batch), 0))),
+        batch.families[:, 0] if batch.families.size else pa.repeat(b"", len(batch)),
     ]
     return pa.table(arrays, schema=SCHEMA)
 
 
 def from_table(table: pa.Table, bare: bool = False) -> Batch:
-    """A `bare` batch is without what changes beside the values, and far faster to make."""
+    """A `bare` batch is without covariates and siblings, and far faster to make."""
     offsets = offsets_of(table["length"].to_numpy())
     observed = np.ones(offsets[-1], bool)
     gaps = pc.list_value_length(table["missing"]).to_numpy()
     observed[np.repeat(offsets[:-1], gaps) + flat(table["missing"]).astype(np.int64)] = False
 
     def count(name: str) -> int:
-        return table[name][0].as_py() if len(table) and not bare else 0
+        is_read = not bare or name == "stock_columns"
+        return table[name][0].as_py() if len(table) and is_read else 0
 
     columns, steps = count("known_columns"), count("future_steps")
     if bare:
         nothing = pa.chunked_array([pa.repeat(b"", len(table))])
-        table = pa.table(
-            [nothing if one.type == pa.binary() else one for one in table.columns],
-            table.column_names,
-        )
+        for name in ("known", "future", "past", "siblings", "with_events"):
+            table = table.set_column(table.column_names.index(name), name, nothing)
     future = _from_sparse(table["future"], np.arange(len(table) + 1) * steps * columns)
     dense = {
         name: from_bytes(table[name], kind).reshape(offsets[-1], count(f"{name}_columns"))
@@ -172,6 +182,8 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
         actual=matrix(table["actual"]),
         attributes=table["attributes"].to_numpy(),
         outside=matrix(table["outside"]),
+        actual_stock=matrix(table["actual_stock"]),
+        families=table["families"].to_numpy()[:, None],
         **dense,
     )
 

@@ -10,7 +10,15 @@ from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.effects.decomposition import Decomposition
-from flockcast.effects.terms import CALENDAR, HOLIDAYS, LEVEL, TREND, component_of, season_name
+from flockcast.effects.terms import (
+    CALENDAR,
+    HOLIDAYS,
+    LEVEL,
+    STOCK_OUTS,
+    TREND,
+    component_of,
+    season_name,
+)
 from flockcast.repairs.closures import Condition
 from flockcast.task import Task
 
@@ -18,9 +26,8 @@ from flockcast.task import Task
 def component_names(parameters: Parameters, task: Task) -> list[str]:
     dated = [HOLIDAYS, CALENDAR] * (period_days(task.calendar) < 100)
     seasons = map(season_name, parameters.get("seasons", ()))
-    return list(
-        dict.fromkeys([LEVEL, TREND, *seasons, *dated, *map(component_of, task.known_names)])
-    )
+    known, stock = map(component_of, task.known_names), [STOCK_OUTS] * ("stock_outs" in parameters)
+    return list(dict.fromkeys([LEVEL, TREND, *seasons, *dated, *known, *stock]))
 
 
 def closure_component(condition: Condition, names: list[str]) -> str:
@@ -33,9 +40,12 @@ def closure_component(condition: Condition, names: list[str]) -> str:
 
 
 def components(
-    found: Decomposition, names: list[str], task: Task, steps: Array, closures: bool
+    found: Decomposition, names: list[str], task: Task, steps: Array, closures: bool, unsold: Array
 ) -> Array:
-    """Return [n, names, steps]. Step 0 is the last period of the history."""
+    """Return [n, names, steps]. Step 0 is the last period of the history.
+
+    `unsold` [N] marks the zeros that the regression has left out.
+    """
     design, offsets = found.design, found.design.rows.offsets
     rows = np.maximum(offsets[1:, None] - task.horizon - 1 + steps, offsets[:-1, None])
     matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
@@ -61,4 +71,7 @@ def components(
         amounts[causes == at] *= ~events
         place = names.index(closure_component(design.closures.conditions[at], names))
         amounts[causes == at, place] -= amounts[causes == at].sum(axis=1)
+    if STOCK_OUTS in names:
+        lost = design.rows.joined(1.0 * unsold, found.shortage_ahead(task))[rows]
+        amounts[:, :, names.index(STOCK_OUTS)] = -lost * amounts.sum(axis=2)
     return amounts.transpose(0, 2, 1)

@@ -10,6 +10,8 @@ from flockcast.core.arrays import Array, chunks, median_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.effects.design import Design
+from flockcast.effects.families import family_offsets
+from flockcast.effects.own_seasons import has_own_season, with_free_season
 from flockcast.effects.prior import prior_of
 from flockcast.effects.regression import Solution, effect_of, solve
 from flockcast.effects.terms import Terms
@@ -26,19 +28,22 @@ _LAST_RESIDUALS = 5
 class Decomposition:
     design: Design
     solution: Solution
+    offsets: Array | None
+    """[n, columns] how far the prior of a young series lies from the panel's."""
 
     @classmethod
     def of(
         cls, parameters: Parameters, batch: Batch, task: Task, closures: Closures | None = None
     ) -> "Decomposition":
-        design, solution = Design.of(parameters, batch, task, closures), None
-        for logged in (False, True):
-            series = np.flatnonzero(design.scale.logged == logged)
-            solution = solve(design, prior_of(parameters, logged), series, solution)
-        assert solution
-        return cls(design, solution)
+        design = Design.of(parameters, batch, task, closures)
+        offsets = family_offsets(parameters, design, task)
+        return cls(
+            design, _solved(parameters, design, offsets, np.arange(len(batch)), task), offsets
+        )
 
-    def refitted(self, parameters: Parameters, batch: Batch, series: Array) -> "Decomposition":
+    def refitted(
+        self, parameters: Parameters, batch: Batch, series: Array, task: Task
+    ) -> "Decomposition":
         """Fit some series again, on the values that they have in `batch`."""
         scale, rows = self.design.scale, self.design.rows
         design = replace(
@@ -46,15 +51,14 @@ class Decomposition:
             batch=batch,
             targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
         )
-        solution = Solution(*(one.copy() for one in self.solution))
-        for logged in (False, True):
-            solution = solve(
-                design,
-                prior_of(parameters, logged),
-                series[scale.logged[series] == logged],
-                solution,
-            )
-        return Decomposition(design, solution)
+        found = _solved(parameters, design, self.offsets, series, task)
+        chosen = np.isin(np.arange(len(batch)), series)
+        solution = self.solution._replace(
+            coefficients=np.where(chosen[:, None], found.coefficients, self.solution.coefficients),
+            noise=np.where(chosen, found.noise, self.solution.noise),
+            fitted=np.where(chosen[rows.owners], found.fitted, self.solution.fitted),
+        )
+        return Decomposition(design, solution, self.offsets)
 
     def effect(self, chosen: Callable[[Terms], bool]) -> Array:
         """Return [rows] what the chosen terms add, on the regression's scale."""
@@ -93,10 +97,22 @@ class Decomposition:
         )
 
     def forecasts(self, task: Task) -> Array:
-        """Return [n, horizon], as if no period were closed."""
-        return self.in_units(
-            self.design.rows.ahead(self.solution.fitted) + self.drift[:, None], task
-        )
+        """Return [n, horizon] sales, as if no period were closed. Their mean allows for further stock-outs."""
+        scaled = self.design.rows.ahead(self.solution.fitted) + self.drift[:, None]
+        return self.in_units(scaled, task) * (1 - self.shortage_ahead(task))
+
+    def shortage_ahead(self, task: Task) -> Array:
+        """Return [n, horizon] the share of demand that stock-outs are expected to take.
+
+        A series that sells now runs out at its past rate, so its chance of being out rises to its past share.
+        """
+        design, batch = self.design, self.design.batch
+        marks = design.stock_outs
+        runs = batch.reduce(np.add, marks & ~np.roll(marks, 1))
+        lengths = np.maximum(batch.reduce(np.add, marks) / np.maximum(runs, 1), 1)
+        pace = 1 / (lengths * (1 - design.shortage))
+        reached = -np.expm1(-pace[:, None] * np.arange(1, task.horizon + 1))
+        return design.shortage[:, None] * reached * (task.aim == "mean")
 
     def in_units(self, scaled: Array, task: Task) -> Array:
         """Turn [n, steps] values on the regression's scale into forecasts."""
@@ -120,6 +136,29 @@ class Decomposition:
         ratio = np.clip((true + 1e-9) / (given + 1e-9), 0.5, 4)
         gap = (true - given) / (weights + 1e-9) * scale.sizes
         return np.where(scale.logged, ratio, 1)[:, None], np.where(scale.logged, 0, gap)[:, None]
+
+
+def _solved(
+    parameters: Parameters, design: Design, offsets: Array | None, series: Array, task: Task
+) -> Solution:
+    """A prior with another mean is the same prior, on targets without what that mean explains."""
+    solution, explained = None, np.zeros(1)
+    if offsets is not None:
+        explained = effect_of(design, offsets, np.ones(offsets.shape[1]))
+        design = replace(design, targets=design.targets - explained)
+    for logged in (False, True):
+        own = series[design.scale.logged[series] == logged]
+        solution = solve(design, prior_of(parameters, logged), own, solution)
+    assert solution
+    if "own_seasons" in parameters:
+        series = series[has_own_season(design, solution, task)[series]]
+        for logged in np.unique(design.scale.logged[series]):
+            prior = with_free_season(prior_of(parameters, logged), design, task)
+            solution = solve(design, prior, series[design.scale.logged[series] == logged], solution)
+    if offsets is not None:
+        solution.coefficients[:, : offsets.shape[1]] += offsets
+        solution.fitted[:] += explained
+    return solution
 
 
 def in_parts(batch: Batch, task: Task) -> Iterator[Batch]:

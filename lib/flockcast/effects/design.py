@@ -22,6 +22,7 @@ from flockcast.effects.covariate_terms import covariate_terms, plan_known
 from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms, side_by_side
 from flockcast.preparation.scale import Scale
 from flockcast.repairs.closures import Closures, find_closures, shared_closures
+from flockcast.repairs.stock_outs import find_stock_outs
 from flockcast.task import Task
 
 _HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
@@ -45,6 +46,8 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
         "spacing": np.array(spacing),
         "closures": np.array(closures),
         "closed_spans": np.array(closures),
+        "own_seasons": np.array(True),
+        "stock_outs": np.array(not task.has_stock),
         "trend": np.array(THE_TREND not in without),
     }
     rows, used = Timeline.of(batch, task.horizon), batch.observed
@@ -76,11 +79,15 @@ class Design:
     batch: Batch
     rows: Timeline
     closures: Closures
+    stock_outs: Array
+    """[N] true in a probable stock-out that is over. Runs before format 4 know none."""
+    shortage: Array
+    """[n] the share of the time that those took, with recent periods counting more."""
     scale: Scale
     targets: Array
     """[rows] the scaled values."""
     weights: Array
-    """[rows] less for older values; 0 where there is none, or the series was closed."""
+    """[rows] less for older values; 0 where there is none, or the series was closed or out of stock."""
     matrix: sparse.csr_array
     terms: list[Terms]
     knots: int
@@ -94,10 +101,16 @@ class Design:
         rows = Timeline.of(batch, task.horizon)
         closures = closures or find_closures(plan, batch, task, rows)
         used = batch.observed & (closures.causes[rows.past] < 0)
+        stock_outs = np.zeros(len(used), bool)
+        if plan.get("stock_outs") and not batch.values.all():
+            stock_outs = find_stock_outs(batch, used, task)[1]
+        used &= ~stock_outs
         scale = Scale.of(batch, used)
         half_life = max(1.5 * max(plan["seasons"], default=0), _HALF_LIFE)
-        weights = rows.joined(used, False) * np.maximum(
-            np.exp2(np.minimum(rows.steps, 0) / half_life), 0.1
+        recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), 0.1)
+        weights = rows.joined(used, False) * recency
+        stocked, empty = (
+            batch.reduce(np.add, one * recency[rows.past]) for one in (used, stock_outs)
         )
         dated, matrix = _dated_terms(plan, task, rows, task.countries_of(batch))
         # The trend is damped over the horizon.
@@ -121,7 +134,18 @@ class Design:
         targets = rows.joined(scale.apply(batch.values, batch.owners), 0.0)
         spacings = np.maximum(batch.lengths / (knots - 1), plan["spacing"])
         return cls(
-            batch, rows, closures, scale, targets, weights, matrix, dated + own, knots, spacings
+            batch,
+            rows,
+            closures,
+            stock_outs,
+            empty / np.maximum(stocked + empty, 1e-9),
+            scale,
+            targets,
+            weights,
+            matrix,
+            dated + own,
+            knots,
+            spacings,
         )
 
     def by_column(self, values: Sequence[object]) -> Array:

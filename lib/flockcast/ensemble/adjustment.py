@@ -1,7 +1,7 @@
 """Take out of a history what would mislead the members, and put the events back on their forecasts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from flockcast.core.parameters import Parameters
 from flockcast.effects.decomposition import Decomposition, in_parts
 from flockcast.ensemble.judging import judge
 from flockcast.ensemble.legacy.judgements import judge_without_doubt
+from flockcast.preparation.families import seasonal_indices
 from flockcast.repairs.anomalies import Anomalies
 from flockcast.repairs.doubt import Doubt
 from flockcast.repairs.known_range import within_evidence
 from flockcast.repairs.options import Adjust
+from flockcast.repairs.stock_outs import EmptyShelves
 from flockcast.task import Task
 
 _LARGEST_EFFECT = 4.0  # In logs.
@@ -37,6 +39,8 @@ class Adjustment:
     doubt: Doubt
     forecasts: Array | None = None
     """[n, horizon] the effects model's own, which come at no further cost."""
+    borrowed: dict[int, Array] = field(default_factory=dict)
+    """By row, for young series, the seasonal index of their family."""
 
     @classmethod
     def none(cls, batch: Batch, task: Task) -> "Adjustment":
@@ -55,8 +59,8 @@ class Adjustment:
         return forecasts * self.factors + self.offsets
 
 
-Observer = Callable[[Decomposition, Anomalies, Decomposition], None]
-"""Is shown, part by part, the history as given, its anomalies, and the history as repaired."""
+Observer = Callable[[Decomposition, Anomalies, Decomposition, EmptyShelves], None]
+"""Is shown, part by part, the history as given, its anomalies, the history as repaired, and its stock-outs."""
 
 
 def adjusted(
@@ -70,11 +74,17 @@ def adjusted(
         if parameters and observer:
             for part in in_parts(batch, task):
                 given = Decomposition.of(parameters, part, task)
-                observer(given, given.anomalies(task), given)
+                observer(
+                    given, given.anomalies(task), given, _shelves(parameters, part, given, task)
+                )
         return Adjustment.none(batch, task)
     if "known_ranges" in parameters:
         batch = within_evidence(parameters, batch, task)
     found = [_adjusted(parameters, part, task, adjust, observer) for part in in_parts(batch, task)]
+
+    borrowed = {}
+    if adjust.effects and "family_effects" in parameters:
+        borrowed = seasonal_indices(batch, task)
 
     def joined(parts: list[Batch]) -> Batch:
         names = ("values", "observed", "notes")
@@ -85,12 +95,23 @@ def adjusted(
     return Adjustment(
         joined([one.repaired for one in found]),
         joined([one.plain for one in found]),
+        borrowed=borrowed,
         doubt=Doubt(*map(np.concatenate, zip(*(one.doubt for one in found), strict=True))),
         **{
             name: np.concatenate([getattr(one, name) for one in found])
             for name in ("factors", "offsets", "closed", "events", "forecasts")
         },
     )
+
+
+def _shelves(
+    parameters: Parameters, batch: Batch, given: Decomposition, task: Task
+) -> EmptyShelves:
+    design = given.design
+    if not parameters.get("stock_outs") or batch.values.all():
+        return EmptyShelves.none(batch)
+    open = design.closures.causes[design.rows.past] < 0
+    return EmptyShelves.of(parameters, batch, open, batch.observed & ~design.batch.observed, task)
 
 
 def _adjusted(
@@ -105,9 +126,9 @@ def _adjusted(
             batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
         )
     ):
-        found = given.refitted(parameters, repaired, changed)
+        found = given.refitted(parameters, repaired, changed, task)
     if observer:
-        observer(given, anomalies, found)
+        observer(given, anomalies, found, _shelves(parameters, batch, given, task))
 
     scale, owners = design.scale, rows.owners
     events = found.events * (adjust.effects & ~scale.sparse)[owners]

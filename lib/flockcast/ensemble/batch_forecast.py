@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flockcast.calendars.spans import month_ahead
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.effects.findings import ANOMALY_FIELDS, Findings
+from flockcast.effects.terms import STOCK_OUTS
 from flockcast.ensemble.outputs import Outputs, open_limits
 from flockcast.ensemble.validation import HeldOut
+from flockcast.preparation.demand import lost_sales
+from flockcast.repairs.anomalies import STOCK_OUT
 
 
 @dataclass
@@ -17,6 +21,8 @@ class BatchForecast:
 
     batch: Batch
     """The series as the models saw them, with their features and notes."""
+    sales: Array
+    """[N] their values before any repair or estimate of demand, NaN where missing."""
     status: Array
     outputs: Outputs
     paths: Array
@@ -57,6 +63,7 @@ class BatchForecast:
         count, names = len(batch), 1 + len(outputs.names)
         return cls(
             batch=batch,
+            sales=np.where(batch.observed, batch.values, np.nan),
             status=np.full(count, "ok", dtype=object),
             outputs=outputs,
             paths=np.full((count, names, horizon), np.nan),
@@ -103,22 +110,53 @@ class BatchForecast:
     def explain(self, rows: Array, findings: Findings, first_outcome: Array) -> None:
         """Keep what was found about `rows`. Other series, and those that have stopped, are all level.
 
-        Components explain the `first_outcome` of a doubt, so they are scaled to the forecast.
+        Components explain the `first_outcome` of a doubt. What a run of zeros may take from it is the
+        component of stock-outs. For any other doubt, they are all scaled to the forecast.
         """
         if self.outputs.explain:
             self.components[:, 0] = np.nan_to_num(self.forecasts)
-        if found := findings.joined():
-            counts, anomalies, changes, amounts = found
-            self.anomalies = np.repeat(rows, counts), anomalies
-            selling = ~self.closed[rows].all(axis=1)
-            doubted = rows[self.in_doubt[rows]]
-            if self.outputs.explain:
-                before = first_outcome[doubted]
-                amounts[self.in_doubt[rows]] *= (
-                    self.forecasts[doubted] / np.where(before != 0, before, np.inf)
-                )[:, None]
-            self.changes[rows[selling]] = changes[selling]
-            self.components[rows[selling], :-1] = amounts[selling]
+        if not (found := findings.joined()):
+            return
+        counts, anomalies, changes, amounts, ends_empty = found
+        self.anomalies = np.repeat(rows, counts), anomalies
+        selling, scaled = ~self.closed[rows].all(axis=1), self.in_doubt[rows] & ~ends_empty
+        if self.outputs.explain:
+            before = first_outcome[rows[scaled]]
+            shares = self.forecasts[rows[scaled]] / np.where(before != 0, before, np.inf)
+            amounts[scaled] *= shares[:, None]
+        if ends_empty.any():
+            at, task = findings.names.index(STOCK_OUTS), findings.task
+            lost = (self.forecasts - first_outcome)[rows[ends_empty]]
+            changes[ends_empty, at] += lost[:, : month_ahead(task.calendar, task.horizon)].sum(
+                axis=1
+            )
+            amounts[ends_empty, at] += lost[:, : amounts.shape[2]]
+        self.changes[rows[selling]] = changes[selling]
+        self.components[rows[selling], :-1] = amounts[selling]
+
+    def list_stock_outs(self, sold: Batch, findings: Findings) -> None:
+        """Add the periods that the input marks as short of stock. `sold` is the batch as it was packed."""
+        task, kept = findings.task, self.batch.lengths
+        is_kept = sold.periods >= self.batch.starts[sold.owners]
+        lost, sold = lost_sales(sold, task)[is_kept], sold.tail(kept)
+        self.sales = np.where(self.batch.in_stock == 0, 0, sold.values)
+        places = np.flatnonzero((self.batch.in_stock < 1) & np.isfinite(self.sales))
+        sales, shares = self.sales[places], self.batch.in_stock[places]
+        kinds = np.full(len(places), STOCK_OUT)
+        listed = np.column_stack(
+            [sold.periods[places], sales, sales + lost[places], kinds, 1 - shares]
+        )
+        owners, others = self.anomalies
+        # An estimate of demand is no unusual value.
+        is_real = ~np.isin(sold.offsets[owners] + others[:, 0] - sold.starts[owners], places)
+        owners = np.concatenate([owners[is_real], sold.owners[places]])
+        order = np.argsort(owners, kind="stable")
+        self.anomalies = owners[order], np.vstack([others[is_real], listed])[order]
+        if STOCK_OUTS in findings.names:
+            recent = (
+                sold.periods >= (sold.ends - month_ahead(task.calendar, task.horizon))[sold.owners]
+            )
+            self.changes[:, findings.names.index(STOCK_OUTS)] += sold.reduce(np.add, lost * recent)
 
     def mark(self, rows: Array, status: str | None, notes: str | list[str]) -> None:
         texts = [notes] * len(rows) if isinstance(notes, str) else notes

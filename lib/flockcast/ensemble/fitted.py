@@ -141,6 +141,7 @@ class FittedEnsemble:
         """A tuple stands for interval levels alone."""
         outputs = outputs if isinstance(outputs, Outputs) else Outputs(outputs)
         new = (batch.lengths == 0) & (self.peers is not None)
+        sold = batch.bare
         batch, names = prepare(batch, self.task), self.component_names
         outcome = BatchForecast.empty(
             batch, outputs, self.task.horizon, len(self.ensemble.members), len(names)
@@ -182,6 +183,8 @@ class FittedEnsemble:
             "discontinued: its rows have ended, so it adds 0 to the totals",
         )
         outcome.explain(rows, findings, first_outcome)
+        if self.task.has_stock:
+            outcome.list_stock_outs(sold, findings)
         if new.any():
             self._new(outcome, np.flatnonzero(new), names)
         if outputs.explain:
@@ -198,6 +201,8 @@ class FittedEnsemble:
         notes = outcome.batch.notes.copy()
         notes[rows] = adjustment.repaired.notes
         outcome.batch = replace(outcome.batch, notes=notes)
+        young = rows[list(adjustment.borrowed)]
+        outcome.mark(young, None, "young: it takes its season from the series that are like it")
         outcome.closed[rows], outcome.events[rows] = adjustment.closed, adjustment.factors
         results = run_members(batch, self.ensemble, self.global_models, self.task, adjustment)
         members = results.members

@@ -21,7 +21,7 @@ from flockcast.repairs.level_changes import (
     find_level_changes,
     lasting_changes,
 )
-from flockcast.repairs.one_offs import find_one_offs
+from flockcast.repairs.one_offs import find_one_offs, is_rare
 from flockcast.repairs.options import Adjust
 from flockcast.repairs.survival import Episodes, chances_to_last
 from flockcast.repairs.zero_runs import find_zero_runs, run_places, stop_notes
@@ -61,6 +61,7 @@ def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> J
         one_offs = find_one_offs(repaired, scale, anomalies, task)
         in_change = run_places(batch, lasting.where(lasting.ages <= 2 * remainder.reach))
         repaired = one_offs.where(~in_change[one_offs.places]).replaced_in(repaired)
+        repaired = _stock_outs_filled(repaired, given, task)
     repaired = at_latest_level(repaired, scale, lasting)
 
     doubt = Doubt.none(len(batch), task.horizon)
@@ -77,6 +78,21 @@ def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> J
     )
     return Judged(
         given, anomalies, repaired, doubt, zeros >= SURE, Episodes.join(changes, zero_runs)
+    )
+
+
+def _stock_outs_filled(batch: Batch, given: Decomposition, task: Task) -> Batch:
+    """The forecast is of sales. So for the mean, stock-outs stay in the history unless they are rare."""
+    design = given.design
+    counts = batch.reduce(np.add, design.stock_outs)
+    batch = batch.noted_counts(counts, "probable stock-outs: {} periods without sales")
+    series = ~design.scale.sparse & (task.aim == "median" or is_rare(batch, counts))
+    filled = design.stock_outs & series[batch.owners]
+    if not filled.any():
+        return batch
+    expected = design.scale.restore(given.solution.fitted[design.rows.past], batch.owners)
+    return replace(
+        batch, values=np.where(filled, expected, batch.values), observed=batch.observed & ~filled
     )
 
 

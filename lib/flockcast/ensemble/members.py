@@ -7,6 +7,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.effects.decomposition import forecast_effects
 from flockcast.ensemble.adjustment import Adjustment, adjusted
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
@@ -23,6 +24,7 @@ from flockcast.errors import RunError
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
+from flockcast.preparation.families import with_borrowed_history
 from flockcast.preparation.series import is_intermittent
 from flockcast.task import Task
 from flockcast.uncertainty.track_record import track_record
@@ -100,22 +102,30 @@ def run_members(
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = global_models.clusters(ensemble, batch)
     adjustment = adjustment or adjusted(global_models.effects, batch, task, ensemble.adjust)
-    low, high = _plausible_range(adjustment.repaired, task)
+    repaired, plain = adjustment.repaired, adjustment.plain
+    if adjustment.borrowed:
+        repaired, plain = (
+            with_borrowed_history(one, adjustment.borrowed) for one in (repaired, plain)
+        )
+    low, high = _plausible_range(repaired, task)
     tried: dict[str, Array] = {}
     held_back: dict[str, Array] = {}
     by_member, resampled = {}, {}
+
+    overall = adjustment.forecasts
+    if overall is not None and (young := list(adjustment.borrowed)):
+        overall = overall.copy()
+        overall[young] = forecast_effects(
+            global_models.effects, repaired.take(np.array(young)), task
+        )
 
     def run(name: str, view: Batch) -> Forecasts:
         model = ensemble.members[name].model
         if isinstance(model, LocalModel):
             result = _local(model, view, np.flatnonzero(tried[name]), task)
         else:
-            known = (
-                adjustment.forecasts
-                if view is adjustment.repaired
-                and isinstance(ensemble.members[name].global_model, Effects)
-                else None
-            )
+            is_effects = isinstance(ensemble.members[name].global_model, Effects)
+            known = overall if view is repaired and is_effects else None
             result = _global(name, ensemble, global_models, clusters, view, task, known)
         if not ensemble.members[name].models_effects:
             result.values = adjustment.restore(result.values)
@@ -123,7 +133,7 @@ def run_members(
 
     for name, member in ensemble.members.items():
         tried[name] = eligible(member, adjustment.plain, task)
-        series = adjustment.repaired if member.models_effects else adjustment.plain
+        series = repaired if member.models_effects else plain
         result = run(name, series)
         if bagging := member.bagging or ensemble.bagging:
             others = [run(name, view).values for view in bagging.resample(series, task)]

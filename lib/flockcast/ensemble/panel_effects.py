@@ -6,9 +6,10 @@ import numpy as np
 
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.decomposition import in_parts
+from flockcast.effects.decomposition import Decomposition, in_parts
 from flockcast.effects.design import has_same_terms, plan_design
-from flockcast.effects.prior import learn_effects, learning_sample, updated_effects
+from flockcast.effects.families import learn_families
+from flockcast.effects.prior import learn_effects, learning_sample, prior_of, updated_effects
 from flockcast.effects.selection import choices_of, harmful_terms
 from flockcast.ensemble.judging import judge
 from flockcast.repairs.known_range import learn_ranges
@@ -42,7 +43,16 @@ def learn_adjusted(
         effects = updated_effects(effects, repaired if is_bent else batch, task)
     elif is_bent:
         effects = learn_effects(repaired, task, closures, without=without)
-    return effects | choices_of(batch, task, without) | survival | learn_ranges(batch)
+    learned = effects | choices_of(batch, task, without) | survival | learn_ranges(batch)
+    return learned | _family_effects(effects, batch, task)
+
+
+def _family_effects(effects: Parameters, batch: Batch, task: Task) -> Parameters:
+    """Without categories there are no families, and one series gives the shape of the result."""
+    batch = batch if any(task.static_levels) else batch.take(np.arange(1))
+    effects = {name: one for name, one in effects.items() if name != "family_effects"}
+    found, mean = Decomposition.of(effects, batch, task), prior_of(effects, logged=True).mean
+    return learn_families(found.design, found.solution.coefficients[:, : len(mean)] - mean, task)
 
 
 def _repaired(

@@ -168,6 +168,8 @@ class HeldOutWindows:
 def counted_actual(batch: Batch, task: Task) -> Array:
     """Return the held-out values that validation learns from. A total's are like for like, as its history is."""
     ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
+    if batch.actual_stock.size:
+        ignored |= batch.actual_stock == 0
     return np.where(ignored, np.nan, batch.actual - (batch.outside if batch.outside.size else 0))
 
 

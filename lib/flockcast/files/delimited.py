@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -81,13 +82,21 @@ def read_delimited(data: bytes, options: InputOptions) -> LongTable:
 
 def read_cells(data: bytes, options: InputOptions) -> tuple[pa.Table, Dialect]:
     dialect = sniff(data, options)
+    body = islice(numbered_rows(data, dialect), len(dialect.head), None)
+    return text_table(dialect.head[-1], body), dialect
+
+
+def numbered_rows(data: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with the line that it begins on."""
     rows = _rows(decode(data, dialect.encoding).rstrip("\x1a"), dialect.delimiter, strict=True)
-    body = ((rows.line_num, row) for row in islice(rows, len(dialect.head), None))
+    line = 1
     try:
-        return text_table(dialect.head[-1], body), dialect
+        for row in rows:
+            yield line, row
+            line = rows.line_num + 1
     except csv.Error as error:
         raise InputError(
-            f"The quotes of the input do not add up by line {rows.line_num} ({error}). Close the "
+            f"The quotes of the input do not add up from line {line} on ({error}). Close the "
             "open quote, and double any quote inside a quoted value."
         ) from None
 

@@ -44,6 +44,7 @@ class InputOptions(Spec):
     past_col: Names = ()
     static_col: Names = ()
     group_col: str | None = None
+    in_stock_col: Annotated[str, Field(min_length=1)] | None = None
     aggregate: Names = ()
     layout: Literal["long", "time-columns", "series-columns"] = "long"
     freq: Annotated[str, BeforeValidator(str), AfterValidator(_frequency)] | None = None
@@ -61,6 +62,7 @@ class InputOptions(Spec):
     @model_validator(mode="after")
     def _check_roles(self) -> "InputOptions":
         changing = (self.time_col, self.target_col, *self.known_col, *self.past_col)
+        changing += (self.in_stock_col,) if self.in_stock_col else ()
         names, clashes = [*self.id_col, *changing], set(self.static_columns) & set(changing)
         for name in names:
             if name in clashes or [other.casefold() for other in names].count(name.casefold()) > 1:
@@ -73,8 +75,8 @@ class InputOptions(Spec):
                 )
             if [set(other) for other in self.levels].count(set(level)) > 1:
                 raise ValueError(f"--aggregate {text!r} is given twice. Name each level once")
-        if self.layout == "time-columns" and (self.known_col or self.past_col):
-            option = "--known-col" if self.known_col else "--past-col"
+        beside = dict.fromkeys(self.known_col, "--known-col") | self.history_columns
+        for option in beside.values() if self.layout == "time-columns" else ():
             raise ValueError(f"--layout time-columns has no place for {option}. Use a long table")
         country = self.country_col
         if (
@@ -89,6 +91,12 @@ class InputOptions(Spec):
                 "--id-col, and no other column"
             )
         return self
+
+    @property
+    def history_columns(self) -> dict[str, str]:
+        """The columns beside the target that only the history has, each with its option."""
+        stock = {self.in_stock_col: "--in-stock-col"} if self.in_stock_col else {}
+        return dict.fromkeys(self.past_col, "--past-col") | stock
 
     @property
     def country_col(self) -> str | None:
@@ -154,7 +162,7 @@ class InputOptions(Spec):
         roles |= dict.fromkeys(self.known_col, "--known-col")
         if not self.target_col:
             return roles
-        roles |= dict.fromkeys(self.past_col, "--past-col")
+        roles |= self.history_columns
         options = {self.country_col: "--holidays", self.group_col: "--group-col"} | dict.fromkeys(
             self.static_col, "--static-col"
         )
@@ -167,6 +175,5 @@ class InputOptions(Spec):
 
     def for_future(self) -> "InputOptions":
         """The options for the table of future covariates, which is long and has no target."""
-        return self.model_copy(
-            update={"layout": "long", "target_col": "", "past_col": (), "sheet": None}
-        )
+        without = {"target_col": "", "past_col": (), "in_stock_col": None, "sheet": None}
+        return self.model_copy(update={"layout": "long", **without})

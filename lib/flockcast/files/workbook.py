@@ -25,20 +25,37 @@ class _Number(str):
     """The text of a cell that holds a real number."""
 
 
-def read_workbook(data: bytes, options: InputOptions) -> LongTable:
+class _Percentage(_Number):
+    """The same for one that is shown as a percentage."""
+
+
+def sheet_rows(data: bytes, options: InputOptions) -> list[list[str]]:
+    """Return the cells of the sheet that fits the options, with percentages as they are shown."""
+    return [
+        [f"{100 * float(cell):.12g}%" if isinstance(cell, _Percentage) else cell for cell in row]
+        for row in _read_sheet(data, options)[0]
+    ]
+
+
+def _read_sheet(data: bytes, options: InputOptions) -> tuple[list[list[str]], list[str]]:
+    """Also return remarks."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which do not matter here.
         book = _open(data, data_only=True)
         sheet = _choose_sheet(book, options)
         rows = _rows(sheet)
         _refuse_uncalculated(data, sheet.title, rows)
+    return rows, [f"read the sheet {sheet.title!r}"] * (len(book.worksheets) > 1)
+
+
+def read_workbook(data: bytes, options: InputOptions) -> LongTable:
+    rows, remarks = _read_sheet(data, options)
     at = find_header(rows[:HEAD_ROWS], options)
     width = max(map(len, rows))
     header, body = rows[at] + [""] * (width - len(rows[at])), rows[at + 1 :]
     comma = _match_decimal_marks(header, body, options)
     settled = options.model_copy(update={"decimal": "comma" if comma else "point"})
     result = to_long(text_table(header, enumerate(body, at + 2)), settled)
-    remarks = [f"read the sheet {sheet.title!r}"] * (len(book.worksheets) > 1)
     return result.remarking(*remarks)
 
 
@@ -97,6 +114,8 @@ def _text(cell: Any) -> str:
         return str((value + timedelta(milliseconds=500)).replace(microsecond=0))
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
+    if "%" in (cell.number_format or ""):
+        return _Percentage(repr(value))
     if value != int(value):
         return _Number(repr(value))
     padded = re.fullmatch("0+", cell.number_format or "")
@@ -124,9 +143,8 @@ def _match_decimal_marks(header: list[str], body: list[list[str]], options: Inpu
     """Rewrite real numbers with the decimal mark of those typed as text; tell if it is a comma."""
     used = [at for at, name in enumerate(header) if name.strip()]
     found = find_columns([header[at] for at in used], options)
-    names = {options.target_col, *options.known_col, *options.past_col, *options.static_col} - set(
-        options.id_col
-    )
+    names = {options.target_col, *options.known_col, *options.history_columns, *options.static_col}
+    names -= set(options.id_col)
     columns = [
         used[at]
         for at in (*found.value_columns, *(a for n, a in found.named.items() if n in names))

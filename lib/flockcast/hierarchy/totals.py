@@ -103,6 +103,9 @@ class Totals:
             features=np.empty((count, 0)),
             actual=np.where(measured, ahead[:, :, _VALUE] + outside, np.nan)[:, held_out],
             outside=outside[:, held_out],
+            # The series have been turned into demand already.
+            stock=np.ones((lengths.sum(), int(self.task.has_stock)), np.float32),
+            actual_stock=np.ones((count, self.task.horizon * self.held_out * self.task.has_stock)),
             attributes=np.array(
                 [
                     json.dumps([one, *json.loads(key)[1:]])

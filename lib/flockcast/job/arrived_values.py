@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.stamps import stamps_of
 from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of, ranges
-from flockcast.core.batch_table import flat, lists, matrix
+from flockcast.core.batch_table import flat, from_bytes, lists, matrix
 from flockcast.core.frame import Frame
 from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
@@ -30,6 +30,7 @@ _PATHS = pa.schema(
         "actual": _NUMBERS,
         "forecasts": _NUMBERS,
         "bounds": _NUMBERS,
+        "unstocked": pa.int64(),
         "due": pa.bool_(),
         "agrees": pa.bool_(),
     }
@@ -68,7 +69,7 @@ def scored_paths(
         horizon=max(record["configuration"]["horizon"] for record in records),
         absent=0.0 if job.settings.fill == "zero" else np.nan,
     )
-    return rows.join(panel.frame.select("key", "start", "values"), ["key"], "left").map(
+    return rows.join(panel.frame.select("key", "start", "values", "stock"), ["key"], "left").map(
         align, _PATHS
     )
 
@@ -114,6 +115,12 @@ def _align(
     values[inside] = flat(rows["values"])[(offsets_of(lengths)[:-1, None] + places)[inside]]
     values[(wanted < periods.start) | (wanted >= periods.stop)] = np.nan
     actual = np.where(np.isnan(forecasts), np.nan, values[:, past:])
+    shares = np.ones(wanted.shape)
+    if len(stock := from_bytes(rows["stock"].drop_null(), np.float32)):
+        shares[inside] = stock[(offsets_of(lengths)[:-1, None] + places)[inside]]
+    # What sold was in stock, whatever the input says.
+    is_short = np.where(shares == 0, ~(values > 0), shares < 1)[:, past:] & np.isfinite(actual)
+    actual[is_short] = np.nan
     change = mean_of_finite(np.abs(values[:, :past] - history), axis=1)
     size = mean_of_finite(np.abs(history) + 0 * values[:, :past], axis=1)
     columns = [
@@ -121,8 +128,9 @@ def _align(
         lists(actual),
         lists(forecasts),
         lists(np.hstack([np.empty((len(rows), 0)), *bounds])),
+        is_short.sum(axis=1),
         has_values(actual),
-        pa.array(change <= _RESTATEMENT * size, mask=~(size + change > 0) | (lengths == 0)),
+        pa.array(change <= _RESTATEMENT * size, mask=~(size > 0) | (lengths == 0)),
     ]
     return pa.table(columns, schema=_PATHS)
 

@@ -52,6 +52,7 @@ def backtest_details(
                 "scored": scored,
                 "no_history": skipped,
                 "no_actual": series - skipped - scored,
+                "unstocked": counts.unstocked,
             }
         )
     if not any(window["scored"] for window in described):

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
-from flockcast.job.failures import about_future
+from flockcast.job.failures import about
 from flockcast.local.engine import LocalEngine
 from flockcast.local.rows import LocalRows
 from flockcast.local.sources import rows_in
@@ -43,7 +43,7 @@ def local_rows(
     engine: Engine, sources: list[tuple[Source, InputOptions]], settings: Settings
 ) -> list[LongRows] | None:
     """Return the inputs in memory, unless Spark is to read them."""
-    width = 1 + len(settings.known_col) + len(settings.past_col) + bool(settings.holidays)
+    width = 1 + len(settings.known_col) + len(settings.history_columns) + bool(settings.holidays)
     forced = settings.engine == "local"
     small = settings.engine == "auto"
     if not isinstance(engine, LocalEngine) or not (
@@ -52,7 +52,7 @@ def local_rows(
         return None
     found: list[LocalRows] = []
     for source, options in sources:
-        with about_future(bool(found)):
+        with about("--future", bool(found)):
             found.append(LocalRows.of(source, options, engine.workers))
     if name := found[0].unlike_spark:
         if forced:
@@ -70,7 +70,7 @@ def spark_rows(engine: Engine, sources: list[tuple[Source, InputOptions]]) -> li
 
     found: list[LongRows] = []
     for source, options in sources:
-        with about_future(bool(found)):
+        with about("--future", bool(found)):
             found.append(read_rows(cast(SparkEngine, engine), source, options))
     return found
 

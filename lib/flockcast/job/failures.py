@@ -45,8 +45,9 @@ def explain_failures(output: str) -> Iterator[None]:
 
 
 @contextmanager
-def about_future(applies: bool = True) -> Iterator[None]:
+def about(option: str, applies: bool = True) -> Iterator[None]:
+    """Say which option's table a refusal is about."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"--future: {error}" if applies else str(error)) from None
+        raise InputError(f"{option}: {error}" if applies else str(error)) from None

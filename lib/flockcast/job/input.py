@@ -1,6 +1,6 @@
 """Read and profile the input: everything that is known before the long work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from flockcast.calendars.stamps import clock_kind
 from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
 from flockcast.errors import InputError
-from flockcast.job.failures import about_future
+from flockcast.job.failures import about
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
 from flockcast.preparation.profile import InputProfile
@@ -93,6 +93,7 @@ class FromStoredRun:
     covariates: Covariates | None = None
     calendar: Calendar | None = None
     seasons: tuple[float, ...] = ()
+    links: list[Any] = field(default_factory=list)
 
 
 def read_input(
@@ -167,7 +168,7 @@ def _check_future(
             raise InputError(
                 f"Column {name!r} holds numbers in one table and text in --future. Use one kind."
             )
-    with about_future():
+    with about("--future"):
         profile = future.profile(key_columns)
     last = calendar.periods(past.stamps[-1:])[0]
     if not np.any(calendar.periods(profile.stamps) > last):

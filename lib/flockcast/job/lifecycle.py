@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from os import PathLike
 from typing import cast
@@ -20,14 +20,16 @@ from flockcast.errors import InputError, RunError
 from flockcast.files.options import InputOptions
 from flockcast.job.checks import check_options, check_tables
 from flockcast.job.engines import engine_at_hand, local_rows, running, spark_engine, spark_rows
-from flockcast.job.failures import about_future, explain_failures
+from flockcast.job.failures import about, explain_failures
 from flockcast.job.input import FromStoredRun, Input, read_input
 from flockcast.job.output import Output
 from flockcast.job.progress import Progress
 from flockcast.job.publishing import publish
 from flockcast.job.readiness import check_ready
 from flockcast.job.record import STATUSES, Record, visible_records
+from flockcast.job.successors import links_of
 from flockcast.local.engine import LocalEngine
+from flockcast.preparation.links import Links
 from flockcast.stages.results import SeriesCounts
 from flockcast.storage.sources import Data, Source, name_of, open_source, place_of
 from flockcast.storage.store import Store
@@ -44,6 +46,7 @@ class Request:
     output: str | PathLike[str]
     future: Data | None = None
     run_id: str | None = None
+    successors: Data | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,9 @@ class Job:
     progress: Progress
     sources: list[str]
     """The full paths, or the table names, of the inputs that have one."""
+    links: Links
+    facts: dict[str, object] = field(default_factory=dict)
+    """What the stages found, for the details of the run's record."""
 
     def publish(
         self, tables: dict[str, Frame | pa.Table], counts: SeriesCounts, **fields: object
@@ -112,7 +118,7 @@ class Job:
             "note_counts": dict(counts.notes.most_common()),
         }
         own = {name: fields.pop(name) for name in ("status", "model_run") if name in fields}
-        return record | own | {"details": details | fields}
+        return record | own | {"details": details | self.facts | fields}
 
 
 @contextmanager
@@ -130,13 +136,14 @@ def start_job(
     given += [(request.future, settings.for_future())] * (request.future is not None)
     sources: list[tuple[Source, InputOptions]] = []
     for data, options in given:
-        with about_future(bool(sources)):
+        with about("--future", bool(sources)):
             sources.append((open_source(data, options, engine.locate), options))
     places = [
         place_of(data, source, engine.locate)
         for (data, _), (source, _) in zip(given, sources, strict=True)
     ]
     with explain_failures(str(request.output)):
+        links = links_of(request.successors, settings, engine, inherited.links)
         rows = local_rows(engine, sources, settings)
         if rows is None and isinstance(engine, LocalEngine):
             # What can be refused without the sources is refused before the JVM starts.
@@ -153,7 +160,7 @@ def start_job(
                 input = read_input(found, next(iter(ahead), None), settings, inherited)
                 check_tables(output.store, input.key_columns, input.node_columns)
             parts = [command, inherited.fingerprint, __version__, LAYOUT, input.version]
-            parts += [str(input.key_columns), repr(input.task)]
+            parts += [str(input.key_columns), repr(input.task), repr(links)]
             relevant = settings.stored() | {"max_fallback": None, "mlflow": None}
             workspace.fingerprint = short_hash(json.dumps([*parts, relevant]))
             names = [str(place) for place in places if place]
@@ -168,6 +175,7 @@ def start_job(
                     workspace,
                     progress,
                     names,
+                    links,
                 )
 
 

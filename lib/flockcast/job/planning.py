@@ -12,8 +12,12 @@ from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.hierarchy.levels import Hierarchy
+from flockcast.job.failures import about
 from flockcast.job.lifecycle import Job
 from flockcast.models.global_.window_model import WindowModel
+from flockcast.preparation.demand import stock_counts
+from flockcast.preparation.families import Families
+from flockcast.preparation.links import Succession
 from flockcast.preparation.siblings import Groupings, Signals
 from flockcast.stages.aggregation import PanelWithNodes, add_nodes
 from flockcast.stages.panel import StoredPanel
@@ -21,6 +25,7 @@ from flockcast.stages.reasons import explanations_table
 from flockcast.stages.reconciliation import chosen_method, reconciled
 from flockcast.stages.results import Results
 from flockcast.stages.siblings import add_siblings
+from flockcast.stages.successors import find_successions, with_successors
 from flockcast.stages.tables import forecasts_table, lead_time_table
 
 _LAUNCH_SERIES, _LAUNCH_VALUES = 10_000, 2_000_000
@@ -29,20 +34,43 @@ Shaped = Callable[[Callable[[Results, bool], Frame]], Frame]
 """Applies a function of results, and of whether they have actual values, to all of a job's."""
 
 
-def with_siblings(job: Job, panel: StoredPanel, backtested: int = 0) -> StoredPanel:
+def prepared_panel(job: Job) -> StoredPanel:
+    """Return the input as the ensemble takes it: packed, with siblings, successors and totals."""
+    panel = packed_panel(job)
+    return with_nodes(job, with_successors(panel, successions_of(job, panel)))
+
+
+def packed_panel(job: Job, backtested: int = 0) -> StoredPanel:
+    panel = job.input.pack(job.workspace)
+    if job.settings.in_stock_col:
+        counts = np.sum(panel.collect(stock_counts), axis=0).tolist()
+        job.facts["stock"] = dict(zip(("empty", "partly", "sold_anyway"), counts, strict=True))
+    return _with_siblings(job, panel, backtested)
+
+
+def successions_of(job: Job, panel: StoredPanel) -> list[Succession]:
+    if not job.links.links:
+        return []
+    with about("--successors"):
+        found = find_successions(panel, job.links)
+    job.facts["succeeded"] = len(found)
+    return found
+
+
+def _with_siblings(job: Job, panel: StoredPanel, backtested: int) -> StoredPanel:
     """A backtest also needs the signals of the last `backtested` periods, which it holds out."""
     task, packer = job.input.task, job.input.packer
     groupings = Groupings.of(job.settings, task)
     readers = [
         one.model for one in job.settings.members.values() if isinstance(one.model, WindowModel)
     ]
-    if not (groupings.columns and readers):
+    if not (groupings.columns and (readers or job.settings.adjust.effects)):
         return panel
-    wanted = max(one.history(task) for one in readers) + backtested
-    end = packer.last_period + 1
-    return add_siblings(
-        panel, groupings, Signals(task, end, min(wanted, end - job.input.first_period))
-    )
+    first, end = job.input.first_period, packer.last_period + 1
+    validated = (3 + (job.settings.validation.windows or 2)) * task.horizon // 2
+    families = Families(task, first, end - backtested - validated)
+    wanted = max([families.span + validated, *(one.history(task) for one in readers)]) + backtested
+    return add_siblings(panel, groupings, Signals(task, end, min(wanted, end - first)), families)
 
 
 def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:

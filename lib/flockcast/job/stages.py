@@ -60,6 +60,7 @@ def apply_and_publish(
         "validation": fitted.validation.summary(),
         "partition": shown_partition(fitted.ensemble, fitted.global_models),
         "tuned": tuned_members(job.settings, fitted),
+        "links": job.links.links if model_run is None else [],
         **level_details(job, everything, method),
     }
     limit, total = job.settings.max_fallback, counts.statuses.total()

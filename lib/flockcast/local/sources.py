@@ -13,15 +13,18 @@ from flockcast.files.reading import Reading
 from flockcast.files.to_long import LongTable, parse_text, reshape
 from flockcast.stages.key_columns import stored_type
 from flockcast.storage.delta_log import (
-    delta_files,
     open_table,
-    partition_values,
-    refuse_unless_plain,
-    table_schema,
 )
 from flockcast.storage.location import Location
 from flockcast.storage.parquet_files import common_types, read_pieces
-from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles, naming
+from flockcast.storage.sources import (
+    DeltaFolder,
+    ParquetFiles,
+    Source,
+    TextFiles,
+    naming,
+    plain_delta,
+)
 
 
 def rows_in(source: Source) -> float:
@@ -40,11 +43,8 @@ def read_source(source: Source, options: InputOptions) -> tuple[LongTable, str |
     if isinstance(source, LongTable):
         return source, None
     if isinstance(source, DeltaFolder):
-        delta = open_table(source.place)
-        refuse_unless_plain(delta, source.place)
-        files, values = delta_files(delta, source.place), partition_values(delta)
-        part = _parquet(table_schema(delta), files, values, options)
-        return parse_text(part, options), str(delta.version())
+        (files, schema, values), version = plain_delta(source.place)
+        return parse_text(_parquet(schema, files, values, options), options), version
     parts, delimiters = [], set()
     if isinstance(source, ParquetFiles):
         for schema, files, values in source.groups():

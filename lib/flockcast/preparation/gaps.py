@@ -16,19 +16,16 @@ def trailing_gaps(batch: Batch) -> Array:
 
 
 def fill_gaps(batch: Batch, task: Task) -> Batch:
-    missing = batch.reduce(np.add, ~batch.observed).astype(np.int64)
-    rows = np.flatnonzero(missing)
-    values = batch.values.copy()
-    for row in rows:
+    """Periods out of stock hold their expected demand already."""
+    known, values = batch.observed | (batch.in_stock == 0), batch.values.copy()
+    for row in np.flatnonzero(batch.reduce(np.add, ~known)):
         span = batch.span(row)
-        values[span] = _interpolate(values[span], batch.observed[span], task)
-    if task.ignored:
-        missing = batch.reduce(np.add, ~batch.observed & ~task.ignores(batch.periods)).astype(
-            np.int64
-        )
-        rows = np.flatnonzero(missing)
-    texts = [f"missing values: {count} filled by interpolation" for count in missing[rows]]
-    return replace(batch.noted(rows, texts), values=values)
+        values[span] = _interpolate(values[span], known[span], task)
+    missing = batch.reduce(
+        np.add, ~known & ~task.ignores(batch.periods) if task.ignored else ~known
+    )
+    noted = batch.noted_counts(missing, "missing values: {} filled by interpolation")
+    return replace(noted, values=values)
 
 
 def _interpolate(values: Array, observed: Array, task: Task) -> Array:
@@ -39,19 +36,19 @@ def _interpolate(values: Array, observed: Array, task: Task) -> Array:
     if seasons := task.seasons_within(len(seen)):
         whole = [season for season in seasons if season == round(season)]
         length = round((whole or seasons)[-1])
-        level = _centred_mean(np.interp(time, seen, given), length)
+        level = centred_mean(np.interp(time, seen, given), length)
         for _ in range(3):  # A long gap bends the first level; each round straightens it.
             sums = np.bincount(seen % length, given - level[seen], length)
             counts = np.maximum(np.bincount(seen % length, minlength=length), 1)
             seasonal = (sums / counts)[time % length]
-            level = _centred_mean(np.interp(time, seen, given - seasonal[seen]), length)
+            level = centred_mean(np.interp(time, seen, given - seasonal[seen]), length)
     filled = np.interp(time, seen, given - seasonal[seen]) + seasonal
     if given.min() >= 0:
         filled = np.maximum(filled, 0)
     return np.where(observed, values, filled)
 
 
-def _centred_mean(values: Array, width: int) -> Array:
+def centred_mean(values: Array, width: int) -> Array:
     sums = np.concatenate([[0], np.cumsum(values)])
     first = np.clip(np.arange(len(values)) - width // 2, 0, len(values) - width)
     return (sums[first + width] - sums[first]) / width

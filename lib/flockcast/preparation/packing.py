@@ -1,8 +1,8 @@
 """Turn each series' rows into consecutive periods.
 
 The input has one row per series: `key`, `group` and `static_i` (each a list of the distinct
-values), and `rows`, a list of structs with `time`, `value`, `known_i`, `past_i`, and optionally `order`
-(position in the input) and `future` (the row came from the future table). What the future
+values), and `rows`, a list of structs with `time`, `value`, `known_i`, `past_i`, and optionally `stock`,
+`order` (position in the input) and `future` (the row came from the future table). What the future
 table says of a series is in `new_group` and `new_static_i`.
 """
 
@@ -45,6 +45,7 @@ class Rows:
     values: Array
     known: Array
     past: Array
+    stock: Array
     future: Array
 
     def where(self, chosen: Array | slice) -> "Rows":
@@ -109,6 +110,7 @@ class Packer:
             column["value"],
             matrix,
             np.column_stack([matrix[:, :0], *past]),
+            column["stock"][:, None] if "stock" in column else matrix[:, :0],
             future,
         )
         if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
@@ -154,6 +156,8 @@ class Packer:
             attributes=self._attributes(table),
         )
         batch = self._note_repairs(batch, past, cells, counts)
+        if self.options.in_stock_col:
+            batch = self._with_stock(batch, past, cells)
         return (
             self._with_known(batch, rows) if rows.known.shape[1] or self.options.holidays else batch
         )
@@ -194,14 +198,29 @@ class Packer:
             "infinite values: {} treated as missing": per_series(np.isinf(rows.values)),
             "absent periods: {} set to zero": absent,
         }.items():
-            noted = np.flatnonzero(numbers)
-            batch = batch.noted(noted, [text.format(int(number)) for number in numbers[noted]])
+            batch = batch.noted_counts(numbers, text)
         for edge in self.partial_periods:
             batch = repair_partial(batch, edge, self.calendar, self.options)
         empty = [
             row for row, key in enumerate(batch.keys) if "null" in key and None in json.loads(key)
         ]
         return batch.noted(np.array(empty), ["empty id: a part of the id is empty"] * len(empty))
+
+    def _with_stock(self, batch: Batch, rows: Rows, cells: Array) -> Batch:
+        """A period that says nothing of its stock had it."""
+        for row in np.flatnonzero((rows.stock < 0) | (rows.stock > 1))[:1]:
+            raise PackingError(
+                f"Column {self.options.in_stock_col!r} of --in-stock-col holds {rows.stock[row, 0]:g} for "
+                f"series {show_key(batch.keys[rows.owners[row]])} at {self.calendar.show(rows.periods[row])}. "
+                "It takes the share of the period in stock, from 0 to 1, or yes and no. Divide hours or "
+                "percentages, and turn units on hand into 0 or 1."
+            )
+        counted = (np.diff(cells, append=-1) != 0) | (self.options.duplicates != "last")
+        shares = _period_means(rows.stock[counted], cells[counted], len(batch.values))
+        empty = np.isnan(shares[cells, 0]) & (np.diff(cells, append=-1) != 0)
+        counts = np.bincount(rows.owners[empty], minlength=len(batch))
+        batch = batch.noted_counts(counts, "stock not given: {} periods taken as in stock")
+        return replace(batch, stock=np.nan_to_num(shares, nan=1).astype(np.float32))
 
     def _static(self, table: pa.Table) -> Array:
         columns = [
@@ -245,9 +264,7 @@ class Packer:
                 lacking & future & self.has_future
             ),
         }.items():
-            numbers = np.bincount(owners[marked], minlength=len(batch))
-            noted = np.flatnonzero(numbers)
-            batch = batch.noted(noted, [text.format(number) for number in numbers[noted]])
+            batch = batch.noted_counts(np.bincount(owners[marked], minlength=len(batch)), text)
         if self.options.holidays:
             periods = ranges(batch.starts, spans)
             codes, column = self.covariates.countries(self.options)

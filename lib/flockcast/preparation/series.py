@@ -7,6 +7,7 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.features.extraction import extract_features
+from flockcast.preparation.demand import as_demand
 from flockcast.preparation.gaps import fill_gaps, trailing_gaps
 from flockcast.task import Task
 
@@ -23,7 +24,7 @@ def prepare(batch: Batch, task: Task) -> Batch:
 
 
 def cleaned(batch: Batch, task: Task) -> Batch:
-    batch = _drop_leading_gaps(_without_ignored(batch, task))
+    batch = _drop_leading_gaps(as_demand(_without_ignored(batch, task), task))
     return fill_gaps(_drop_before_launch(_without_returns(batch)), task)
 
 
@@ -31,11 +32,8 @@ def _without_ignored(batch: Batch, task: Task) -> Batch:
     if not task.ignored:
         return batch
     ignored = task.ignores(batch.periods)
-    counts = batch.reduce(np.add, ignored & batch.observed).astype(int)
-    rows = np.flatnonzero(counts)
-    noted = batch.noted(
-        rows, [f"ignored: {count} values, as --ignore asks" for count in counts[rows]]
-    )
+    counts = batch.reduce(np.add, ignored & batch.observed)
+    noted = batch.noted_counts(counts, "ignored: {} values, as --ignore asks")
     return replace(
         noted, values=np.where(ignored, np.nan, batch.values), observed=batch.observed & ~ignored
     )
@@ -57,6 +55,7 @@ def has_ended(batch: Batch, task: Task) -> Array:
     if not task.aggregates:
         return np.zeros(len(batch), bool)
     batch = before_ignored_end(batch, task)
+    batch = replace(batch, observed=batch.observed | (batch.in_stock == 0))
     positions = np.arange(len(batch.values))
     since = positions - np.maximum.accumulate(
         np.where(batch.observed | task.ignores(batch.periods), positions, 0)
@@ -115,16 +114,16 @@ def _leading(batch: Batch, marked: Array) -> Array:
 
 
 def _drop(batch: Batch, counts: Array, text: str) -> Batch:
-    rows = np.flatnonzero(counts)
-    noted = batch.noted(rows, [text.format(count) for count in counts[rows]])
-    return noted.tail(batch.lengths - counts)
+    return batch.noted_counts(counts, text).tail(batch.lengths - counts)
 
 
 def _drop_leading_gaps(batch: Batch) -> Batch:
     if batch.observed.all():
         return batch
     counts = _leading(batch, ~batch.observed)
-    return _drop(batch, counts, "missing at the start: {} values left out")
+    missing = _leading(batch, ~batch.observed & (batch.in_stock > 0))
+    noted = batch.noted_counts(missing, "missing at the start: {} values left out")
+    return noted.tail(batch.lengths - counts)
 
 
 def _drop_before_launch(batch: Batch) -> Batch:

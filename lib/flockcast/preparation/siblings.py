@@ -84,7 +84,7 @@ class Signals:
     def sums(self, batch: Batch, groups: Array) -> tuple[Array, Array]:
         """Return the groups that the series add to, and [groups, 2 * span] what they add."""
         periods = batch.periods
-        used = batch.observed & ~self.task.ignores(periods)
+        used = batch.observed & (batch.in_stock == 1) & ~self.task.ignores(periods)
         usual = _means_before(
             np.abs(batch.values), used, batch.offsets, USUAL_UNITS * unit_of(self.task)
         )

@@ -8,8 +8,8 @@ from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.compiled import compiled
 from flockcast.repairs.remainder import Remainder, median_between, quantile_by
 
-SPIKE, DIP, LEVEL_SHIFT = 1, 2, 3
-KINDS = ("", "spike", "dip", "level_shift")
+SPIKE, DIP, LEVEL_SHIFT, STOCK_OUT = 1, 2, 3, 4
+KINDS = ("", "spike", "dip", "level_shift", "stock_out")
 _LISTED = 4.0  # In standard deviations.
 _SHIFT = 5.0
 _FEWEST_SALES = 5

@@ -30,6 +30,10 @@ class OneOffs(NamedTuple):
         return replace(batch.noted(series, notes), values=values)
 
 
+def is_rare(batch: Batch, counts: Array) -> Array:
+    return counts <= np.maximum(_MOST_REPLACED * batch.lengths, 1)
+
+
 def far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
     """Return the spikes and dips that would mislead the members, whether or not they recur."""
     age = batch.offsets[batch.owners + 1] - np.arange(len(batch.values))
@@ -44,8 +48,7 @@ def far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task)
         alone = (age <= season) & (place < season)
         marked &= ~(alone & (season - age < task.horizon))
     if task.aim == "mean":
-        rare = batch.reduce(np.add, odd) <= np.maximum(_MOST_REPLACED * batch.lengths, 1)
-        marked &= rare[batch.owners]
+        marked &= is_rare(batch, batch.reduce(np.add, odd))[batch.owners]
     places = np.flatnonzero(marked)
     return OneOffs(places, scale.restore(anomalies.expected[places], batch.owners[places]))
 

@@ -1,5 +1,7 @@
 """Runs of zeros in a steady seller: an empty shelf, or the item's end."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flockcast.core.arrays import Array
@@ -13,15 +15,43 @@ _MOST_PAUSES = 0.25  # After a sale, a steady seller's next period is seldom emp
 _FEWEST_SALES = 8
 
 
+class ZeroRuns(NamedTuple):
+    """Every run of zeros. Closed and missing periods neither count nor end one."""
+
+    places: Array
+    """The places in the batch of the periods that count."""
+    owners: Array
+    is_zero: Array
+    firsts: Array
+    """Where each run begins among those periods."""
+    lasts: Array
+    is_leading: Array
+    is_open: Array
+
+    @classmethod
+    def of(cls, batch: Batch, open: Array) -> "ZeroRuns":
+        places = np.flatnonzero(batch.observed & open)
+        owners, zero = batch.owners[places], batch.values[places] == 0
+        is_first, is_last = np.diff(owners, prepend=-1) != 0, np.diff(owners, append=-1) != 0
+        firsts = np.flatnonzero(zero & (is_first | ~np.roll(zero, 1)))
+        lasts = np.flatnonzero(zero & (is_last | ~np.roll(zero, -1)))
+        return cls(places, owners, zero, firsts, lasts, is_first[firsts], is_last[lasts])
+
+    @property
+    def series(self) -> Array:
+        return self.owners[self.firsts]
+
+    @property
+    def ages(self) -> Array:
+        return self.lasts - self.firsts + 1
+
+
 def find_zero_runs(batch: Batch, open: Array, task: Task) -> Episodes:
-    """`open` [N] is false in closed periods. They neither count nor end a run."""
-    places = np.flatnonzero(batch.observed & open)
-    owners, zero = batch.owners[places], batch.values[places] == 0
-    is_first, is_last = np.diff(owners, prepend=-1) != 0, np.diff(owners, append=-1) != 0
-    firsts = np.flatnonzero(zero & (is_first | ~np.roll(zero, 1)))
-    lasts = np.flatnonzero(zero & (is_last | ~np.roll(zero, -1)))
-    series, ages = owners[firsts], lasts - firsts + 1
-    sales = np.bincount(owners[~zero], minlength=len(batch))[series]
+    """`open` [N] is false in closed periods."""
+    every = ZeroRuns.of(batch, open)
+    series, ages = every.series, every.ages
+    starts, ends = every.places[every.firsts], every.places[every.lasts]
+    sales = np.bincount(every.owners[~every.is_zero], minlength=len(batch))[series]
     # The run itself is no evidence of how often the series pauses.
     pauses = (np.bincount(series, minlength=len(batch))[series] - 0.5) / (sales + 1)
     steady = (
@@ -32,18 +62,18 @@ def find_zero_runs(batch: Batch, open: Array, task: Task) -> Episodes:
     noticed = np.ceil(np.log(_CHANCE) / np.log(np.minimum(pauses, _MOST_PAUSES))).astype(np.int64)
     runs = Episodes(
         series,
-        places[firsts],
+        starts,
         np.full(len(ages), ZEROS),
         ages,
-        is_last[lasts],
+        every.is_open,
         noticed,
         np.zeros(len(ages)),
     )
-    counted = steady & (ages >= noticed) & ~is_first[firsts]
-    return runs.where(counted & ~_is_seasonal(batch, places[firsts], places[lasts], task))
+    counted = steady & (ages >= noticed) & ~every.is_leading
+    return runs.where(counted & ~is_seasonal(batch, starts, ends, task))
 
 
-def _is_seasonal(batch: Batch, firsts: Array, lasts: Array, task: Task) -> Array:
+def is_seasonal(batch: Batch, firsts: Array, lasts: Array, task: Task) -> Array:
     """Mark the runs whose series was also at zero a season away, at their middle and at their end."""
     seasonal, series = np.zeros(len(firsts), bool), batch.owners[firsts]
     for lag in (side * round(season) for season in task.seasons for side in (-1, 1)):

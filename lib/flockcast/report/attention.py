@@ -15,7 +15,7 @@ from flockcast.core.frame import Frame
 from flockcast.ensemble.outputs import bound_names
 from flockcast.job.arrived_values import target_of
 from flockcast.job.record import Record, calendar_of, visible_records
-from flockcast.repairs.anomalies import KINDS, LEVEL_SHIFT
+from flockcast.repairs.anomalies import KINDS, LEVEL_SHIFT, STOCK_OUT
 from flockcast.report.run_rows import forecast_table, has_reasons, keyed, latest
 from flockcast.storage.store import Store
 
@@ -23,6 +23,8 @@ LISTED = 6
 _EARLIER_RUNS = 6
 _FEWEST_MISSES = 3
 _FAR = 0.1  # From last year, as a share of it.
+# These lists also give, as `all_` and their name, the volume and the number of all series in them.
+_TOTALLED = ("lost", "out_of_stock")
 _RANKED = pa.schema(
     {"reason": pa.string(), "key": pa.string()}
     | dict.fromkeys(("stake", "now", "then"), pa.float64())
@@ -93,7 +95,13 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
         rows = rows.join(before, ["key"], "left")
     rank = partial(_ranked, calendar=calendar, horizon=settings["horizon"], compare=bool(earlier))
     found: dict[str, list[Entry]] = {}
-    for row in _largest(rows.map(rank, _RANKED).collect()).to_pylist():
+    ranked = rows.map(rank, _RANKED).collect()
+    for reason in _TOTALLED:
+        parts = ranked.filter(pc.field("reason") == f"all_{reason}")
+        found[f"all_{reason}"] = [
+            Entry("", *(parts[one].to_numpy().sum() for one in ("now", "then")))
+        ]
+    for row in _largest(ranked.filter(pc.field("stake") > 0)).to_pylist():
         found.setdefault(row["reason"], []).append(Entry(row["key"], row["now"], row["then"]))
     return found
 
@@ -158,6 +166,7 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
         now, then = (forecasts * np.isfinite(last_year)).sum(axis=1), np.nansum(last_year, axis=1)
         against("last_year", now, then, np.abs(now - then) > _FAR * np.abs(then))
         lists["anomalies"] = _recent_anomalies(rows, calendar, origins, recent_periods(near))
+        lists |= _stock_outs(rows, calendar, origins, recent_periods(near))
     if "age_list" in rows.column_names:
         owners = _owners(rows["age_list"])
         age, period, was, low, high, came = (
@@ -194,7 +203,20 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
         ).filter(columns[0] > 0)
         for reason, columns in lists.items()
     ]
-    return _largest(pa.concat_tables(parts))
+    totals = [
+        {
+            "reason": f"all_{reason}",
+            "key": "",
+            "stake": 0,
+            "now": lost.sum(),
+            "then": np.count_nonzero(lost),
+        }
+        for reason, (_, lost, _) in lists.items()
+        if reason in _TOTALLED
+    ]
+    return pa.concat_tables(
+        [_largest(pa.concat_tables(parts)), pa.Table.from_pylist(totals, _RANKED)]
+    )
 
 
 def recent_periods(near: int) -> int:
@@ -209,11 +231,37 @@ def _recent_anomalies(
     if len(owners := _owners(rows["times"])):
         ages = origins[owners] - calendar.periods(flat(rows["times"]))
         actual, expected = flat(rows["actuals"]), flat(rows["expecteds"])
-        shifted = pc.equal(pc.list_flatten(rows["kinds"]), KINDS[LEVEL_SHIFT]).to_numpy()
-        stakes = np.abs(actual - expected) * np.where(shifted, ages, 1) * (ages <= recent)
+        kinds = flat(rows["kinds"])
+        stakes = np.abs(actual - expected) * np.where(kinds == KINDS[LEVEL_SHIFT], ages, 1)
+        stakes *= (ages <= recent) & (kinds != KINDS[STOCK_OUT])
         order = np.argsort(stakes)
         found[:, owners[order]] = np.array([stakes, actual, expected])[:, order]
     return found[0], found[1], found[2]
+
+
+def _stock_outs(
+    rows: pa.Table, calendar: Calendar, origins: Array, recent: int
+) -> dict[str, tuple[Array, Array, Array]]:
+    """Return the recently lost sales with their periods, and the same of a stock-out that still lasts."""
+    chosen = flat(rows["kinds"]) == KINDS[STOCK_OUT]
+    if not chosen.any():
+        return {}
+    owners = _owners(rows["times"])[chosen]
+    ages = origins[owners] - calendar.periods(flat(rows["times"])[chosen])
+    order = np.lexsort((ages, owners))
+    owners, ages = owners[order], ages[order]
+    actual, expected = (flat(rows[name])[chosen][order] for name in ("actuals", "expecteds"))
+    # A stock-out lasts if its periods follow each other up to the origin, and the last sold nothing.
+    latest = np.searchsorted(owners, owners)
+    lasting = (ages == np.arange(len(ages)) - latest + 1) & (actual[latest] == 0)
+    found = {}
+    for reason, counted in {"lost": ages <= recent, "out_of_stock": lasting}.items():
+        lost, periods = (
+            np.bincount(owners, one * counted, len(rows)) for one in (expected - actual, 1)
+        )
+        # What is at stake in a lasting one is the demand of each further period.
+        found[reason] = (lost if reason == "lost" else lost / np.maximum(periods, 1)), lost, periods
+    return found
 
 
 def _largest(ranked: pa.Table) -> pa.Table:

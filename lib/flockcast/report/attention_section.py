@@ -68,6 +68,16 @@ def attention_section(store: Store, record: Record) -> Html:
             f"Anomalies and shifts in the last {periods_text(record, recent_periods(near))}",
             ("series", "expected", "actual", "change", "what"),
         ),
+        "out_of_stock": (
+            f"{'Out' if settings.get('in_stock_col') else 'Probably out'} of stock now: "
+            f"{lists['all_out_of_stock'][0].then:,.0f} series",
+            ("series", "out for", "lost so far", "notes"),
+        ),
+        "lost": (
+            f"Estimated lost sales in the last {periods_text(record, recent_periods(near))}: "
+            f"{amount(lists['all_lost'][0].now)} in {lists['all_lost'][0].then:,.0f} series",
+            ("series", "short for", "lost", "notes"),
+        ),
         "fallback": ("Fallbacks", total),
         "new": ("New series", total),
         "band": ("Actual values that keep leaving the widest band", ("series", "outside", "notes")),
@@ -86,7 +96,7 @@ def attention_section(store: Store, record: Record) -> Html:
             rows = [
                 [
                     tag("a", shortened(views[one.key].name, 60), href=f"#s{keys.index(one.key)}"),
-                    *_cells(reason, one, views[one.key]),
+                    *_cells(record, reason, one, views[one.key]),
                 ]
                 for one in entries
             ]
@@ -130,9 +140,16 @@ def legend(record: Record) -> str:
     )
 
 
-def _cells(reason: str, entry: Entry, view: SeriesView) -> list[str]:
+def _cells(record: Record, reason: str, entry: Entry, view: SeriesView) -> list[str]:
     if reason in ("fallback", "new"):
         return [amount(entry.now), view.caption]
+    if reason in ("lost", "out_of_stock"):
+        count = int(entry.then)
+        return [
+            f"{'1 ' * (count == 1)}{periods_text(record, count)}",
+            amount(entry.now),
+            view.caption,
+        ]
     if reason == "band":
         return [f"{entry.now:.0f} of {entry.then:.0f}", view.caption]
     change, why = entry.now - entry.then, view.caption

@@ -98,6 +98,11 @@ def scope_lines(record: Record) -> list[str]:
             f"Cutoff {window['cutoff']}: {window['scored']:,} series scored, {window['no_history']:,} "
             f"without history and {window['no_actual']:,} without later values left out."
         )
+    unstocked = sum(one.get("unstocked", 0) for one in details.get("windows", [details]))
+    if record["configuration"].get("in_stock_col"):
+        lines.append(
+            f"Only periods with full stock are scored: {unstocked:,} values were left out."
+        )
     for entry in details["leaderboard"]:
         if record["command"] == "score" or entry["name"] == "ensemble":
             undefined = [
@@ -163,6 +168,21 @@ def read_lines(record: Record) -> list[str]:
         f"periods {read['first']} to {read['last']}; {settings['target_col']} totals {total}",
         *details["remarks"],
     ]
+
+
+def stock_lines(record: Record) -> list[str]:
+    lines, details = [], record["details"]
+    if stock := details.get("stock"):
+        lines.append(
+            f"It is of demand with full stock. {stock['empty']:,} periods had no stock, and "
+            f"{stock['partly']:,} had it for part of the time."
+        )
+        lines += [
+            f"{stock['sold_anyway']:,} periods marked as out of stock have sales. They are kept as sold."
+        ] * bool(stock["sold_anyway"])
+    if links := details.get("succeeded"):
+        lines.append(f"--successors links {links:,} pairs of series.")
+    return lines
 
 
 def level_lines(record: Record) -> list[str]:

@@ -16,7 +16,7 @@ from flockcast.calendars.spans import month_ahead, period_length
 from flockcast.core.arrays import Array
 from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
-from flockcast.effects.terms import UNEXPLAINED, season_name
+from flockcast.effects.terms import STOCK_OUTS, UNEXPLAINED, season_name
 from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
 from flockcast.job.record import Record, calendar_of
@@ -109,7 +109,7 @@ class SeriesViews:
             if changes and len(history) >= near and np.isfinite(history[-near:]).all():
                 if key in anomalies:
                     recent = anomalies[key].query(
-                        f"kind != 'level_shift' and time >= {first + len(history) - near}"
+                        f"kind in ('spike', 'dip') and time >= {first + len(history) - near}"
                     )
                     changes |= (
                         {"recent anomalies": (recent["expected"] - recent["actual"]).sum()}
@@ -179,7 +179,7 @@ class SeriesViews:
                 days = season * period_length(calendar_of(self.record))
                 words = [word for word, size in _CYCLES.items() if abs(days / size - 1) < 0.02]
                 return f"{words[0]} season" if words else f"season of {season:g}"
-        return component
+        return "stock-outs" if component == STOCK_OUTS else component
 
 
 def level_views(record: Record) -> list[SeriesView]:

@@ -12,6 +12,7 @@ from flockcast.report.leaderboard import (
     scope_lines,
     season_lengths,
     status_counts,
+    stock_lines,
 )
 from flockcast.storage.store import Store
 
@@ -49,7 +50,7 @@ def summarise(store: Store, record: Record) -> str:
             f" {details['intermittent']:,} series are intermittent, and their median is often 0: "
             "for stock or totals, pass --aim mean."
         )
-    lines += [f"  {text}" for text in level_lines(record)]
+    lines += [f"  {text}" for text in (*stock_lines(record), *level_lines(record))]
     lines += [f"  Tuned: {text}" for text in _tuned(record)]
     if record["command"] == "backtest":
         lines += [

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from functools import reduce
+from typing import cast
 
 import pyarrow as pa
 from pyspark.errors import PySparkException
@@ -17,19 +18,13 @@ from flockcast.spark.columns import column, quoted_name
 from flockcast.spark.compatibility import arrow_schema, from_arrow, spark_schema
 from flockcast.spark.delimited import read_delimited_files
 from flockcast.spark.engine import SparkEngine
-from flockcast.spark.frame import dataframe
+from flockcast.spark.frame import SparkFrame, dataframe
 from flockcast.spark.partitions import with_partition_values
 from flockcast.spark.rows import SparkRows
 from flockcast.spark.session import setting
 from flockcast.spark.stamps import timestamp_of
 from flockcast.spark.to_long import parse_text, to_long
-from flockcast.storage.delta_log import (
-    delta_files,
-    open_table,
-    partition_values,
-    refuse_unless_plain,
-    table_schema,
-)
+from flockcast.storage.engine import Engine
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import (
     CatalogTable,
@@ -39,6 +34,7 @@ from flockcast.storage.sources import (
     SparkData,
     TextFiles,
     naming,
+    plain_delta,
 )
 
 
@@ -94,12 +90,12 @@ def _table(
         return _pinned(engine.spark, source.name)
     if engine.has_delta:
         return _pinned(engine.spark, f"delta.{quoted_name(source.place.for_spark)}")
-    table = open_table(source.place)
-    refuse_unless_plain(table, source.place)
-    rows = engine.read_parquet(
-        delta_files(table, source.place), table_schema(table), partition_values(table)
-    )
-    return dataframe(rows), str(table.version())
+    files, version = plain_delta(source.place)
+    return dataframe(engine.read_parquet(*files)), version
+
+
+def collect_table(engine: Engine, source: DeltaFolder | CatalogTable | SparkData) -> pa.Table:
+    return SparkFrame.of(_table(cast(SparkEngine, engine), source)[0]).collect()
 
 
 def _pinned(spark: SparkSession, name: str) -> tuple[DataFrame, str | None]:

@@ -37,6 +37,7 @@ _SCHEMA = pa.schema(
         *((name, pa.int64()) for name in ("length", "answers", "level")),
         ("intermittent", pa.bool_()),
         ("scorable", pa.bool_()),
+        ("unstocked", pa.int64()),
         ("whole", pa.bool_()),
         ("outside", pa.bool_()),
         ("nodes", pa.list_(pa.int64())),
@@ -71,6 +72,8 @@ class SeriesCounts:
     failure_counts: FailureCounts
     scorable: int = 0
     """Series with both a forecast and a held-out value."""
+    unstocked: int = 0
+    """Held-out periods that are not scored, since stock was short."""
 
 
 @dataclass(frozen=True)
@@ -123,14 +126,16 @@ class Results:
             ["status", "kinds", "answers", "intermittent", "scorable"],
             series=("count", "status"),
             notes=("min", "notes"),
+            unstocked=("sum", "unstocked"),
         )
         statuses: Counter[str] = Counter()
         notes: Counter[str] = Counter()
-        failure_counts, intermittent, scorable = FailureCounts(), 0, 0
+        failure_counts, intermittent, scorable, unstocked = FailureCounts(), 0, 0, 0
         for row in sorted(grouped.collect().to_pylist(), key=lambda row: row["notes"]):
             statuses[row["status"]] += row["series"]
             intermittent += row["series"] * row["intermittent"]
             scorable += row["series"] * row["scorable"]
+            unstocked += row["unstocked"]
             details = dict(line.split(": ", 1) for line in row["notes"].split("\n") if line)
             notes.update(dict.fromkeys(details, row["series"]))
             for at, name in enumerate(self.members):
@@ -140,7 +145,7 @@ class Results:
                 failure_counts.tried[name] += row["series"] * bool(
                     reason or row["answers"] >> at & 1
                 )
-        return SeriesCounts(statuses, notes, intermittent, failure_counts, scorable)
+        return SeriesCounts(statuses, notes, intermittent, failure_counts, scorable, unstocked)
 
 
 def partition_names(fitted: FittedEnsemble) -> list[str]:
@@ -159,7 +164,9 @@ def _rows(
     unlabelled = np.full(len(batch), -1)
     clusters = [outcome.clusters.get(name, unlabelled) for name in partition_names(fitted)]
     answered = np.isfinite(outcome.members[:, :, 0])
-    recent = batch.tail(min(max(3 * task.horizon, 3 * task.season_length, 36), 1000))
+    sold = replace(batch, values=outcome.sales, observed=np.isfinite(outcome.sales))
+    actual = batch.stocked_actual
+    recent = sold.tail(min(max(3 * task.horizon, 3 * task.season_length, 36), 1000))
     naive = np.full(outcome.forecasts.shape, np.nan)
     naive[batch.lengths > 0] = repeat_season(
         batch.take(batch.lengths > 0), task.season_length, task.horizon
@@ -179,7 +186,10 @@ def _rows(
         answered @ (1 << np.arange(answered.shape[1])),
         task.levels_of(batch),
         is_intermittent(batch),
-        has_values(batch.actual) & (batch.lengths > 0),
+        has_values(actual) & (batch.lengths > 0),
+        (batch.actual_stock < 1).sum(axis=1) * (batch.lengths > 0)
+        if batch.actual_stock.size
+        else np.zeros(len(batch), int),
         outcome.whole,
         _outside_totals(outcome, fitted),
         lists(
@@ -195,7 +205,7 @@ def _rows(
         lists(outcome.components),
         _held_out_column(outcome, validation_share),
         lists(outcome.changes),
-        lists(_last_year(batch, task)),
+        lists(_last_year(sold, task)),
         lists(anomalies, np.searchsorted(owners, np.arange(len(batch) + 1)) * anomalies.shape[1]),
         lists(calendar.stamps(batch.ends[:, None] + np.arange(task.horizon))),
         lists(np.column_stack([np.empty((len(batch), 0), np.int64), *clusters])),
@@ -206,11 +216,11 @@ def _rows(
                 outcome.forecasts,
                 outcome.paths[:, 1:],
                 outcome.members,
-                batch.actual,
+                actual,
             ),
         ),
         lists(naive[:, : batch.actual.shape[1]]),
-        lists(np.where(recent.observed, recent.values, np.nan), recent.offsets),
+        lists(recent.values, recent.offsets),
         naive_error(batch, task.season_length),
         mean_size(batch),
         fitted.validation.errors_of(batch.hashes),

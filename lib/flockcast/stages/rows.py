@@ -24,7 +24,7 @@ other's run: Murmur3 over a row, with text as its CRC-32, summed over the rows."
 @dataclass(frozen=True)
 class LongRows(ABC):
     """Its columns have the options' names. Internally they are `id_i`, `time`, `value`, `known_i`,
-    `past_i`, `static_i`, `group` and, if needed, `order`."""
+    `past_i`, `stock`, `static_i`, `group` and, if needed, `order`."""
 
     options: InputOptions
     schema: pa.Schema
@@ -49,6 +49,7 @@ class LongRows(ABC):
         """The target and the covariates that change, by their internal names."""
         roles = {"value": self.options.target_col} if self.options.target_col else {}
         roles |= {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
+        roles |= {"stock": self.options.in_stock_col} if self.options.in_stock_col else {}
         return roles | {f"past_{at}": name for at, name in enumerate(self.options.past_col)}
 
     @property

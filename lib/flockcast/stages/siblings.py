@@ -12,6 +12,7 @@ from flockcast.core.arrays import Array, chunks, offsets_of
 from flockcast.core.batch_table import SCHEMA, byte_rows, flat, from_bytes, from_table, matrix
 from flockcast.core.frame import Frame
 from flockcast.hierarchy.totals import sum_by
+from flockcast.preparation.families import Families
 from flockcast.preparation.siblings import Groupings, Signals
 from flockcast.stages.panel import StoredPanel
 
@@ -21,7 +22,9 @@ _SIGNALS = pa.schema({"group": pa.int64(), "signal": pa.binary()})
 _MEMBERS = pa.schema({"key": pa.string(), "grouping": pa.int64(), "group": pa.int64()})
 
 
-def add_siblings(panel: StoredPanel, groupings: Groupings, signals: Signals) -> StoredPanel:
+def add_siblings(
+    panel: StoredPanel, groupings: Groupings, signals: Signals, families: Families
+) -> StoredPanel:
     count, span = len(groupings.columns), signals.span
     static_columns = slice(-1 if signals.task.aggregates else None)  # The last is the level.
 
@@ -57,12 +60,12 @@ def add_siblings(panel: StoredPanel, groupings: Groupings, signals: Signals) -> 
             order = np.argsort(flat(rows["groupings"]).reshape(-1, count), axis=1)
             own = from_bytes(pc.list_flatten(rows["signals"]), np.float16).reshape(-1, count, span)
             lengths = rows["length"].to_numpy()
-            beside = signals.beside(
-                rows["start"].to_numpy(), lengths, own[np.arange(len(rows))[:, None], order]
-            )
+            own = own[np.arange(len(rows))[:, None], order]
+            beside = signals.beside(rows["start"].to_numpy(), lengths, own)
             changed = {
                 "siblings": byte_rows(beside, offsets_of(lengths)),
                 "siblings_columns": np.full(len(rows), count),
+                "families": families.packed(from_table(rows, bare=True), own, signals.end),
             }
             yield pa.table([changed.get(name, rows[name]) for name in SCHEMA.names], schema=SCHEMA)
 

@@ -14,7 +14,14 @@ from flockcast.files.columns import plain_header
 from flockcast.files.options import InputOptions
 from flockcast.files.readers import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
 from flockcast.files.to_long import LongTable, from_pandas
-from flockcast.storage.delta_log import is_table
+from flockcast.storage.delta_log import (
+    delta_files,
+    is_table,
+    open_table,
+    partition_values,
+    refuse_unless_plain,
+    table_schema,
+)
 from flockcast.storage.input_files import input_files
 from flockcast.storage.location import Location, table_name
 from flockcast.storage.parquet_files import folder_values, parquet_schemas
@@ -130,6 +137,14 @@ def _open_place(place: Location, options: InputOptions) -> Source:
             "Parquet files. Move the others away."
         )
     return TextFiles(list(files), size // _BYTES_PER_ROW, remarks)
+
+
+def plain_delta(place: Location) -> tuple[tuple[list[Location], pa.Schema, pa.Table], str]:
+    """Return a Delta table as `Engine.read_parquet` takes it, and its version."""
+    table = open_table(place)
+    refuse_unless_plain(table, place)
+    files = delta_files(table, place), table_schema(table), partition_values(table)
+    return files, str(table.version())
 
 
 @contextmanager

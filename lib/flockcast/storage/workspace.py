@@ -21,7 +21,7 @@ from flockcast.errors import RunError
 from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 
-LAYOUT = 4
+LAYOUT = 5
 """Part of the fingerprint: working data of another layout is made again."""
 HASH = "[0-9a-f]{16}"
 

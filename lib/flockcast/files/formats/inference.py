@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from flockcast.files.formats.dates import DateFormat, date_evidence, infer_date_format
 from flockcast.files.formats.evidence import Evidence
+from flockcast.files.formats.flags import ShareFormat, flags_as_numbers
 from flockcast.files.formats.numbers import (
     NumberFormat,
     infer_number_format,
@@ -28,7 +29,9 @@ def gather_evidence(
     name: str, texts: pa.Array, options: InputOptions, rows: pa.Array | None = None
 ) -> list[Evidence]:
     """Each text of a covariate may stand for so many `rows`."""
-    return date_evidence(texts) if name == options.time_col else number_evidence(texts, rows)
+    if name == options.time_col:
+        return date_evidence(texts)
+    return number_evidence(flags_as_numbers(texts) if name == options.in_stock_col else texts, rows)
 
 
 def infer_formats(
@@ -42,6 +45,10 @@ def infer_formats(
             label = "The table of values"
         if name == options.time_col:
             formats[name] = infer_date_format(label, seen, options)
+        elif name == options.in_stock_col:
+            # No share runs into thousands, so 0,125 and 1.000 are not in doubt.
+            mark = "comma" if any("," in one.example for one in seen) else "point"
+            formats[name] = ShareFormat(infer_number_format(label, seen, mark).comma)
         elif name == options.target_col or _is_quantity(name, seen, options):
             formats[name] = infer_number_format(label, seen, options.decimal, delimiter)
     return formats

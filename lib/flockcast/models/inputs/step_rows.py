@@ -55,7 +55,7 @@ def step_rows(plan: Parameters, windows: Windows, steps: Array, dated: bool) -> 
         by_window.append(windows.past_covariates(np.arange(1, 4)).reshape(shape[0], -1))
         for lag in range(1, PAST_LAGS + 1):  # An indicator that leads by so many periods.
             by_step += list(np.moveaxis(windows.past_covariates(lag - steps), 2, 0))
-    by_window.append(windows.siblings(plan.get("siblings", ())))
+    by_window += [windows.siblings(plan.get("siblings", ())), windows.shortages()]
     columns = [column[:, None] for block in by_window for column in block.T] + by_step
     inputs = np.empty((len(columns), *shape), np.float32)
     for index, column in enumerate(columns):

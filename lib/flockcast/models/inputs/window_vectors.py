@@ -66,7 +66,7 @@ def window_inputs(plan: Parameters, windows: Windows) -> Array:
             windows.past_covariates(np.arange(1, PAST_LAGS + 1)).reshape(len(windows.rows), -1) / 2
         )
     blocks.append(static_inputs(plan, batch, task, windows.rows))
-    blocks.append(windows.siblings(plan.get("siblings", ())))
+    blocks += [windows.siblings(plan.get("siblings", ())), windows.shortages()]
     inputs = np.hstack(blocks)
     inputs[np.isnan(inputs)] = 0
     return inputs

@@ -59,6 +59,10 @@ class History:
     def known_totals(self) -> list[Array]:
         return [self.totals(column) for column in self.batch.known.T]
 
+    @cached_property
+    def stock_totals(self) -> Array:
+        return self.totals(1 - self.batch.in_stock)
+
     def signal_totals(self, grouping: int) -> tuple[Array, Array]:
         """Return the running totals of a grouping's signal, and of the periods that have one."""
         if grouping not in self._signals:
@@ -240,6 +244,15 @@ class Windows:
         return np.clip(
             found * (np.where(logged, 1, np.abs(usual)) / self.scale)[:, None], -_CLIP, _CLIP
         )
+
+    def shortages(self) -> Array:
+        """Return [windows, 3] the share of the time out of stock lately, or nothing if that is not known."""
+        history, unit = self.history, unit_of(self.history.task)
+        widths = (1, max(unit, 2), LEVEL_UNITS * unit) if history.task.has_stock else ()
+        columns = [
+            history.mean(history.stock_totals, self.rows, self.origins, one) for one in widths
+        ]
+        return np.column_stack([np.empty((len(self.rows), 0)), *columns])
 
     def covariates(self, steps: Array, columns: Array | None = None) -> Array:
         """Return [windows, steps, columns] the marked known covariates less their recent means."""
