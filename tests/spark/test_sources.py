@@ -32,7 +32,7 @@ def read_on_both(spark, place, **options):
     with run_settings(spark):
         rows = read_rows(SparkEngine(spark), source, settings)
         table, key_columns = (
-            SparkFrame.of(rows.frame).collect(),
+            SparkFrame.of(rows.frame, rows.schema).collect(),
             KeyColumns.of(rows.schema, settings),
         )
         profile = rows.profile(key_columns)

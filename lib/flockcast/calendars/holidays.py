@@ -21,6 +21,10 @@ def named_holidays(code: str, years: range) -> dict[str, Array]:
 
     country, _, part = code.upper().partition("-")
     try:
+        known = holidays.country_holidays(country)
+        parts = {one.upper(): one for one in (*known.subdivisions, *known.subdivisions_aliases)}
+        # The package's GB holds only what all four nations share, and so lacks Easter Monday.
+        part = parts.get(part, part) or ("ENG" if country in ("GB", "UK", "GBR") else "")
         found = holidays.country_holidays(
             country, subdiv=part or None, years=years, language="en_US"
         )

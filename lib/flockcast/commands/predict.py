@@ -3,6 +3,7 @@
 from flockcast.calendars.grids import EvenGrid
 from flockcast.config.loading import UserOptions
 from flockcast.config.settings import Settings
+from flockcast.effects.renamed_holidays import with_todays_holidays
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.definition import Ensemble
 from flockcast.errors import InputError
@@ -51,6 +52,9 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         _check_frequency(job.input, record)
         models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
         fitted = serialisation.restore(models, artifacts, job.input.task)
+        effects, remarks = with_todays_holidays(fitted.global_models.effects, job.input.task)
+        fitted.global_models.effects = effects
+        job.input.remarks.extend(remarks)
         if job.settings.lead_time and "sums" not in fitted.validation.calibrations[0].intervals:
             raise InputError(
                 f"Run {name!r} has not measured the errors of sums, which --lead-time needs. Train "

@@ -4,10 +4,13 @@ import os
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from hashlib import sha256
+from inspect import getfile
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
@@ -18,6 +21,7 @@ def compiled(function: Function) -> Function:
 
     Numba tries the package's folder and then the user's cache. Executors may have neither.
     """
+    function.__qualname__ += f"_{_fingerprint(function)}"  # Numba names the cached files by it.
     with suppress(RuntimeError):
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     settings = cast(Any, numba.config)
@@ -35,6 +39,22 @@ def helper(function: Function) -> Function:
     """The same for a function that only compiled code calls. It is cached within its callers."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """Numba notices a change to a kernel's own file alone. This covers what that file has imported: the
+    files of other compiled functions, and numbers, which are compiled in."""
+    parts, files, waiting = [], set(), [function]
+    while waiting:
+        for name, value in sorted(waiting.pop().__globals__.items()):
+            if isinstance(value, int | float):
+                parts.append(f"{name} {value}".encode())
+            elif isinstance(value, Dispatcher) and (file := getfile(value.py_func)) not in files:
+                files.add(file)
+                with suppress(OSError):  # A zipped package has no files, and is not cached.
+                    parts.append(Path(file).read_bytes())
+                waiting.append(value.py_func)
+    return sha256(b"\0".join(parts)).hexdigest()[:8]
 
 
 def _private_folder() -> str:

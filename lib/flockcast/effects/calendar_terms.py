@@ -1,5 +1,6 @@
 """The calendar that sales follow. A period holds the share of its days that an event covers."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -28,13 +29,15 @@ _MOVING_DAYS = 14
 def plan_holidays(batch: Batch, task: Task) -> Parameters:
     """Name the holidays that get an effect of their own, the most widely kept first."""
     counts: Counter[str] = Counter()
-    moving = set()
+    moving, origins = set(), dict[str, str]()
     if task.calendar and task.countries:
         periods = np.array([batch.starts.min(), batch.ends.max()])
         years = years_around(day_edges(task.calendar, periods, np.zeros(1, int)))
+        last_day = day_edges(task.calendar, periods, np.ones(1, int)).max() + 366
         series = np.bincount(task.countries_of(batch) + 1, minlength=len(task.countries) + 1)
         for code, count in zip(task.countries, series[1:], strict=True):
             for name, days in named_holidays(code, range(years.start - 5, years.stop + 5)).items():
+                origins.setdefault(name, json.dumps([code, days[days < last_day].tolist()]))
                 if "observed" in name or "substituted" in name:
                     counts[name] += count / 2
                     continue
@@ -44,8 +47,14 @@ def plan_holidays(batch: Batch, task: Task) -> Parameters:
     names = [name for name, _ in counts.most_common(_MOST_HOLIDAYS)]
     return {
         "holidays": np.array(names, str),
+        "holiday_dates": np.array([origins[name] for name in names], str),
         "moving": np.array([name in moving for name in names], bool),
     }
+
+
+def todays_names(plan: Parameters) -> Array:
+    """Return the planned holidays' names in the installed `holidays` package."""
+    return plan.get("holiday_names", plan["holidays"])
 
 
 @dataclass(frozen=True)
@@ -123,7 +132,7 @@ def calendar_terms(plan: Parameters, days: Days) -> Iterator[Terms]:
     for at, (name, moving) in enumerate(zip(plan["holidays"], plan["moving"], strict=True)):
         if size < 10 or (moving and size < 100):
             step = int(size)
-            dates, spans = days.holiday(name), [(0, 0)]
+            dates, spans = days.holiday(todays_names(plan)[at]), [(0, 0)]
             if moving and size > 1:  # A feast of several days may straddle two periods.
                 yield Terms(
                     HOLIDAYS,

@@ -33,7 +33,7 @@ _LOCK_SECONDS = 600
 def start_compiling() -> None:
     """Do nothing if the kernels are cached, are being compiled, or have no place to be kept."""
     folder = cast(Any, _extract).stats.cache_path
-    if not folder or any(Path(folder).glob("extraction._extract-*.nbi")):
+    if not folder or any(Path(folder).glob(f"extraction.{_extract.__qualname__}-*.nbi")):
         return
     with suppress(OSError):
         Path(folder, f"compiling-{int(time.time()) // _LOCK_SECONDS}").touch(exist_ok=False)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from flockcast.errors import InputError, suggestion
 from flockcast.files.formats.dates import date_evidence, infer_date_format, is_period
 from flockcast.files.options import InputOptions
+from flockcast.files.reading import Reading
 
 _NUMBERED = re.compile(r"([^\W\d]+(?: [^\W\d]+)*[ _.-]?)(\d+)")
 
@@ -31,6 +32,16 @@ class Columns:
     labels: pa.Array
     """The period or the series that each of those stands for."""
     remarks: list[str]
+    unread: tuple[str, ...] = ()
+    """In a long table, the headers that no option names."""
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({*self.named.values(), *self.value_columns})
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(tuple(self.remarks), unread_columns=self.unread)
 
 
 def find_columns(headers: Sequence[str], options: InputOptions) -> Columns:
@@ -43,7 +54,7 @@ def find_columns(headers: Sequence[str], options: InputOptions) -> Columns:
     }
     others = {at: header.strip() for at, header in enumerate(headers) if at not in named.values()}
     if options.layout == "long":
-        return Columns(named, [], pa.array([]), [])
+        return Columns(named, [], pa.array([]), [], tuple(filter(None, others.values())))
     if options.layout == "time-columns":
         return _period_columns(named, others, options)
     names = list(others.values())

@@ -7,7 +7,7 @@ import pyarrow as pa
 from flockcast.files.columns import Columns
 from flockcast.files.formats.dates import is_period
 from flockcast.files.formats.evidence import quoted
-from flockcast.files.formats.numbers import mostly_numbers, number_evidence
+from flockcast.files.formats.numbers import mostly_numbers, number_evidence, without_placeholders
 from flockcast.files.options import InputOptions
 
 _TOTAL = re.compile(
@@ -15,13 +15,11 @@ _TOTAL = re.compile(
     r"gesamt|gesamtsumme|gesamtergebnis|insgesamt|ergebnis|razem|итого|всего|合計|合计|总计)"
     r"( (général|general|geral|result))?\W*"
 )
-_MOST_ROWS = 10
+MOST_ROWS = 10
 
 
-def without_margins(
-    table: pa.Table, found: Columns, options: InputOptions
-) -> tuple[pa.Table, list[str]]:
-    """Return the table without such rows, and a remark for each."""
+def data_rows(table: pa.Table, found: Columns, options: InputOptions) -> tuple[slice, list[str]]:
+    """Return the rows between such rows, and a remark for each of those."""
     time = found.named.get(options.time_col)
     values = found.value_columns or [
         at for name, at in found.named.items() if name == options.target_col
@@ -34,7 +32,9 @@ def without_margins(
         if time is not None and texts[time] and is_period(texts[time]):
             return None
         given = [texts[at] for at in values if texts[at]]
-        numbers = bool(given) and mostly_numbers(number_evidence(pa.array(given)))
+        numbers = bool(given) and mostly_numbers(
+            without_placeholders(number_evidence(pa.array(given)))
+        )
         named = any(texts[at] for at in ids)
         words = [texts[at] for at in (ids if time is None else range(len(texts)))]
         if any(_TOTAL.fullmatch(one) for one in words):
@@ -47,7 +47,7 @@ def without_margins(
 
     first, end, remarks = 0, len(table), []
     for top in (True, False):
-        for _ in range(_MOST_ROWS):
+        for _ in range(MOST_ROWS):
             row = first if top else end - 1
             if end - first < 2 or not values or not (kind := kind_of(row, top)):
                 break
@@ -56,7 +56,7 @@ def without_margins(
                 f"left out a row of {kind} {'above' if top else 'below'} the data: {quoted(shown)}"
             )
             first, end = first + top, end - (not top)
-    return table[first:end], remarks
+    return slice(first, end), remarks
 
 
 def _is_amount(text: str) -> bool:

@@ -39,6 +39,7 @@ Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 class InputOptions(Spec):
     id_col: Names = Field(("unique_id",), min_length=1)
     time_col: str = "ds"
+    hour_col: Annotated[str, Field(min_length=1)] | None = None
     target_col: str = "y"
     known_col: Names = ()
     past_col: Names = ()
@@ -62,7 +63,7 @@ class InputOptions(Spec):
     @model_validator(mode="after")
     def _check_roles(self) -> "InputOptions":
         changing = (self.time_col, self.target_col, *self.known_col, *self.past_col)
-        changing += (self.in_stock_col,) if self.in_stock_col else ()
+        changing += tuple(filter(None, [self.in_stock_col, self.hour_col]))
         names, clashes = [*self.id_col, *changing], set(self.static_columns) & set(changing)
         for name in names:
             if name in clashes or [other.casefold() for other in names].count(name.casefold()) > 1:
@@ -76,6 +77,7 @@ class InputOptions(Spec):
             if [set(other) for other in self.levels].count(set(level)) > 1:
                 raise ValueError(f"--aggregate {text!r} is given twice. Name each level once")
         beside = dict.fromkeys(self.known_col, "--known-col") | self.history_columns
+        beside |= {self.hour_col: "--hour-col"} if self.hour_col else {}
         for option in beside.values() if self.layout == "time-columns" else ():
             raise ValueError(f"--layout time-columns has no place for {option}. Use a long table")
         country = self.country_col
@@ -157,6 +159,8 @@ class InputOptions(Spec):
         roles = dict.fromkeys(self.id_col, "--id-col") if self.layout != "series-columns" else {}
         if self.layout != "time-columns":
             roles[self.time_col] = "--time-col"
+        if self.hour_col:
+            roles[self.hour_col] = "--hour-col"
         if self.layout == "long" and self.target_col:
             roles[self.target_col] = "--target-col"
         roles |= dict.fromkeys(self.known_col, "--known-col")

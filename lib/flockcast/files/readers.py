@@ -3,8 +3,8 @@
 from pathlib import PurePath
 
 from flockcast.errors import InputError
-from flockcast.files.delimited import read_delimited
 from flockcast.files.options import InputOptions
+from flockcast.files.text_files import read_delimited
 from flockcast.files.to_long import LongTable
 from flockcast.files.tsf import read_tsf
 from flockcast.files.workbook import read_workbook

@@ -10,9 +10,13 @@ import pyarrow.compute as pc
 from flockcast.errors import InputError
 from flockcast.files.columns import find_columns
 from flockcast.files.formats import inference
-from flockcast.files.margins import without_margins
+from flockcast.files.formats.evidence import Evidence
+from flockcast.files.formats.hours import at_hours
+from flockcast.files.margins import data_rows
 from flockcast.files.options import InputOptions
+from flockcast.files.pivots import filled_down
 from flockcast.files.reading import Reading
+from flockcast.files.row_order import ORDER
 
 
 @dataclass(frozen=True)
@@ -25,15 +29,23 @@ class LongTable:
         return replace(self, reading=self.reading.remarking(*remarks))
 
 
-def to_long(table: pa.Table, options: InputOptions, delimiter: str | None = None) -> LongTable:
-    return parse_text(reshape(table, options), options, delimiter)
+def to_long(table: pa.Table, options: InputOptions) -> LongTable:
+    """Read a whole sheet, which may have margins or be a pivot table."""
+    rows, remarks = data_rows(table, find_columns(table.column_names, options), options)
+    long = reshape(table[rows], options, whole=True)
+    reading = Reading.of_parts([Reading(tuple(remarks), len(remarks)), long.reading])
+    return parse_text(LongTable(long.table, reading), options)
 
 
-def reshape(table: pa.Table, options: InputOptions, margins: bool = True) -> LongTable:
-    """Return the long form, with its text not yet parsed. A sheet may have `margins`."""
-    found = find_columns(table.column_names, options)
-    table, left_out = without_margins(table, found, options) if margins else (table, [])
+def reshape(table: pa.Table, options: InputOptions, whole: bool = False) -> LongTable:
+    """Return the long form of some rows, with its text not yet parsed. Only a `whole` table can be filled down."""
+    found = find_columns([name for name in table.column_names if name != ORDER], options)
+    table, reading = filled_down(table, found, options) if whole else (table, Reading())
     columns = {name: _plain(table.column(at)) for name, at in found.named.items()}
+    if options.hour_col:
+        columns[options.hour_col] = columns[options.hour_col].cast(pa.string())
+    if ORDER in table.column_names:
+        columns[ORDER] = table[ORDER].combine_chunks()
     if found.value_columns:
         cells = [_plain(table.column(at)) for at in found.value_columns]
         kind = pa.string() if any(_is_text(cell) for cell in cells) else pa.float64()
@@ -47,20 +59,46 @@ def reshape(table: pa.Table, options: InputOptions, margins: bool = True) -> Lon
             )
         except pa.ArrowNotImplementedError:
             raise InputError("Not all columns of values hold numbers. Check --layout.") from None
-    reading = Reading(left_out=len(left_out)).remarking(*left_out, *found.remarks)
-    return LongTable(pa.table(columns), reading)
+    return LongTable(pa.table(columns), Reading.of_parts([found.reading, reading]))
 
 
 def parse_text(long: LongTable, options: InputOptions, delimiter: str | None = None) -> LongTable:
-    if not len(long.table):
+    refuse_empty(len(long.table))
+    formats = inference.infer_formats(text_evidence(long.table, options), options, delimiter)
+    reading = long.reading.remarking(
+        *long.reading.remarks, *(one.remark for one in formats.values())
+    )
+    return LongTable(parsed(formats, options, long.table), reading)
+
+
+def refuse_empty(rows: int) -> None:
+    if not rows:
         raise InputError("The input has no rows. Check the file or the query that made it.")
-    columns = {name: long.table[name].combine_chunks() for name in long.table.column_names}
-    names = inference.columns_to_parse(filter(lambda n: _is_text(columns[n]), columns), options)
-    seen = {name: inference.gather_evidence(name, columns[name], options) for name in names}
-    formats = inference.infer_formats(seen, options, delimiter)
+
+
+def text_columns(schema: pa.Schema, options: InputOptions) -> list[str]:
+    """Return the columns of a long table whose text may be dates or numbers."""
+    return inference.columns_to_parse(
+        (one.name for one in schema if one.type == pa.string()), options
+    )
+
+
+def text_evidence(
+    long: pa.Table, options: InputOptions, rows: pa.Array | None = None
+) -> dict[str, list[Evidence]]:
+    return {
+        name: inference.gather_evidence(name, long[name].combine_chunks(), options, rows)
+        for name in text_columns(long.schema, options)
+    }
+
+
+def parsed(formats: dict[str, inference.Format], options: InputOptions, long: pa.Table) -> pa.Table:
+    columns = {name: long[name].combine_chunks() for name in long.column_names}
     columns |= {name: one.parse(columns[name]) for name, one in formats.items()}
-    remarks = [*long.reading.remarks, *(one.remark for one in formats.values())]
-    return LongTable(pa.table(columns), long.reading.remarking(*remarks))
+    if options.hour_col:
+        time = options.time_col
+        columns[time] = at_hours(columns[time], columns.pop(options.hour_col), time)
+    return pa.table(columns)
 
 
 def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:
@@ -73,7 +111,7 @@ def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:
         frame = frame.reset_index(levels)
     headers = [str(header) for header in frame.columns]
     found = find_columns(headers, options)
-    used = {*found.named.values(), *found.value_columns}
+    used = set(found.used)
     columns = [
         _from_series(frame.iloc[:, at]) if at in used else pa.nulls(len(frame))
         for at in range(len(headers))

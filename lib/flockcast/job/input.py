@@ -1,6 +1,6 @@
 """Read and profile the input: everything that is known before the long work starts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from flockcast.calendars.stamps import clock_kind
 from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
 from flockcast.errors import InputError
+from flockcast.job.drift import drift_remarks
 from flockcast.job.failures import about
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.packing import Packer
@@ -67,6 +68,7 @@ class Input:
             "left_out": self.rows.reading.left_out,
             "first": first,
             "last": last,
+            "end": int(profile.stamps[profile.values > 0].max(initial=profile.stamps[0])),
             "total": float(profile.totals.sum()),
         }
 
@@ -105,9 +107,15 @@ def read_input(
     covariates = inherited.covariates or rows.covariates()
     version = f"{profile.rows} rows, checksum {profile.checksum % 2**48:x}"
     if future:
-        checksum = _check_future(future, rows, key_columns, calendar, profile)
+        checksum = _check_future(future, key_columns, calendar, profile)
         version += f", future {checksum % 2**48:x}"
     remarks = [*rows.reading.remarks, *profile.remarks(calendar, settings)]
+    remarks += drift_remarks(rows, covariates, "the input") if inherited.covariates else []
+    remarks += drift_remarks(future, covariates, "--future") if future else []
+    if {"GB", "UK"} & {one.upper() for one in covariates.countries(settings)[0]}:
+        remarks.append(
+            "the holidays of GB are England's; for others, give GB-SCT, GB-WLS or GB-NIR"
+        )
     if future and not settings.known_col:
         remarks.append("without a --known-col, --future only names the new series")
     if settings.holidays and not settings.country_col and not settings.holidays.isupper():
@@ -125,7 +133,10 @@ def read_input(
         rows=rows,
         future=future,
         key_columns=key_columns,
-        packer=settings.packer(calendar, covariates, profile, future is not None),
+        packer=replace(
+            settings.packer(calendar, covariates, profile, future is not None),
+            unread_columns=rows.reading.unread_columns,
+        ),
         task=task,
         version=f"version {rows.version}, {version}" if rows.version else version,
         remarks=remarks,
@@ -150,7 +161,6 @@ def _calendar(
 
 def _check_future(
     future: LongRows,
-    rows: LongRows,
     key_columns: KeyColumns,
     calendar: Calendar,
     past: InputProfile,
@@ -163,11 +173,6 @@ def _check_future(
             f"Column {times[0].name!r} has {kinds[0]} times in the input but {kinds[1]} times "
             "in --future. Write both in one way."
         )
-    for name in rows.options.known_col:
-        if len({one.schema.field(name).type == pa.string() for one in (rows, future)}) > 1:
-            raise InputError(
-                f"Column {name!r} holds numbers in one table and text in --future. Use one kind."
-            )
     with about("--future"):
         profile = future.profile(key_columns)
     last = calendar.periods(past.stamps[-1:])[0]

@@ -1,6 +1,7 @@
 """Run the stages in this process."""
 
-from collections.abc import Sequence
+import io
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
@@ -10,9 +11,11 @@ import pyarrow as pa
 from flockcast.core.frame import Frame
 from flockcast.local.frame import LocalFrame
 from flockcast.local.workers import Workers, usable_cores
-from flockcast.storage.engine import Engine
+from flockcast.storage.engine import CHUNKS, Engine
 from flockcast.storage.location import Location
 from flockcast.storage.parquet_files import read_pieces
+
+_CHUNK_BYTES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -32,3 +35,13 @@ class LocalEngine(Engine):
             for at, file in enumerate(files)
         ]
         return LocalFrame(schema, tasks, self.workers)
+
+    def read_chunks(self, files: Sequence[Location], whole: bool) -> Frame:
+        tasks = [partial(_chunks, at, file) for at, file in enumerate(files)]
+        return LocalFrame(CHUNKS, tasks, self.workers)
+
+
+def _chunks(number: int, file: Location, schema: pa.Schema) -> Iterator[pa.Table]:
+    with io.BufferedReader(file.files.open_input_stream(file.path)) as stream:
+        while data := stream.read(_CHUNK_BYTES) + stream.readline():
+            yield pa.table([[number], [0], [data]], schema=CHUNKS).select(schema.names)

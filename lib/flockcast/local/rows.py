@@ -16,6 +16,7 @@ from flockcast.core.frame import Frame
 from flockcast.core.keys import is_plain_id, keys_of
 from flockcast.core.murmur import SEED, murmur
 from flockcast.files.options import InputOptions
+from flockcast.files.row_order import ORDER, numbered
 from flockcast.local.frame import LocalFrame
 from flockcast.local.sources import read_source
 from flockcast.local.workers import Workers
@@ -33,7 +34,7 @@ class LocalRows(LongRows):
 
     @classmethod
     def of(cls, source: Source, options: InputOptions, workers: Workers) -> "LocalRows":
-        found, version = read_source(source, options)
+        found, version = read_source(source, options, workers)
         zone = getattr(found.table[options.time_col].type, "tz", None)
         zone = source.zone(options) if isinstance(source, ParquetFiles) else zone
         return cls(
@@ -61,7 +62,7 @@ class LocalRows(LongRows):
         )
 
     def by_time(self, key_columns: KeyColumns) -> pa.Table:
-        rows = self._internal(key_columns)
+        rows = self._internal(key_columns, self.text_roles(None))
         hashes = np.full(len(rows), SEED)
         for name, column in zip(rows.column_names, rows.columns, strict=True):
             hashes = murmur(
@@ -81,16 +82,17 @@ class LocalRows(LongRows):
         found = grouped.aggregate([(name, "sum") for name in parts])
         return found.rename_columns([name.removesuffix("_sum") for name in found.column_names])
 
-    def most_frequent(self, name: str, limit: int) -> list[str]:
+    def most_frequent(self, name: str, limit: int) -> dict[str, int]:
         counts = pc.value_counts(self.table[name].drop_null().cast(pa.string())).to_pylist()
         counts.sort(key=lambda one: (-one["counts"], one["values"]))
-        return [one["values"] for one in counts[:limit]]
+        return {one["values"]: one["counts"] for one in counts[:limit]}
 
     def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
-        rows = self._internal(key_columns)
+        texts = self.text_roles(future)
+        rows = self._internal(key_columns, texts)
         if future:
             rows = pa.concat_tables(
-                [rows, future._internal(key_columns)], promote_options="default"
+                [rows, future._internal(key_columns, texts)], promote_options="default"
             )
             rows = rows.append_column("future", pa.array(np.arange(len(rows)) >= len(self.table)))
         ids = [name for name in rows.column_names if name.startswith("id_")]
@@ -116,7 +118,7 @@ class LocalRows(LongRows):
             [table[part] for part in chunks(sizes, _ROWS_PER_TASK)], table.schema, self.workers
         )
 
-    def _internal(self, key_columns: KeyColumns) -> pa.Table:
+    def _internal(self, key_columns: KeyColumns, texts: set[str]) -> pa.Table:
         table, options = self.table, self.options
         columns = {
             f"id_{at}": _try_cast(table[one.name], one.type)
@@ -124,13 +126,14 @@ class LocalRows(LongRows):
         }
         columns["time"] = stamps_of(table[options.time_col])
         for role, name in self.number_roles.items():
-            text = table[name].type == pa.string()
-            columns[role] = table[name] if text else table[name].cast(pa.float64(), safe=False)
+            columns[role] = table[name].cast(
+                pa.string() if role in texts else pa.float64(), safe=False
+            )
         columns |= {
             role: table[name].cast(pa.string()) for role, name in self.descriptive_roles.items()
         }
         if options.needs_row_order:
-            columns["order"] = pa.array(np.arange(len(table)))
+            columns["order"] = (table if ORDER in table.column_names else numbered(table, 0))[ORDER]
         return pa.table(columns)
 
 

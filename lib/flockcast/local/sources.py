@@ -7,15 +7,18 @@ import pyarrow as pa
 from flockcast.core.frame import joined_pieces
 from flockcast.errors import InputError
 from flockcast.files.columns import find_columns
-from flockcast.files.delimited import read_cells
 from flockcast.files.options import InputOptions
 from flockcast.files.reading import Reading
+from flockcast.files.row_order import numbered
 from flockcast.files.to_long import LongTable, parse_text, reshape
+from flockcast.local.engine import LocalEngine
+from flockcast.local.workers import Workers
 from flockcast.stages.key_columns import stored_type
+from flockcast.stages.text_reading import read_text_files
 from flockcast.storage.delta_log import (
     open_table,
 )
-from flockcast.storage.location import Location
+from flockcast.storage.file_groups import FileGroup, file_groups
 from flockcast.storage.parquet_files import common_types, read_pieces
 from flockcast.storage.sources import (
     DeltaFolder,
@@ -23,7 +26,6 @@ from flockcast.storage.sources import (
     Source,
     TextFiles,
     naming,
-    plain_delta,
 )
 
 
@@ -38,50 +40,42 @@ def rows_in(source: Source) -> float:
     return source.rows if isinstance(source, ParquetFiles | TextFiles) else math.inf
 
 
-def read_source(source: Source, options: InputOptions) -> tuple[LongTable, str | None]:
+def read_source(
+    source: Source, options: InputOptions, workers: Workers
+) -> tuple[LongTable, str | None]:
     """Return the long table, and the source's version if it has one."""
     if isinstance(source, LongTable):
         return source, None
-    if isinstance(source, DeltaFolder):
-        (files, schema, values), version = plain_delta(source.place)
-        return parse_text(_parquet(schema, files, values, options), options), version
-    parts, delimiters = [], set()
-    if isinstance(source, ParquetFiles):
-        for schema, files, values in source.groups():
-            with naming(files[0], len(source.alike) > 1):
-                parts.append(_parquet(pa.schema([*schema, *values.schema]), files, values, options))
-    elif isinstance(source, TextFiles):
-        for file in source.files:
-            with naming(file):
-                cells, dialect = read_cells(file.read(), options)
-                parts.append(reshape(cells, options).remarking(*dialect.remarks))
-                delimiters.add(dialect.delimiter)
-    else:
+    if isinstance(source, TextFiles):
+        rows, reading = read_text_files(LocalEngine(workers), source.files, options)
+        return LongTable(rows.collect(), reading).remarking(*source.remarks), None
+    if not isinstance(source, ParquetFiles | DeltaFolder):
         raise InputError(
             "A Spark DataFrame or a catalog table needs Spark. Leave out engine=local."
         )
+    groups, version, remarks = file_groups(source, options)
+    parts = []
+    for group in groups:
+        with naming(group.files[0] if group.files else source.place, len(groups) > 1):
+            parts.append(_long(group, options))
     tables = [part.table for part in parts]
     if len(tables) > 1:
         common = common_types(
             [pa.schema((f.name, stored_type(f.type)) for f in one.schema) for one in tables]
         )
         tables = [one.select(common.names).cast(common, safe=False) for one in tables]
-    reading = Reading(left_out=sum(part.reading.left_out for part in parts)).remarking(
-        *source.remarks, *(remark for part in parts for remark in part.reading.remarks)
-    )
-    whole = LongTable(pa.concat_tables(tables), reading)
-    return parse_text(whole, options, delimiters.pop() if len(delimiters) == 1 else None), None
+    reading = Reading.of_parts([part.reading for part in parts]).remarking(*remarks)
+    return parse_text(LongTable(pa.concat_tables(tables), reading), options), version
 
 
-def _parquet(
-    schema: pa.Schema, files: list[Location], values: pa.Table, options: InputOptions
-) -> LongTable:
-    found = find_columns(schema.names, options)
-    used = sorted({*found.named.values(), *found.value_columns})
-    wanted = pa.schema(schema.field(at) for at in used)
-    pieces = (
-        piece
-        for at, file in enumerate(files)
-        for piece in read_pieces(file, wanted, values[at : at + 1])
-    )
-    return reshape(joined_pieces(pieces, wanted), options, margins=False).remarking(*found.remarks)
+def _long(group: FileGroup, options: InputOptions) -> LongTable:
+    found = find_columns(group.schema.names, options)
+    wanted = pa.schema(group.schema.field(at) for at in found.used)
+    tables = [
+        joined_pieces(read_pieces(file, wanted, group.values[at : at + 1]), wanted)
+        for at, file in enumerate(group.files)
+    ]
+    if group.first_rows:
+        tables = list(map(numbered, tables, group.first_rows))
+    long = reshape(pa.concat_tables(tables or [wanted.empty_table()]), options)
+    return LongTable(long.table, found.reading)

@@ -25,10 +25,12 @@ from flockcast.core.arrays import Array, chunks, offsets_of, ranges
 from flockcast.core.batch import Batch, hash_keys
 from flockcast.core.keys import show_key
 from flockcast.files.options import InputOptions
+from flockcast.files.row_order import is_unordered
 from flockcast.preparation.covariates import Covariates
 from flockcast.preparation.partial_periods import repair_partial
 
 _CHUNK_PERIODS = 1_000_000
+_MOST_NAMED = 12
 
 
 class PackingError(Exception):
@@ -46,6 +48,7 @@ class Rows:
     known: Array
     past: Array
     stock: Array
+    unordered: Array
     future: Array
 
     def where(self, chosen: Array | slice) -> "Rows":
@@ -62,6 +65,7 @@ class Packer:
     options: InputOptions
     seed: int
     has_future: bool
+    unread_columns: tuple[str, ...] = ()
 
     def pack(self, table: pa.Table) -> Iterator[Batch]:
         """Yield batches of bounded size, however many periods the gaps add."""
@@ -111,6 +115,7 @@ class Packer:
             matrix,
             np.column_stack([matrix[:, :0], *past]),
             column["stock"][:, None] if "stock" in column else matrix[:, :0],
+            is_unordered(column.get("order", np.zeros(len(stamps), np.int64))),
             future,
         )
         if ((np.diff(periods) > 0) | (np.diff(owners) > 0)).all():
@@ -170,11 +175,15 @@ class Packer:
             raise PackingError(
                 f"Series {_name(table, rows.owners[row])} has {counts[cells[row]]} rows for "
                 f"{self.calendar.show(rows.periods[row])}. "
-                + _duplicates_advice(self.calendar, rows, counts[cells] > 1, row)
+                + _duplicates_advice(
+                    self.calendar, rows, counts[cells] > 1, row, self.unread_columns
+                )
             )
         if self.options.layout != "long":  # An empty cell is how a wide table omits a period.
             counts = np.bincount(cells[~np.isnan(rows.values)], minlength=size)
         finite = np.isfinite(rows.values)
+        if self.options.duplicates == "last" and rows.unordered.any():
+            self._refuse_unordered(table, rows.where(finite), cells[finite])
         cells, given = cells[finite], rows.values[finite]
         used = np.bincount(cells, minlength=size)
         values = np.bincount(cells, given, size).astype(float)
@@ -185,6 +194,19 @@ class Packer:
             values[cells[last]] = given[last]
         values[(used == 0) & ((counts > 0) | (self.options.fill == "missing"))] = np.nan
         return values, counts
+
+    def _refuse_unordered(self, table: pa.Table, rows: Rows, cells: Array) -> None:
+        """The order matters only where the row that would win has a rival of the same time and another value."""
+        winners = np.searchsorted(cells, cells, "right") - 1
+        rivals = (rows.stamps == rows.stamps[winners]) & (rows.values != rows.values[winners])
+        for row in np.flatnonzero(rivals & rows.unordered[winners])[:1]:
+            raise PackingError(
+                f"Series {_name(table, rows.owners[row])} has both {rows.values[row]:g} and "
+                f"{rows.values[winners[row]]:g} for {self.calendar.show(rows.periods[row])}, and "
+                "--duplicates last cannot tell which is later: a catalog table, an unsorted DataFrame "
+                "and files that Delta has rewritten keep no order. Pass a DataFrame that is sorted by "
+                "the time of each change, or remove the older rows."
+            )
 
     def _note_repairs(self, batch: Batch, rows: Rows, cells: Array, counts: Array) -> Batch:
         def per_series(marked: Array) -> Array:
@@ -368,7 +390,9 @@ def _unfold(
     return np.where(place.sort_index().to_numpy() > 0, later, periods)
 
 
-def _duplicates_advice(calendar: Calendar, rows: Rows, shared: Array, row: int) -> str:
+def _duplicates_advice(
+    calendar: Calendar, rows: Rows, shared: Array, row: int, unread: tuple[str, ...]
+) -> str:
     """If only small hours of the autumn repeat, summing them would be wrong."""
     own = pd.DatetimeIndex(rows.stamps[shared & (rows.owners == rows.owners[row])].astype("M8[us]"))
     hourly = isinstance(calendar.grid, EvenGrid) and calendar.grid.step <= HOUR
@@ -384,4 +408,7 @@ def _duplicates_advice(calendar: Calendar, rows: Rows, shared: Array, row: int) 
         "If they are parts of one figure, as order lines are, pass --duplicates sum. If they are "
         "copies or corrections, pass mean or last. If they are different series, add the column "
         "that tells them apart with --id-col."
-    )
+    ) + (
+        " If they are hours of one day, name their column with --hour-col. No option names the "
+        f"columns {', '.join(map(repr, unread[:_MOST_NAMED]))}."
+    ) * bool(unread)

@@ -36,7 +36,8 @@ class InputProfile:
         if timeless := found["rows"][by_time["time"].is_null().to_numpy()].sum():
             raise InputError(
                 f"{timeless:,} rows have no date or whole number in {options.time_col!r}. Fill "
-                "them, or remove them if they hold totals or notes."
+                "them, or remove them if they hold totals or notes. An empty cell is read as the label "
+                "above it only in a pivot table, which repeats no label."
             )
         if nameless := found["nameless"].sum():
             raise InputError(

@@ -167,11 +167,13 @@ def _conditions(plan: Parameters, batch: Batch, task: Task, rows: Timeline) -> I
     for at, name in enumerate(day_name):
         yield Condition("season", f"it is {name}", (days + 3) % 7 == at, season=7)
     countries, years = task.countries_of(batch)[rows.owners], years_around(days)
-    for name in plan["holidays"]:
+    for name, today in zip(
+        plan["holidays"], plan.get("holiday_names", plan["holidays"]), strict=True
+    ):
         holds = np.zeros(len(days), bool)
         for at, code in enumerate(task.countries):
-            if name in (named := named_holidays(code, years)):
-                holds[countries == at] = np.isin(days[countries == at], named[name])
+            if today in (named := named_holidays(code, years)):
+                holds[countries == at] = np.isin(days[countries == at], named[today])
         yield Condition("holiday", f"it is {name}", holds)
     dates = day_of_year(days)
     for date in plan["dates"]:

@@ -25,6 +25,7 @@ from flockcast.spark.compatibility import (
 )
 from flockcast.spark.frame import SparkFrame, dataframe
 from flockcast.spark.hadoop_files import hadoop_location
+from flockcast.spark.lines import read_chunks
 from flockcast.spark.partitions import with_partition_values
 from flockcast.spark.session import cores, is_embedded, setting
 from flockcast.storage.engine import Engine
@@ -80,6 +81,9 @@ class SparkEngine(Engine):
                 [*map(column, schema.names)]
             )
         return SparkFrame.of(rows, schema)
+
+    def read_chunks(self, files: Sequence[Location], whole: bool) -> Frame:
+        return read_chunks(self.spark, files, whole)
 
     def write_parquet(self, frame: Frame, folder: Location) -> list[Location]:
         # Where Python's workers surely see the folder, they write, and spare the JVM every row.

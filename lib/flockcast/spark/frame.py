@@ -27,7 +27,6 @@ from flockcast.core.frame import (
 )
 from flockcast.core.keys import is_plain_id
 from flockcast.core.murmur import murmur
-from flockcast.spark.columns import column
 from flockcast.spark.compatibility import arrow_schema, positions, spark_schema, to_arrow
 from flockcast.spark.keys import id_columns, key_column
 from flockcast.spark.session import cores
@@ -89,7 +88,11 @@ class SparkFrame(Frame):
         schema = pa.schema(map(self.schema.field, names))
         if self.steps:
             return self.map(lambda piece: piece.select(names), schema)
-        return SparkFrame.of(self.base.select([column(name) for name in names]), schema)
+        # By position, since Spark takes names that differ only in case for one.
+        places = [f"c{self.schema.get_field_index(name)}" for name in names]
+        return SparkFrame.of(
+            self.base.toDF(*positions(self.schema)).select(places).toDF(*names), schema
+        )
 
     def rename(self, *names: str) -> Frame:
         if self.steps:

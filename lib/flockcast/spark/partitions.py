@@ -27,11 +27,11 @@ def with_partition_values(frame: DataFrame, files: list[Location], values: pa.Ta
         )
     frame = frame.select("*", F.col("_metadata.file_path").alias(_FILE))
     uris = [row[0] for row in frame.select(_FILE).distinct().collect()]
-    rows = {_path_of(file.for_spark): at for at, file in enumerate(files)}
-    known = values.take(pa.array([rows[_path_of(unquote(uri))] for uri in uris], pa.int64()))
+    rows = {path_of(file.for_spark): at for at, file in enumerate(files)}
+    known = values.take(pa.array([rows[path_of(unquote(uri))] for uri in uris], pa.int64()))
     known = known.append_column(_FILE, pa.array(uris, pa.string()))
     return frame.join(F.broadcast(from_arrow(frame.sparkSession, known)), _FILE).drop(_FILE)
 
 
-def _path_of(uri: str) -> str:
+def path_of(uri: str) -> str:
     return posixpath.normpath(re.sub(r"^\w+:/*", "/", uri))

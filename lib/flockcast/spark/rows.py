@@ -8,10 +8,10 @@ from typing import Self
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructType
+from pyspark.sql.types import StructField, StructType
 
 from flockcast.core.frame import Frame
-from flockcast.spark.columns import column
+from flockcast.files.row_order import ORDER
 from flockcast.spark.compatibility import spark_schema, try_cast
 from flockcast.spark.frame import SparkFrame
 from flockcast.spark.keys import key_column, to_text
@@ -27,9 +27,10 @@ _ROWS_PER_TASK = 1_500_000
 @dataclass(frozen=True)
 class SparkRows(LongRows):
     frame: DataFrame
+    """The columns of `schema`, named by their positions."""
 
     def by_time(self, key_columns: KeyColumns) -> pa.Table:
-        rows = self._internal(key_columns)
+        rows = self._internal(key_columns, self.text_roles(None))
         ids = [F.col(name).isNull() for name in rows.columns if name.startswith("id_")]
         value = F.col("value") if self.options.target_col else F.lit(None).cast("double")
         finite = F.when(F.abs(value) < float("inf"), value)
@@ -55,15 +56,18 @@ class SparkRows(LongRows):
             by_time.groupBy(F.when(kept, time).otherwise(last).alias("time")).agg(*sums)
         ).collect()
 
-    def most_frequent(self, name: str, limit: int) -> list[str]:
-        values = self.frame.select(column(name).cast("string").alias("value")).dropna()
+    def most_frequent(self, name: str, limit: int) -> dict[str, int]:
+        values = self.frame.select(
+            F.col(self._stored(name).name).cast("string").alias("value")
+        ).dropna()
         ranked = values.groupBy("value").count().orderBy(F.desc("count"), "value")
-        return [row["value"] for row in ranked.limit(limit).collect()]
+        return {row["value"]: row["count"] for row in ranked.limit(limit).collect()}
 
     def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
-        rows = self._internal(key_columns)
+        texts = self.text_roles(future)
+        rows = self._internal(key_columns, texts)
         if future:
-            ahead = future._internal(key_columns).withColumn("future", F.lit(True))
+            ahead = future._internal(key_columns, texts).withColumn("future", F.lit(True))
             rows = rows.withColumn("future", F.lit(False)).unionByName(
                 ahead, allowMissingColumns=True
             )
@@ -84,29 +88,31 @@ class SparkRows(LongRows):
         )
         return SparkFrame.of(grouped.select(key_column(ids).alias("key"), "rows", *described))
 
-    def _internal(self, key_columns: KeyColumns) -> DataFrame:
-        types, options = {one.name: one.dataType for one in self.frame.schema}, self.options
-        columns = {
-            f"id_{at}": column(one.name)
-            if self.schema.field(one.name).type == kind
-            else try_cast(one.name, one.dataType)
-            for at, (one, kind) in enumerate(
-                zip(spark_schema(key_columns.ids), key_columns.ids.types, strict=True)
-            )
-        }
-        columns["time"] = to_stamps(options.time_col, types[options.time_col])
+    def _stored(self, name: str) -> StructField:
+        return self.frame.schema[self.schema.get_field_index(name)]
+
+    def _internal(self, key_columns: KeyColumns, texts: set[str]) -> DataFrame:
+        columns = {}
+        for at, (wanted, kind) in enumerate(
+            zip(key_columns.ids, spark_schema(key_columns.ids), strict=True)
+        ):
+            name = self._stored(wanted.name).name
+            is_same = self.schema.field(wanted.name).type == wanted.type
+            columns[f"id_{at}"] = F.col(name) if is_same else try_cast(name, kind.dataType)
+        time = self._stored(self.options.time_col)
+        columns["time"] = to_stamps(time.name, time.dataType)
         for role, name in self.number_roles.items():
-            columns[role] = column(name).cast(
-                "string" if isinstance(types[name], StringType) else "double"
+            columns[role] = F.col(self._stored(name).name).cast(
+                "string" if role in texts else "double"
             )
-        columns |= {
-            role: to_text(column(name), types[name])
-            if "level_" in role
-            else column(name).cast("string")
-            for role, name in self.descriptive_roles.items()
-        }
-        if options.needs_row_order:
-            columns["order"] = F.monotonically_increasing_id()
+        for role, name in self.descriptive_roles.items():
+            stored = self._stored(name)
+            values = F.col(stored.name)
+            columns[role] = (
+                to_text(values, stored.dataType) if "level_" in role else values.cast("string")
+            )
+        if self.options.needs_row_order:
+            columns["order"] = F.col(self._stored(ORDER).name)
         return self.frame.select([value.alias(role) for role, value in columns.items()])
 
 

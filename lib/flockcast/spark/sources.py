@@ -1,30 +1,36 @@
 """Open a source as a long DataFrame with typed columns."""
 
 import re
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import reduce
+from io import StringIO
 from typing import cast
 
 import pyarrow as pa
+from deltalake.exceptions import DeltaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError, first_line
+from flockcast.files.columns import find_columns
 from flockcast.files.options import InputOptions
 from flockcast.files.reading import Reading
-from flockcast.files.to_long import LongTable
+from flockcast.files.row_order import ORDER, PLACES, UNORDERED, numbered
+from flockcast.files.to_long import LongTable, reshape
 from flockcast.spark.columns import column, quoted_name
-from flockcast.spark.compatibility import arrow_schema, from_arrow, spark_schema
-from flockcast.spark.delimited import read_delimited_files
+from flockcast.spark.compatibility import arrow_schema, from_arrow, positions, spark_schema
 from flockcast.spark.engine import SparkEngine
 from flockcast.spark.frame import SparkFrame, dataframe
 from flockcast.spark.partitions import with_partition_values
 from flockcast.spark.rows import SparkRows
 from flockcast.spark.session import setting
 from flockcast.spark.stamps import timestamp_of
-from flockcast.spark.to_long import parse_text, to_long
+from flockcast.stages.parsing import look_at_text, with_parsed_text
+from flockcast.stages.text_reading import read_text_files
 from flockcast.storage.engine import Engine
+from flockcast.storage.file_groups import FileGroup, file_groups
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import (
     CatalogTable,
@@ -37,48 +43,131 @@ from flockcast.storage.sources import (
     plain_delta,
 )
 
+_PLACE = "flockcast place in the file"
+
 
 def read_rows(engine: SparkEngine, source: Source, options: InputOptions) -> SparkRows:
-    spark, version, zone = engine.spark, None, None
+    version, zone = None, None
     if isinstance(source, LongTable):
-        frame, reading = from_arrow(spark, source.table), source.reading
+        table = numbered(source.table, 0) if options.needs_row_order else source.table
+        rows = from_arrow(engine.spark, table.rename_columns(positions(table.schema)))
+        long, reading = _frame(rows, table.column_names), source.reading
         zone = getattr(source.table[options.time_col].type, "tz", None)
     elif isinstance(source, TextFiles):
-        frame, remarks = read_delimited_files(spark, source.files, options)
-        reading = Reading().remarking(*source.remarks, *remarks)
+        long, reading = read_text_files(engine, source.files, options)
+        reading = reading.remarking(*source.remarks)
     else:
-        if isinstance(source, ParquetFiles):
-            (frame, remarks), zone = _parquet(spark, source, options), source.zone(options)
-        else:
-            frame, version = _table(engine, source)
-            frame, remarks = to_long(frame, options)
-        frame, more = parse_text(frame, options)
-        reading = Reading().remarking(*remarks, *more)
-    zones = (zone,) if zone else ("UTC", setting(spark, "spark.sql.session.timeZone") or "UTC")
-    return SparkRows(options, arrow_schema(frame.schema), reading, version, zones, frame)
+        zone = source.zone(options) if isinstance(source, ParquetFiles) else None
+        long, reading, version = _typed(engine, source, options)
+        long, remarks = with_parsed_text(long, look_at_text(long, options), options)
+        reading = reading.remarking(*reading.remarks, *remarks)
+    zones = (
+        (zone,) if zone else ("UTC", setting(engine.spark, "spark.sql.session.timeZone") or "UTC")
+    )
+    rows = dataframe(long).toDF(*positions(long.schema))
+    schema = pa.schema(zip(long.schema.names, arrow_schema(rows.schema).types, strict=True))
+    return SparkRows(options, schema, reading, version, zones, rows)
 
 
-def _parquet(
-    spark: SparkSession, source: ParquetFiles, options: InputOptions
-) -> tuple[DataFrame, list[str]]:
-    frames, remarks = [], list(source.remarks)
-    for schema, files, values in source.groups():
-        frame = spark.read.parquet(*(file.for_spark_reading for file in files))
-        frame = with_partition_values(frame, files, values)
-        for name, kind in frame.dtypes:
-            stored = schema.field(name).type if schema.names.count(name) == 1 else pa.null()
-            if kind == "bigint" and pa.types.is_timestamp(stored):  # Nanoseconds come as a number.
-                micros = F.call_function("div", column(name), F.lit(1000))
-                frame = frame.withColumn(name, timestamp_of(micros, zoned=bool(stored.tz)))
-        with naming(files[0], len(source.alike) > 1):
-            frame, found = to_long(frame, options)
-        frames.append(frame)
-        remarks += found
-    if len(frames) > 1:
-        common = spark_schema(common_types([arrow_schema(frame.schema) for frame in frames]))
-        casts = [column(one.name).cast(one.dataType).alias(one.name) for one in common]
-        frames = [frame.select(casts) for frame in frames]
-    return reduce(lambda left, right: left.union(right), frames), remarks
+def _frame(rows: DataFrame, names: list[str]) -> Frame:
+    types = arrow_schema(rows.schema).types
+    return SparkFrame.of(rows.toDF(*names), pa.schema(zip(names, types, strict=True)))
+
+
+def _typed(
+    engine: SparkEngine,
+    source: ParquetFiles | DeltaFolder | CatalogTable | SparkData,
+    options: InputOptions,
+) -> tuple[Frame, Reading, str | None]:
+    """Return the long form, with its text not yet parsed, and the source's version."""
+    if not (
+        isinstance(source, ParquetFiles)
+        or (isinstance(source, DeltaFolder) and _by_files(engine, source, options))
+    ):
+        rows, version = _table(engine, source)
+        if options.needs_row_order:
+            is_ordered = options.duplicates != "last" or _has_order(rows)
+            order = F.monotonically_increasing_id() if is_ordered else F.lit(UNORDERED)
+            rows = rows.select("*", order.cast("long").alias(ORDER))
+        return *_long(rows, options), version
+    groups, version, remarks = file_groups(source, options)
+    parts = []
+    for group in groups:
+        with naming(group.files[0] if group.files else source.place, len(groups) > 1):
+            parts.append(
+                _long(_read_group(engine, group, isinstance(source, DeltaFolder)), options)
+            )
+    long, *others = (frame for frame, _ in parts)
+    if others:
+        common = common_types([one.schema for one in (long, *others)])
+        cast_all = (
+            one.map(lambda piece: piece.select(common.names).cast(common, safe=False), common)
+            for one in (long, *others)
+        )
+        long = reduce(lambda left, right: left.union(right), cast_all)
+    return long, Reading.of_parts([reading for _, reading in parts]).remarking(*remarks), version
+
+
+def _by_files(engine: SparkEngine, source: DeltaFolder, options: InputOptions) -> bool:
+    """delta-spark does not say which commit a row is from, so that takes the table's own log."""
+    if engine.has_delta and options.duplicates == "last":
+        with suppress(InputError, OSError, DeltaError):
+            return bool(plain_delta(source.place))
+    return not engine.has_delta
+
+
+def _has_order(rows: DataFrame) -> bool:
+    """A DataFrame has an order if it was sorted last, or made from rows in memory."""
+    with redirect_stdout(StringIO()) as printed:
+        rows.explain(extended=True)
+    plan = printed.getvalue().partition("== Optimized Logical Plan ==")[2]
+    steps = re.findall(r"(?m)^[-+: ]*([A-Z]\w+)", plan)
+    first = next((one for one in steps if one not in ("Project", "Filter")), "")
+    return first in ("Sort", "LocalRelation", "LogicalRDD", "Range")
+
+
+def _read_group(engine: SparkEngine, group: FileGroup, is_delta: bool) -> DataFrame:
+    files, schema, values, firsts = group
+    if not files:
+        return dataframe(engine.read_parquet(files, schema))
+    reader = engine.spark.read
+    if is_delta:  # Its older files may lack columns.
+        reader = reader.schema(
+            spark_schema(pa.schema(one for one in schema if one.name not in values.column_names))
+        )
+    rows = reader.parquet(*(file.for_spark_reading for file in files))
+    if firsts:
+        rows = rows.select("*", F.col("_metadata.row_index").alias(_PLACE), "_metadata")
+        values = pa.table(
+            [*values.columns, pa.array(firsts, pa.int64())], [*values.column_names, ORDER]
+        )
+    rows = with_partition_values(rows, files, values)
+    if firsts:
+        order = F.col(ORDER) + F.when(F.col(ORDER) % PLACES == 0, F.col(_PLACE)).otherwise(0)
+        rows = rows.withColumn(ORDER, order).drop(_PLACE, "_metadata")
+    for name, kind in rows.dtypes:
+        stored = schema.field(name).type if schema.names.count(name) == 1 else pa.null()
+        if kind == "bigint" and pa.types.is_timestamp(stored):  # Nanoseconds come as a number.
+            micros = F.call_function("div", column(name), F.lit(1000))
+            rows = rows.withColumn(name, timestamp_of(micros, zoned=bool(stored.tz)))
+    return rows
+
+
+def _long(rows: DataFrame, options: InputOptions) -> tuple[Frame, Reading]:
+    """Spark drops the columns that no option names. Any reshaping is the readers' own."""
+    headers = [name for name in rows.columns if name != ORDER]
+    found = find_columns(headers, options)
+    names = {at: name for name, at in found.named.items()} | {
+        at: headers[at] for at in found.value_columns
+    }
+    names |= {len(headers): ORDER} if ORDER in rows.columns else {}
+    kinds, rows = rows.dtypes, rows.toDF(*(f"c{at}" for at in range(len(rows.columns))))
+    used = [F.col(f"c{at}").cast("string") if kinds[at][1] == "void" else f"c{at}" for at in names]
+    frame = _frame(rows.select(used), list(names.values()))
+    if found.value_columns or options.hour_col:
+        schema = reshape(frame.schema.empty_table(), options).table.schema
+        frame = frame.map(lambda piece: reshape(piece, options).table, schema)
+    return frame, found.reading
 
 
 def _table(

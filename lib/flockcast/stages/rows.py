@@ -38,7 +38,8 @@ class LongRows(ABC):
         """Return what `InputProfile.of` takes."""
 
     @abstractmethod
-    def most_frequent(self, name: str, limit: int) -> list[str]: ...
+    def most_frequent(self, name: str, limit: int) -> dict[str, int]:
+        """Return a column's commonest values as text, in that order, with their counts."""
 
     @abstractmethod
     def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
@@ -51,6 +52,15 @@ class LongRows(ABC):
         roles |= {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
         roles |= {"stock": self.options.in_stock_col} if self.options.in_stock_col else {}
         return roles | {f"past_{at}": name for at, name in enumerate(self.options.past_col)}
+
+    def text_roles(self, future: Self | None) -> set[str]:
+        """A covariate that either table has as text travels as text. An empty column has no kind of its own."""
+        return {
+            role
+            for rows in filter(None, [self, future])
+            for role, name in rows.number_roles.items()
+            if rows.schema.field(name).type == pa.string()
+        }
 
     @property
     def descriptive_roles(self) -> dict[str, str]:

@@ -10,6 +10,9 @@ import pyarrow as pa
 from flockcast.core.frame import Frame
 from flockcast.storage.location import Location
 
+CHUNKS = pa.schema({"file": pa.int64(), "part": pa.int64(), "data": pa.binary()})
+"""`file` is a place in the list of files. The parts of a file ascend."""
+
 
 class Engine(ABC):
     name: ClassVar[str]
@@ -23,6 +26,13 @@ class Engine(ABC):
         self, files: Sequence[Location], schema: pa.Schema, values: pa.Table | None = None
     ) -> Frame:
         """Read the columns of `schema`. `values` has a row per file, for those that are not in it."""
+
+    @abstractmethod
+    def read_chunks(self, files: Sequence[Location], whole: bool) -> Frame:
+        """Read text files as `CHUNKS` of whole lines, uncompressed and not decoded.
+
+        The chunks of a part come to one task, in order. With `whole`, each file is one part.
+        """
 
     def write_parquet(self, frame: Frame, folder: Location) -> list[Location]:
         return [folder / name for name in frame.write(folder.files, folder.path)]

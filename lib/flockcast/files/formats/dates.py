@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -23,9 +23,12 @@ from flockcast.files.formats.date_readings import (
 )
 from flockcast.files.formats.evidence import Evidence, evidence_of, quoted, trimmed
 from flockcast.files.formats.period_labels import read_label, split_year
+from flockcast.files.formats.period_marks import bare_period
 from flockcast.files.options import InputOptions
 
 _INTEGER = re.compile(r"-?\d{1,18}(?=(\.0+)?$)")
+_USUAL = re.compile(r"\d+|\d{4}-\d\d-\d\d([ T][\d:]+)?")  # Such text needs no search for marks.
+_MARKED = "marked"
 _WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -41,7 +44,9 @@ class DateFormat:
 
     def parse(self, texts: pa.Array) -> pa.Array:
         encoded = trimmed(texts).dictionary_encode()
-        stamps = np.array([self._stamp(text) for text in encoded.dictionary.to_pylist()], np.int64)
+        stamps = np.array(
+            [self._stamp(_bare(text)) for text in encoded.dictionary.to_pylist()], np.int64
+        )
         stamps = self.digits.wall(stamps) if self.digits else stamps
         values = (stamps // DAY).astype(np.int32) if self.type == pa.date32() else stamps
         return pa.array(values).cast(self.type).take(encoded.indices)
@@ -58,13 +63,24 @@ class DateFormat:
 
 
 def is_period(text: str) -> bool:
+    return _is_plain(_bare(text))
+
+
+def _bare(text: str) -> str:
+    return text if _USUAL.fullmatch(text) else bare_period(text, _is_plain)
+
+
+def _is_plain(text: str) -> bool:
     return bool(_INTEGER.match(text) or read_date(text) or read_label(text) or split_year(text))
 
 
 def date_evidence(texts: pa.Array) -> list[Evidence]:
     counted = pc.value_counts(trimmed(texts).drop_null())
-    kinds = [_kind(text) for text in counted.field("values").to_pylist()]
-    return evidence_of(pa.array(kinds, pa.string()), *counted.flatten())
+    given, rows = counted.flatten()
+    bare = pa.array(map(_bare, given.to_pylist()), pa.string())
+    kinds = pa.array(map(_kind, bare.to_pylist()), pa.string())
+    marked = pc.if_else(pc.equal(given, bare), None, pa.scalar(_MARKED))
+    return evidence_of(kinds, bare, rows) + evidence_of(marked, given, rows)
 
 
 def _kind(text: str) -> str:
@@ -72,7 +88,7 @@ def _kind(text: str) -> str:
         return f"integer {number[0] if len(number[0]) in (4, 5, 6, 8) else ''}"
     if reading := read_date(text):
         return f"{reading.days} {reading.time > 0} {reading.offset}"
-    return f"label {text}" if is_period(text) or yearless_days(text) else "unread"
+    return f"label {text}" if _is_plain(text) or yearless_days(text) else "unread"
 
 
 def _integer(text: str) -> int | None:
@@ -154,6 +170,16 @@ def _refuse_yearless(column: str, texts: list[str], order: str | None) -> None:
 
 def infer_date_format(column: str, evidence: list[Evidence], options: InputOptions) -> DateFormat:
     """Return the one format that reads every value, or raise `InputError` with an example."""
+    found = _infer_format(column, [one for one in evidence if one.kind != _MARKED], options)
+    remarks = [
+        f"{column} has periods such as {quoted(one.example)}, read as {quoted(_bare(one.example))}"
+        for one in evidence
+        if one.kind == _MARKED
+    ]
+    return replace(found, remark="; ".join(filter(None, [found.remark, *remarks])))
+
+
+def _infer_format(column: str, evidence: list[Evidence], options: InputOptions) -> DateFormat:
     if evidence and all(one.kind.startswith("integer") for one in evidence):
         return _number_format(column, [one.example for one in evidence], options)
     texts, order = [one.example for one in evidence], options.date_order

@@ -7,16 +7,19 @@ import pyarrow as pa
 from flockcast.files.formats.dates import DateFormat, date_evidence, infer_date_format
 from flockcast.files.formats.evidence import Evidence
 from flockcast.files.formats.flags import ShareFormat, flags_as_numbers
+from flockcast.files.formats.hours import HourFormat, hour_evidence, infer_hour_format
 from flockcast.files.formats.numbers import (
     NumberFormat,
     infer_number_format,
+    mark_remarks,
     mostly_numbers,
     number_evidence,
+    without_placeholders,
     zero_among_text,
 )
 from flockcast.files.options import InputOptions
 
-Format = DateFormat | NumberFormat
+Format = DateFormat | NumberFormat | HourFormat
 
 
 def columns_to_parse(text_columns: Iterable[str], options: InputOptions) -> list[str]:
@@ -31,6 +34,8 @@ def gather_evidence(
     """Each text of a covariate may stand for so many `rows`."""
     if name == options.time_col:
         return date_evidence(texts)
+    if name == options.hour_col:
+        return hour_evidence(texts)
     return number_evidence(flags_as_numbers(texts) if name == options.in_stock_col else texts, rows)
 
 
@@ -48,14 +53,24 @@ def infer_formats(
         elif name == options.in_stock_col:
             # No share runs into thousands, so 0,125 and 1.000 are not in doubt.
             mark = "comma" if any("," in one.example for one in seen) else "point"
-            formats[name] = ShareFormat(infer_number_format(label, seen, mark).comma)
+            plain = infer_number_format(label, without_placeholders(seen), mark)
+            formats[name] = ShareFormat(plain.comma)
+        elif name == options.hour_col:
+            formats[name] = infer_hour_format(label, seen)
         elif name == options.target_col or _is_quantity(name, seen, options):
-            formats[name] = infer_number_format(label, seen, options.decimal, delimiter)
+            # A known column carries its last value into a gap, which would be wrong for a dash that means none.
+            numbers = without_placeholders(seen, dashes=name not in options.known_col)
+            plain = infer_number_format(label, numbers, options.decimal, delimiter)
+            is_zero = name == options.target_col and options.fill == "zero"
+            remarks = filter(None, [plain.remark, *mark_remarks(label, seen, is_zero)])
+            formats[name] = NumberFormat(plain.comma, "; ".join(remarks), is_zero)
     return formats
 
 
 def _is_quantity(name: str, seen: list[Evidence], options: InputOptions) -> bool:
-    if name in (*options.known_col, *options.past_col):
-        return mostly_numbers(seen) and not (name in options.known_col and zero_among_text(seen))
+    if name in options.past_col:
+        return mostly_numbers(without_placeholders(seen))
+    if name in options.known_col:
+        return mostly_numbers(seen) and not zero_among_text(seen)
     # A static column of digits is usually a code; one with decimals is a measure.
     return mostly_numbers(seen) and any(set(one.example) & set(".,") for one in seen)

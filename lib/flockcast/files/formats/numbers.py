@@ -10,8 +10,19 @@ from flockcast.errors import InputError
 from flockcast.files.formats.evidence import Evidence, evidence_of, quoted, trimmed
 
 _CURRENCY = r"(?:R\$|US\$|[$€£¥₹₽₩]|EUR|USD|GBP|CHF|kr\.?|zł|Kč)"
+# How statistical offices, grid operators and spreadsheets say that there is no figure.
+_UNKNOWN = (
+    r"(?i)^(:( *[a-z]{1,3})?|\.{1,4}|…|[xcf/?]|\*+|\[[a-z]{1,3}\]|\((x|d|s|na)\)|n/[aed]\.?|"
+    r"n\.? ?[adv]\.?|k\.? ?a\.?|missing|unknown|#[A-ZÀ-Ü/0.]+[!?]?)$"
+)
+_DASH = r"^(?:[$€£] *)?[-–—−]{1,3}(?: *[$€£])?$"
+# Marks such as p for provisional. Letters that are also units, such as k and m, are none.
+_FLAG = (
+    r"([\d%])( +[bcdefnprsuz]{1,3}| ?[prePRE]| ?\*+| ?[(\[][a-zA-Z]{1,2}[)\]]| ?[¹²³⁴ᵖʳᵉ†]+\)?)$"
+)
 _REWRITES = [
     (r"[\x{a0}\x{202f}\x{2009}'’]", " "),
+    (_FLAG, r"\1"),
     (r"[−–]", "-"),
     (rf"^([-+(]?) *{_CURRENCY} *", r"\1"),
     (rf" *{_CURRENCY}(\)?)$", r"\1"),
@@ -21,6 +32,7 @@ _REWRITES = [
 ]
 # Bits of the kind of a piece of evidence.
 _READS_POINT, _READS_COMMA, _HAS_POINT, _HAS_COMMA, _NOT_ZERO = 1, 2, 4, 8, 16
+_IS_UNKNOWN, _IS_DASH, _HAS_FLAG = 32, 64, 128
 
 
 def _pattern(mark: str, group: str) -> str:
@@ -28,8 +40,12 @@ def _pattern(mark: str, group: str) -> str:
     return rf"(?i)^[-+]?(({whole}({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
+def _has_marks(texts: pa.Array) -> bool:
+    return bool(pc.any(pc.match_substring_regex(texts, r"[^-\d.,]|-$|^\.+$")).as_py())
+
+
 def _plain(texts: pa.Array) -> pa.Array:
-    if pc.any(pc.match_substring_regex(texts, r"[^-\d.,]|-$")).as_py():
+    if _has_marks(texts):
         wide = pc.match_substring_regex(texts, "[０-９]")
         texts = (
             pc.if_else(wide, pc.utf8_normalize(texts, "NFKC"), texts)
@@ -45,13 +61,19 @@ def _plain(texts: pa.Array) -> pa.Array:
 class NumberFormat:
     comma: bool = False
     remark: str | None = None
+    dash_is_zero: bool = False
 
     @property
     def type(self) -> pa.DataType:
         return pa.float64()
 
     def parse(self, texts: pa.Array) -> pa.Array:
-        plain = pc.replace_substring(_plain(trimmed(texts)), "." if self.comma else ",", "")
+        texts = trimmed(texts)
+        if _has_marks(texts):
+            dash = pa.scalar("0" if self.dash_is_zero else None, pa.string())
+            texts = pc.if_else(pc.match_substring_regex(texts, _DASH), dash, texts)
+            texts = pc.if_else(pc.match_substring_regex(texts, _UNKNOWN), None, texts)
+        plain = pc.replace_substring(_plain(texts), "." if self.comma else ",", "")
         return pc.replace_substring(pc.replace_substring(plain, " ", ""), ",", ".").cast(self.type)
 
 
@@ -70,12 +92,35 @@ def number_evidence(texts: pa.Array, rows: pa.Array | None = None) -> list[Evide
     kinds = np.zeros(len(texts), np.int64)
     for bit, pattern in enumerate(patterns):
         kinds += pc.match_substring_regex(plain, pattern).to_numpy(zero_copy_only=False) << bit
+    marks = {_IS_UNKNOWN: _UNKNOWN, _IS_DASH: _DASH, _HAS_FLAG: _FLAG} if _has_marks(texts) else {}
+    for bit, pattern in marks.items():
+        kinds += pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False) * bit
     return evidence_of(pa.array(kinds), texts, counts)
 
 
 def mostly_numbers(evidence: list[Evidence]) -> bool:
     readable = sum(one.rows for one in evidence if int(one.kind) & (_READS_POINT | _READS_COMMA))
     return 2 * readable >= sum(one.rows for one in evidence)
+
+
+def without_placeholders(evidence: list[Evidence], dashes: bool = True) -> list[Evidence]:
+    return [one for one in evidence if not int(one.kind) & (_IS_UNKNOWN | _IS_DASH * dashes)]
+
+
+def mark_remarks(column: str, evidence: list[Evidence], dash_is_zero: bool) -> list[str]:
+    dash = (
+        "taken as 0" if dash_is_zero else "taken as unknown; if a dash means none, pass --fill zero"
+    )
+    meanings = {
+        _IS_UNKNOWN: "placeholders such as {}, taken as unknown",
+        _IS_DASH: f"dashes such as {{}}, {dash}",
+        _HAS_FLAG: "values with a status flag, such as {}, read without it",
+    }
+    return [
+        f"{column} has {sum(one.rows for one in marked):,} {text.format(quoted(marked[0].example))}"
+        for bit, text in meanings.items()
+        if (marked := [one for one in evidence if int(one.kind) & bit])
+    ]
 
 
 def zero_among_text(evidence: list[Evidence]) -> bool:

@@ -1,0 +1,62 @@
+"""Hold a table's covariates against those that the models learn, or have learned, from."""
+
+import pyarrow as pa
+
+from flockcast.errors import InputError
+from flockcast.files.formats.evidence import quoted
+from flockcast.preparation.covariates import Covariate, Covariates
+from flockcast.stages.rows import LongRows
+
+_MOST_VALUES = 1000
+_MOST_NAMED = 5
+
+
+def drift_remarks(rows: LongRows, covariates: Covariates, table: str) -> list[str]:
+    """Name the values that are respelled or unseen. Refuse a column that has changed its kind."""
+    remarks = []
+    for column in (*covariates.known, *covariates.static):
+        if column.name not in rows.schema.names:
+            continue
+        label = f"column {column.name!r} of {table}"
+        if column.levels is not None:
+            remarks += _categories(rows.most_frequent(column.name, _MOST_VALUES), column, label)
+        elif rows.schema.field(column.name).type == pa.string():
+            remarks += _numbers(rows.most_frequent(column.name, _MOST_VALUES), column, label)
+    for name in rows.options.past_col:
+        if rows.schema.field(name).type == pa.string():
+            raise InputError(
+                f"Column {name!r} holds text, but a --past-col holds numbers. Convert it."
+            )
+    return remarks
+
+
+def _numbers(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+    for text in counts:
+        try:
+            column.codes(pa.array([text]))
+        except pa.ArrowInvalid:
+            raise InputError(
+                f"The {label} holds text, such as {quoted(text)}, where the models learn from numbers. "
+                "Write it as in their history, or train with `flockcast forecast` on tables that agree."
+            ) from None
+    return [
+        f"{label} holds text such as {quoted(text)}, read as a number" for text in list(counts)[:1]
+    ]
+
+
+def _categories(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+    levels, places = column.levels or (), {text: column.place_of(text) for text in counts}
+    respelled = [
+        f"{quoted(text)} as {quoted(levels[at])}"
+        for text, at in places.items()
+        if at is not None and levels[at] != text
+    ]
+    remarks = [f"in {label}, read {', '.join(respelled[:_MOST_NAMED])}"] * bool(respelled)
+    unseen = [text for text, at in places.items() if at is None and text]
+    share = sum(map(counts.__getitem__, unseen)) / max(sum(counts.values()), 1)
+    if unseen and (share > 0.5 or not column.is_cut_short):
+        remarks.append(
+            f"{share:.1%} of the values in {label} were never seen in training, and have no effect: "
+            f"{', '.join(map(quoted, unseen[:_MOST_NAMED]))}{' and more' * (len(unseen) > _MOST_NAMED)}"
+        )
+    return remarks
