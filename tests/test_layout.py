@@ -9,7 +9,7 @@ import flockcast
 PACKAGE = Path(flockcast.__file__).parent
 # From the top down. A layer imports only itself and those after it.
 LAYERS = """
-    __main__ cli sktime forecaster run commands report job spark local stages storage config ensemble
+    __main__ cli sktime forecaster run commands report job spark local stages storage config overrides ensemble
     hierarchy clustering evaluation models effects uncertainty repairs preparation
     features files task calendars core errors
 """.split()  # noqa: SIM905

@@ -4,8 +4,10 @@ from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, cast
 
 from flockcast.commands.export import export
+from flockcast.commands.override import override
 from flockcast.commands.report import report
 from flockcast.config.settings import Settings
+from flockcast.job.current import find_current
 from flockcast.job.engines import spark_engine
 from flockcast.job.output import Output
 from flockcast.job.record import find_record, run_table
@@ -13,6 +15,7 @@ from flockcast.job.stored_runs import open_store
 from flockcast.report.attention_section import cards
 from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
+from flockcast.storage.sources import Data
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -30,6 +33,11 @@ class Run:
         self._output, self._settings = output, cast(Settings | None, None)
         self._store = open_store(output)
         self._record = find_record(self._store, run_id)
+
+    @classmethod
+    def current(cls, output: str | PathLike[str]) -> "Run":
+        """Return the forecast, prediction or override whose input ends latest. No backtest or what-if is current."""
+        return cls(output, find_current(open_store(output))["run_id"])
 
     def __repr__(self) -> str:
         return f"Run({self.run_id!r})"
@@ -70,6 +78,17 @@ class Run:
         engine = spark_engine(self._settings, [self._output])
         return dataframe(run_table(Output.of(engine, self._output).store, self._record, name))
 
+    def override(self, changes: Data, *, run_id: str | None = None) -> "Run":
+        """Write a new run with a planner's changes, and leave this one as it is.
+
+        Args:
+            changes: A DataFrame, a path or a table's name. docs/overrides.md describes its columns.
+            run_id: Names the new run.
+        """
+        run = Run(self._output, override(self._output, self._record, changes, run_id))
+        run._settings = self._settings
+        return run
+
     def summary(self) -> str:
         """Return the text that the command line prints at the end of a run."""
         return summarise(self._store, self._record)
@@ -91,19 +110,31 @@ class Run:
             else [one for kind in views.typical_and_worst(2) for one in kind],
         )
 
-    def report(self, to: str | PathLike[str] | None = None, *, series: Any = ()) -> str:
+    def report(
+        self,
+        to: str | PathLike[str] | None = None,
+        *,
+        series: Any = (),
+        against: "str | Run | None" = None,
+    ) -> str:
         """Return the HTML report, and write it to the file `to` if that is given.
 
         Args:
             series: A list of ids to add to the page, as `plot` takes them.
+            against: A run, or its id, to compare this one with.
         """
         return report(
             self._store,
             self._record,
             to,
             series if isinstance(series, list) else [series] * (series != ()),
+            against.run_id if isinstance(against, Run) else against,
         )
 
-    def export(self, table: str, to: str | PathLike[str]) -> str:
-        """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written."""
-        return "\n".join(export(self._store, self._record, table, fspath(to)))
+    def export(self, table: str, to: str | PathLike[str], *, layout: str = "long") -> str:
+        """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written.
+
+        Args:
+            layout: With `time-columns`, each period's forecast gets a column.
+        """
+        return "\n".join(export(self._store, self._record, table, fspath(to), layout))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.validation import HeldOut, HeldOutWindows, fit_combination
-from flockcast.uncertainty.mixture import with_doubt
+from flockcast.uncertainty.mixture import steps_with_doubt
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
@@ -39,7 +39,7 @@ def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.Dat
         errors = learned.distribution(
             members, forecasts * ~members.closed, np.zeros(len(members)), task
         )
-        _, low, high = with_doubt(errors, members.doubt, np.array([0.1, 0.9]), ())[0].transpose(
+        _, low, high = steps_with_doubt(errors, members.doubt, np.array([0.1, 0.9])).transpose(
             1, 0, 2
         )
         rows, steps = np.nonzero(np.isfinite(members.actual) & ~members.closed)

@@ -20,3 +20,15 @@ def test_kernels_are_cached_where_neither_the_package_nor_the_home_can_be_writte
         b"4 0\n",
         b"4 1\n",
     ]
+
+
+def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "from flockcast.core.compiled import compiled\nfrom other import factor\n"
+        "@compiled\ndef scaled(x): return factor() * x\nprint(scaled(2))"
+    )
+    for factor in (2, 30):
+        (tmp_path / "other.py").write_text(
+            f"from flockcast.core.compiled import helper\n@helper\ndef factor(): return {factor}"
+        )
+        assert int(subprocess.check_output([sys.executable, tmp_path / "kernel.py"])) == 2 * factor

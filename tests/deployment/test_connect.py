@@ -52,8 +52,22 @@ run = forecaster.forecast("default.sales", "spark_catalog.planning", run_id="rem
 run.export("forecasts", "forecasts.parquet")
 run.report("report.html")
 print(*sorted(row["tableName"] for row in spark.sql("SHOW TABLES IN planning").collect()))
+run.override(spark.createDataFrame([(10, "a fair")], "percent int, reason string"), run_id="plan")
+view = spark.table("planning.current_forecasts").toPandas()
+print(*set(view["run_id"]), len(view) == 180, view["forecast"].sum() / view["model_forecast"].sum())
 """)
-    assert printed == "anomalies artifacts forecasts member_forecasts models runs series weights\n"
+    tables, plan = (line.split() for line in printed.splitlines())
+    shown = ["anomalies", "forecasts", "member_forecasts", "series", "weights"]
+    assert set(tables) == {
+        *shown,
+        *(f"current_{one}" for one in shown),
+        "artifacts",
+        "current",
+        "models",
+        "runs",
+    }
+    assert plan[:2] == ["plan", "True"]
+    assert float(plan[2]) == pytest.approx(1.1)
     assert "Typical series" in (tmp_path / "report.html").read_text("utf-8")
     remote = pd.read_parquet(tmp_path / "forecasts.parquet").sort_values(["unique_id", "step"])
     columns = ["run_id", "unique_id", "step", "forecast", "lo_95", "hi_80"]

@@ -84,7 +84,9 @@ def test_the_bound_of_a_sum_allows_for_shocks_that_all_series_share():
         random = np.random.default_rng(seed)
         series = 100 * np.exp(random.normal(0, 0.04, 88) + random.normal(0, 0.02, (60, 88)))
         later = window(series)
-        bound = errors_of(window(series[:, :-8]), later).sums(2, np.array([0.9]))[:, 1]
+        bound = errors_of(window(series[:, :-8]), later).sums(
+            1.0 * (np.arange(8) < 2), np.array([0.9])
+        )[:, 1]
         served.append(later.actual[:, :2].sum(axis=1) <= bound)
     assert np.mean(served) == pytest.approx(0.9, abs=0.03)
 

@@ -69,6 +69,12 @@ class Frequency:
             grid = EvenGrid(step=step, begin=int(times[0] - wall[0]) % step)
         return Calendar(clock=clock, grid=grid, elapsed=elapsed, aggregates=True)
 
+    def plain_grid(self) -> Grid:
+        """Return the periods and labels that pandas' `resample` has, whatever the data."""
+        if self.unit in ("", "B", "BH"):
+            raise InputError("that is no calendar period. Use one such as W, MS or QS")
+        return self._conventional(0, self.count * _STEPS.get(self.unit, 1))
+
     def _own_periods(self, wall: Array, clock: Clock) -> Grid | None:
         """Return a firm's own calendar, if this frequency is the name that it goes by."""
         months = _MONTHS.get(self.unit.lstrip("B")[:1]) if self.unit != "MIN" else None

@@ -17,7 +17,7 @@ def check_stretch(text: str) -> str:
     return text
 
 
-def periods_between(text: str, calendar: Calendar) -> tuple[int, int]:
+def periods_between(text: str, calendar: Calendar, option: str = "--ignore") -> tuple[int, int]:
     """Return the first and the last period that a stretch touches. `2020-06` is all of that month."""
     ends, clock = [one.strip() for one in text.split("..")], calendar.clock
     numbers = clock.kind not in ("date", "naive", "zoned", "local")
@@ -25,15 +25,20 @@ def periods_between(text: str, calendar: Calendar) -> tuple[int, int]:
         stamps = np.array(ends, np.int64)
         if clock.kind != "integer" and (clock.stamps(clock.wall(stamps)) != stamps).any():
             raise InputError(
-                f"--ignore {text} is not written as the time column is, whose numbers are {clock}."
+                f"{option} {text} is not written as the time column is, whose numbers are {clock}."
             )
         first, last = calendar.periods(stamps)
     elif clock.kind == "integer":
         raise InputError(
-            f"--ignore {text} holds dates, but the time column holds plain numbers. Give two of those."
+            f"{option} {text} holds dates, but the time column holds plain numbers. Give two of those."
         )
     else:
-        wall = np.array([_moment(ends[0], text, 0), _moment(ends[1], text, 1) - SECOND])
+        wall = np.array(
+            [
+                _moment(ends[0], f"{option} {text}", 0),
+                _moment(ends[1], f"{option} {text}", 1) - SECOND,
+            ]
+        )
         first, last = calendar.periods(clock.stamps(wall))
         if isinstance(
             calendar.grid, WeekGrid
@@ -42,7 +47,7 @@ def periods_between(text: str, calendar: Calendar) -> tuple[int, int]:
         if wall[0] > wall[1]:
             first = last + 1
     if first > last:
-        raise InputError(f"--ignore {text} holds no period. Put the earlier end first.")
+        raise InputError(f"{option} {text} holds no period. Put the earlier end first.")
     return int(first), int(last)
 
 
@@ -51,4 +56,4 @@ def _moment(end: str, text: str, later: int) -> int:
     with suppress(ValueError):
         if re.fullmatch(r"\d{4}(-\d\d(-\d\d([ T]\d\d(:\d\d){0,2})?)?)?", end):
             return int((np.datetime64(end) + later).astype("M8[us]").astype(np.int64))
-    raise InputError(f"--ignore {text}: {end!r} is not a date. Write it like 2020-03-01.")
+    raise InputError(f"{text}: {end!r} is not a date. Write it like 2020-03-01.")

@@ -38,6 +38,7 @@ input_options = _together(
     _option("--hour-col", "NAME", "The time of day, if it has a column of its own."),
     _option("--target-col", "NAME", "The values to forecast. [y]"),
     _option("--in-stock-col", "NAME", "The share of each period in stock: forecast demand."),
+    _option("--value-col", "NAME", "The worth of a unit: errors and lists go by value."),
     _option("--layout", "KIND", "long, time-columns or series-columns. [long]"),
     _option("--freq", "FREQ", "Such as h, D, B, W, MS or QS. [inferred]"),
     _option("--duplicates", "RULE", "Several rows in a period: error, sum, mean or last. [error]"),
@@ -64,6 +65,10 @@ run_options = _together(
         "Also forecast the sum of the next N periods; repeatable.",
         multiple=True,
     ),
+    _option(
+        "--sum-by", "FREQ", "Also sum by calendar period: W, MS or QS; repeatable.", multiple=True
+    ),
+    _option("--scenario", "NAME", "Names a what-if, which is never current or scored."),
     _option("--floor", "VALUE", "The least that a forecast or bound may be."),
     _option("--cap", "VALUE", "The most that a forecast or bound may be."),
     _option("--reconcile", "HOW", "How levels add up: auto, bottom-up or wls. [auto]"),
@@ -80,7 +85,10 @@ run_options = _together(
 fallback_option = _option(
     "--max-fallback", "PERCENT", "Fail if more series fall back or are skipped."
 )
-chosen_run_option = _option("--run-id", "NAME", "The run. [the latest finished one]")
+chosen_run_options = _together(
+    _option("--run-id", "NAME", "The run. [the latest finished one]"),
+    click.option("--current", is_flag=True, help="The forecast whose input ends latest."),
+)
 
 model_options = _together(
     _option("--horizon", "N", "Periods to forecast. Required, here or in --config."),

@@ -3,15 +3,20 @@
 import click
 
 import flockcast
-from flockcast.cli.options import chosen_run_option, output_option
+from flockcast.cli.options import chosen_run_options, output_option
 
 
 @click.command()
 @output_option
 @click.option("--table", default="forecasts", metavar="NAME", help="Such as series. [forecasts]")
 @click.option("--to", required=True, metavar="FILE", help="A .csv, .parquet or .xlsx file.")
-@chosen_run_option
-def export(output: str, table: str, to: str, run_id: str | None) -> None:
+@click.option(
+    "--layout", default="long", metavar="KIND", help="Or time-columns: a column per period. [long]"
+)
+@chosen_run_options
+def export(
+    output: str, table: str, to: str, layout: str, run_id: str | None, current: bool
+) -> None:
     """Write a run's table as one file.
 
     \b
@@ -20,8 +25,40 @@ def export(output: str, table: str, to: str, run_id: str | None) -> None:
     """
     from flockcast.commands.export import find_exported_run
 
-    run = flockcast.Run(output, find_exported_run(output, run_id, table, to))
-    click.echo(run.export(table, to))
+    _check_choice(run_id, current)
+    name, warning = find_exported_run(output, run_id, table, to, current)
+    click.echo(flockcast.Run(output, name).export(table, to, layout=layout))
+    if warning:
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def _check_choice(run_id: str | None, current: bool) -> None:
+    if run_id is not None and current:
+        raise click.UsageError("--run-id and --current each choose a run. Give one of them.")
+
+
+@click.command()
+@output_option
+@click.option(
+    "--changes",
+    required=True,
+    metavar="DATA",
+    help="A table of changes, in any form that --input takes.",
+)
+@click.option("--from-run", metavar="NAME", help="The run to change. [the current one]")
+@click.option("--run-id", metavar="NAME", help="Names the new run. [generated]")
+def override(output: str, changes: str, from_run: str | None, run_id: str | None) -> None:
+    """Write a new run with a planner's changes.
+
+    A row of --changes names series by any id or --aggregate columns, and periods by `from` and `to`.
+    It has a number under `set`, `add` or `percent`, and a `reason`.
+
+    \b
+    Example:
+      flockcast override --output out --changes changes.xlsx
+    """
+    run = flockcast.Run.current(output) if from_run is None else flockcast.Run(output, from_run)
+    click.echo(run.override(changes, run_id=run_id).summary())
 
 
 @click.command()
@@ -33,16 +70,25 @@ def export(output: str, table: str, to: str, run_id: str | None) -> None:
     metavar="ID",
     help="Add a series; repeatable. Join several id values by commas.",
 )
-@chosen_run_option
-def report(output: str, to: str, series: tuple[str, ...], run_id: str | None) -> None:
+@click.option("--against", metavar="NAME", help="A run to compare with, by level and by component.")
+@chosen_run_options
+def report(
+    output: str,
+    to: str,
+    series: tuple[str, ...],
+    against: str | None,
+    run_id: str | None,
+    current: bool,
+) -> None:
     """Write a self-contained page about a run.
 
     \b
     Example:
       flockcast report --output out --to report.html
     """
-    run = flockcast.Run(output, run_id)
-    run.report(to, series=list(series))
+    _check_choice(run_id, current)
+    run = flockcast.Run.current(output) if current else flockcast.Run(output, run_id)
+    run.report(to, series=list(series), against=against)
     click.echo(f"Wrote the report of run {run.run_id} to {to}")
 
 
@@ -78,4 +124,4 @@ def prune(output: str, keep: int | None, older_than: float | None, dry_run: bool
     click.echo("\n".join(lines) or "There is no run to remove.")
 
 
-COMMANDS = [export, report, prune]
+COMMANDS = [override, export, report, prune]

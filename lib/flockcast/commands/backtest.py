@@ -106,7 +106,7 @@ def _publish(
             shaped(lambda one, actual: forecasts_table(one.series, actual))
         ),
         **planning_tables(job, shaped),
-        "series": restore(series_table(latest)),
+        "series": restore(series_table(latest, job.settings)),
         "anomalies": anomalies_table(latest, job.input.key_columns),
         "weights": serialisation.weight_rows(latest.fitted),
     }

@@ -5,14 +5,37 @@ from pathlib import PurePath
 import pyarrow as pa
 
 from flockcast.errors import InputError
-from flockcast.files.options import InputOptions
+from flockcast.files.period_columns import PeriodColumns
 from flockcast.files.sorting import sorted_on_disk
-from flockcast.files.writers import WORKBOOK_ROWS, WRITERS
+from flockcast.files.writers import WORKBOOK_COLUMNS, WORKBOOK_ROWS, WRITERS
 from flockcast.job.checks import check_destination
-from flockcast.job.record import Record, calendar_of, check_table, find_record, run_table
+from flockcast.job.current import current_of, find_current
+from flockcast.job.record import (
+    Record,
+    calendar_of,
+    check_table,
+    find_record,
+    own_table,
+    visible_records,
+)
+from flockcast.job.run_rows import key_names
 from flockcast.job.stored_runs import open_store
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
+
+_FORECASTS = (
+    "forecasts",
+    "aggregate_forecasts",
+    "summed_forecasts",
+    "aggregate_summed_forecasts",
+    "lead_time_forecasts",
+    "member_forecasts",
+    "explanations",
+)
+_SPREAD = dict.fromkeys([*_FORECASTS[:4], "backtest_forecasts"], "forecast") | {
+    "explanations": "value"
+}
+"""The tables whose periods can be columns, with the column that fills the cells."""
 
 
 def check_ending(to: str) -> str:
@@ -22,34 +45,81 @@ def check_ending(to: str) -> str:
     return ending
 
 
-def export(store: Store, record: Record, name: str, to: str) -> list[str]:
+def export(store: Store, record: Record, name: str, to: str, layout: str = "long") -> list[str]:
     """Return what the user should be told."""
-    ending, frame = check_ending(to), run_table(store, record, name)
+    ending, frame, time = (
+        check_ending(to),
+        own_table(store, record, name),
+        record["configuration"]["time_col"],
+    )
+    _check_layout(layout, name)
     place = check_destination(store, to)
-    ids = record["configuration"]["id_col"]
-    if name == "aggregate_forecasts":
-        ids = ["aggregate", *InputOptions.model_construct(**record["configuration"]).level_columns]
-    order = [*ids, "window", "scored_run", "member", "lead_time", "step"]
-    if name in ("explanations", "anomalies"):
-        order += [record["configuration"]["time_col"], "component"]
-    keys = [one for one in order if one in frame.schema.names]
+    order = [
+        *key_names(record, name),
+        "window",
+        "scored_run",
+        "member",
+        "lead_time",
+        "sum_by",
+        "step",
+    ]
+    order += [time, "component"] if layout == "long" else ["component"]
+    keys = [
+        one for one in (["line"] if name == "overrides" else order) if one in frame.schema.names
+    ]
     zoned = pa.timestamp("us", calendar_of(record).clock.zone)
     schema = pa.schema(
         (one.name, zoned if getattr(one.type, "tz", None) else one.type) for one in frame.schema
     )
+    columns = None
+    if layout != "long":
+        keys = [one for one in keys if one != "step"]
+        times = (
+            frame.select(time)
+            .rename("time")
+            .aggregate(["time"], rows=("count", "time"))
+            .collect()["time"]
+        )
+        columns = PeriodColumns(
+            schema, keys, time, _SPREAD[name], times.cast(schema.field(time).type)
+        )
     with sorted_on_disk(frame.pieces(), keys) as (count, pieces):
-        if ending == ".xlsx" and count > WORKBOOK_ROWS:
-            raise InputError(
-                f"{name} has {count:,} rows, more than a sheet holds. Export to .csv or .parquet."
-            )
         batches = (batch for piece in pieces for batch in piece.cast(schema).to_batches(50_000))
+        if columns:
+            wide = [*columns.rows(batches)]
+            batches, schema, count = (one for one in wide), columns.schema, sum(map(len, wide))
+        if ending == ".xlsx" and (count > WORKBOOK_ROWS or len(schema) > WORKBOOK_COLUMNS):
+            raise InputError(
+                f"{name} has {count:,} rows and {len(schema):,} columns, more than a sheet holds. "
+                "Export to .csv or .parquet."
+            )
         with destination(place) as file:
             remarks = WRITERS[ending](file, schema, batches)
     return [f"Wrote {count:,} rows of run {record['run_id']} to {to}", *remarks]
 
 
-def find_exported_run(output: str, run_id: str | None, table: str, to: str) -> str:
-    """Return the named run, or the latest one that has the table."""
+def _check_layout(layout: str, table: str) -> None:
+    if layout not in ("long", "time-columns"):
+        raise InputError(f"--layout is long or time-columns, not {layout!r}.")
+    if layout != "long" and table not in _SPREAD:
+        raise InputError(
+            f"The table {table} has no periods to lay out. Choose from {', '.join(_SPREAD)}."
+        )
+
+
+def find_exported_run(
+    output: str, run_id: str | None, table: str, to: str, current: bool
+) -> tuple[str, str | None]:
+    """Return the named run, the current one, or the latest that has the table. Also return a warning."""
     check_table(table)
     check_ending(to)
-    return find_record(open_store(output), run_id, table)["run_id"]
+    store = open_store(output)
+    if current:
+        return find_current(store)["run_id"], None
+    name, newest = find_record(store, run_id, table)["run_id"], current_of(visible_records(store))
+    if run_id or not newest or newest["run_id"] == name or table not in _FORECASTS:
+        return name, None
+    return (
+        name,
+        f"run {name} finished last, but the current run is {newest['run_id']}. For that, pass --current.",
+    )

@@ -3,9 +3,10 @@
 from flockcast.calendars.grids import EvenGrid
 from flockcast.config.loading import UserOptions
 from flockcast.config.settings import Settings
-from flockcast.effects.renamed_holidays import with_todays_holidays
+from flockcast.effects.renamed_holidays import todays_holidays
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.global_models import GlobalModels
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
@@ -52,18 +53,25 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         _check_frequency(job.input, record)
         models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
         fitted = serialisation.restore(models, artifacts, job.input.task)
-        effects, remarks = with_todays_holidays(fitted.global_models.effects, job.input.task)
-        fitted.global_models.effects = effects
-        job.input.remarks.extend(remarks)
-        if job.settings.lead_time and "sums" not in fitted.validation.calibrations[0].intervals:
+        _find_holidays(fitted.global_models, job.input)
+        if (
+            job.settings.lead_time or job.settings.sum_by
+        ) and "sums" not in fitted.validation.calibrations[0].intervals:
             raise InputError(
-                f"Run {name!r} has not measured the errors of sums, which --lead-time needs. Train "
+                f"Run {name!r} has not measured the errors of sums, which --lead-time and --sum-by need. Train "
                 "again with `flockcast forecast`."
             )
         with job.progress.stage("pack"):
             panel = prepared_panel(job)
         apply_and_publish(job, panel, fitted.with_effects(panel), name)
     return job
+
+
+def _find_holidays(stored: GlobalModels, input: Input) -> None:
+    for parameters in (stored.effects, *(one.parameters for one in stored.models.values())):
+        renamed, remarks = todays_holidays(parameters, input.task)
+        parameters.update(renamed)
+        input.remarks.extend(one for one in remarks if one not in input.remarks)
 
 
 def _training_run(store: Store, run_id: str | None) -> Record:
@@ -78,7 +86,12 @@ def _training_run(store: Store, run_id: str | None) -> Record:
 
 def _settings(user_options: UserOptions, record: Record) -> Settings:
     """The input is read as it was then, unless the user says otherwise."""
-    base = record["configuration"] | {"max_fallback": None, "mlflow": None, "successors": None}
+    base = record["configuration"] | {
+        "max_fallback": None,
+        "mlflow": None,
+        "successors": None,
+        "scenario": None,
+    }
     calendar = calendar_of(record)
     if calendar.clock.kind == "integer" and isinstance(calendar.grid, EvenGrid):
         base["freq"] = str(calendar.grid.step)  # Steps stay steps, whatever they look like now.

@@ -3,10 +3,11 @@
 from datetime import UTC, datetime, timedelta
 
 from flockcast.errors import InputError
+from flockcast.job.current import current_of
 from flockcast.job.output import Output
 from flockcast.job.publishing import roll_back
 from flockcast.job.record import Record, predecessor, read_records, visible_records, write_record
-from flockcast.storage.store import TABLES, Store
+from flockcast.storage.store import CURRENT, TABLES, Store
 from flockcast.storage.vacuum import RETENTION
 from flockcast.storage.workspace import short_hash
 
@@ -37,7 +38,7 @@ def prune(output: Output, keep: int, days: float, dry_run: bool) -> list[str]:
             output.workspace(run).clear()
         # A run that is being replaced is read from files that vacuuming could take for dead.
         if not any(predecessor(one) for one in records if one["run_id"] in busy):
-            for table in tables:
+            for table in filter(store.schema, [*tables, CURRENT]):
                 store.vacuum(table, min([datetime.now(UTC), *alive.values()]))
     leftovers = [f"the working data of {len(dead)} dead run{'s' * (len(dead) > 1)}"] * bool(dead)
     return [record["run_id"] for record in old] + leftovers
@@ -46,16 +47,17 @@ def prune(output: Output, keep: int, days: float, dry_run: bool) -> list[str]:
 def _old_runs(records: list[Record], busy: set[str], keep: int, oldest: datetime) -> list[Record]:
     """Return the runs before `oldest` that precede the last `keep` finished ones of their command.
 
-    A run stays for as long as it is busy, or a remaining one uses its models.
+    A run stays for as long as it is busy or current, or a remaining one uses its models.
     """
     kept: dict[str, Record] = {}
+    current = current_of(records)
     for record in reversed(records):
         later = sum(
             one["status"] == "finished" and one["command"] == record["command"]
             for one in kept.values()
         )
         recent = (record["finished_at"] or record["started_at"]) > oldest
-        if later < keep or recent or record["run_id"] in busy:
+        if later < keep or recent or record["run_id"] in busy or record is current:
             kept[record["run_id"]] = record
     needed = {*kept, *(record["model_run"] for record in kept.values())}
     return [record for record in records if record["run_id"] not in needed]

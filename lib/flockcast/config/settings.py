@@ -5,9 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.frequencies import Frequency
 from flockcast.calendars.holidays import HOLIDAY_COLUMNS
 from flockcast.calendars.period_bounds import partial_periods
 from flockcast.calendars.stretches import check_stretch, periods_between
+from flockcast.calendars.sums import CalendarSums
 from flockcast.core import limits
 from flockcast.core.spec import as_list
 from flockcast.ensemble.definition import Ensemble
@@ -35,6 +37,11 @@ def _share(quantile: float) -> float:
     return quantile
 
 
+def _calendar_period(text: str) -> str:
+    Frequency.parse(text).plain_grid()
+    return text
+
+
 Quantile = Annotated[float, AfterValidator(_share)]
 Season = Annotated[float, Field(ge=1, le=limits.MAX_SERIES_LENGTH)]
 Level = Annotated[float, AfterValidator(_percent)]
@@ -56,6 +63,12 @@ class Settings(InputOptions, Ensemble):
     ignore: Annotated[
         tuple[Annotated[str, AfterValidator(check_stretch)], ...], BeforeValidator(as_list)
     ] = ()
+    sum_by: Annotated[
+        tuple[Annotated[str, AfterValidator(_calendar_period)], ...],
+        BeforeValidator(as_list),
+        AfterValidator(lambda texts: tuple(dict.fromkeys(texts))),
+    ] = ()
+    scenario: Annotated[str, BeforeValidator(str), Field(min_length=1)] | None = None
     explain: bool = False
     successors: Annotated[str, BeforeValidator(str)] | None = None
     """Where the table is that links new items to those they replace."""
@@ -98,6 +111,13 @@ class Settings(InputOptions, Ensemble):
         return Outputs(
             self.level, self.quantile, self.lead_time, self.floor, self.cap, self.explain
         )
+
+    def calendar_sums(self, calendar: Calendar) -> CalendarSums | None:
+        if not self.sum_by:
+            return None
+        sums = CalendarSums(calendar, self.horizon, self.sum_by)
+        sums.check()
+        return sums
 
     @property
     def ensemble(self) -> Ensemble:

@@ -63,6 +63,8 @@ class Batch:
     """[N, 1] the share of each period in which the item could be bought, as the input has it. Or empty."""
     actual_stock: Array = field(default_factory=lambda: np.empty((0, 0)))
     """[n, horizon] `in_stock` of the held-out values. Or empty."""
+    worth: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """[n, 1] the value of one unit. Or empty."""
     families: Array = field(default_factory=lambda: np.empty((0, 0), object))
     """[n, 1] bytes: for a young series, its groups' signals since long before its launch. Or empty."""
 
@@ -121,6 +123,10 @@ class Batch:
             return np.ones(len(self.values))
         shares = self.stock[:, 0].astype(float)
         return np.where((shares == 0) & self.observed & (self.values > 0), 1, shares)
+
+    @property
+    def unit_values(self) -> Array:
+        return self.worth[:, 0] if self.worth.size else np.ones(len(self))
 
     @property
     def stocked_actual(self) -> Array:
@@ -253,6 +259,7 @@ class Batch:
             outside=_rows_of(self.outside, rows),
             stock=_rows_of(self.stock, positions),
             actual_stock=_rows_of(self.actual_stock, rows),
+            worth=_rows_of(self.worth, rows),
             families=_rows_of(self.families, rows),
         )
 

@@ -49,6 +49,7 @@ SCHEMA = pa.schema(
         ("attributes", pa.string()),
         ("outside", _NUMBERS),
         ("actual_stock", _NUMBERS),
+        ("unit_value", pa.float64()),
         ("families", pa.binary()),
     ]
 )
@@ -140,6 +141,7 @@ def to_table(batch: Batch) -> pa.Table:
         batch.attributes,
         lists(batch.outside if batch.outside.size else np.zeros(batch.actual.shape)),
         lists(batch.actual_stock if batch.actual_stock.size else np.empty((len(batch), 0))),
+        batch.unit_values,
         batch.families[:, 0] if batch.families.size else pa.repeat(b"", len(batch)),
     ]
     return pa.table(arrays, schema=SCHEMA)
@@ -183,6 +185,7 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
         attributes=table["attributes"].to_numpy(),
         outside=matrix(table["outside"]),
         actual_stock=matrix(table["actual_stock"]),
+        worth=table["unit_value"].to_numpy()[:, None],
         families=table["families"].to_numpy()[:, None],
         **dense,
     )

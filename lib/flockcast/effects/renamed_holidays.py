@@ -14,8 +14,11 @@ _SAME_DATES = 0.8  # Estimated dates of lunar feasts are corrected from release 
 _YEARS = range(1990, 2060)
 
 
-def with_todays_holidays(effects: Parameters, task: Task) -> tuple[Parameters, list[str]]:
-    """Also return remarks. A holiday is known by its dates, or in a run before format 4 by a like name."""
+def todays_holidays(effects: Parameters, task: Task) -> tuple[Parameters, list[str]]:
+    """Return what to add to the parameters, and remarks.
+
+    A holiday is known by its dates, or in a run before format 4 by a like name.
+    """
     stored = effects.get("holidays", np.empty(0, str)).tolist()
     known = {name for code in task.countries if stored for name in named_holidays(code, _YEARS)}
     names, remarks = list(stored), []
@@ -33,7 +36,7 @@ def with_todays_holidays(effects: Parameters, task: Task) -> tuple[Parameters, l
             if found
             else f"the holiday {name!r} is no longer in the calendar, so its effect is lost; train again"
         )
-    return (effects | {"holiday_names": np.array(names, str)} if remarks else effects), remarks
+    return ({"holiday_names": np.array(names, str)} if remarks else {}), remarks
 
 
 def _by_dates(code: str, days: Array) -> list[str]:

@@ -12,6 +12,7 @@ from flockcast.core.arrays import Array, as_sparse
 
 LEVEL, TREND, HOLIDAYS, CALENDAR = "level", "trend", "holidays", "calendar"
 UNEXPLAINED, RECONCILIATION, STOCK_OUTS = "unexplained", "reconciliation", "stock_out"
+OVERRIDE = "override"
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,6 @@ def seasonal_terms(periods: Array, seasons: Array) -> Iterator[Terms]:
 
 def component_of(column: str) -> str:
     """A known column has its own name, unless that is one of ours. The counts of holidays have none."""
-    taken = column in (
-        LEVEL,
-        TREND,
-        CALENDAR,
-        UNEXPLAINED,
-        RECONCILIATION,
-        STOCK_OUTS,
-    ) or re.fullmatch(r"season_[\d_]+", column)
+    ours = (LEVEL, TREND, CALENDAR, UNEXPLAINED, RECONCILIATION, STOCK_OUTS, OVERRIDE)
+    taken = column in ours or re.fullmatch(r"season_[\d_]+", column)
     return f"{column}_column" if taken else column or HOLIDAYS

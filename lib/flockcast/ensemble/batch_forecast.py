@@ -28,7 +28,7 @@ class BatchForecast:
     paths: Array
     """[n, 1 + names, horizon] the forecast, and then the bounds and quantiles of `outputs`."""
     sums: Array
-    """[n, 1 + names, lead times] the same of sums."""
+    """[n, 1 + names, sums] the same of sums."""
     variance: Array
     limits: Array
     """[n, 2] the least and the most that a forecast may be."""
@@ -53,6 +53,8 @@ class BatchForecast:
     """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
     anomalies: tuple[Array, Array]
     """Each one's series, ascending, and [anomalies, fields]."""
+    to_date: Array | None = None
+    """With calendar sums, what `to_date` gives."""
     held_out: HeldOut | None = None
     """Where values are held out, what the members gave for the series that they ran on."""
 
@@ -67,7 +69,7 @@ class BatchForecast:
             status=np.full(count, "ok", dtype=object),
             outputs=outputs,
             paths=np.full((count, names, horizon), np.nan),
-            sums=np.full((count, names, len(outputs.lead_times)), np.nan),
+            sums=np.full((count, names, outputs.sum_count), np.nan),
             variance=np.zeros(count),
             limits=np.zeros((count, 2)),
             whole=np.zeros(count, bool),
@@ -99,12 +101,12 @@ class BatchForecast:
         self, rows: Array, paths: Array, sums: Array, limits: tuple[Array, Array], whole: Array
     ) -> None:
         """Store the paths and sums of some series within their limits. A closed period is 0 whatever the floor."""
-        open, leads = ~self.closed[rows, None], np.array(self.outputs.lead_times, int)
+        open = ~self.closed[rows, None]
         self.limits[rows], self.whole[rows] = np.column_stack(limits), whole
         least, most = (one[:, None, None] for one in limits)
         self.paths[rows] = self.outputs.finish(paths, *open_limits(least, most, open), whole)
         self.sums[rows] = self.outputs.finish(
-            sums, *open_limits(least, most, open.cumsum(axis=2)[:, :, leads - 1]), whole
+            sums, *open_limits(least, most, self.outputs.summed(open, self.batch.ends[rows])), whole
         )
 
     def explain(self, rows: Array, findings: Findings, first_outcome: Array) -> None:

@@ -22,6 +22,7 @@ from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Peers, events_of_new
 from flockcast.ensemble.notes import note_members, suggest_cap
 from flockcast.ensemble.outputs import Outputs
+from flockcast.ensemble.to_date import to_date
 from flockcast.ensemble.training import (
     fit_effects,
     fit_global_models,
@@ -44,7 +45,7 @@ from flockcast.preparation.gaps import trailing_gaps
 from flockcast.preparation.series import has_ended, is_modelled, prepare
 from flockcast.task import Task
 from flockcast.uncertainty.launches import Launches
-from flockcast.uncertainty.mixture import with_doubt
+from flockcast.uncertainty.mixture import steps_with_doubt, sums_with_doubt
 
 _PEERS = 5000
 # A backtest counts a period as an event if its effects move the forecast by this share.
@@ -185,6 +186,8 @@ class FittedEnsemble:
         outcome.explain(rows, findings, first_outcome)
         if self.task.has_stock:
             outcome.list_stock_outs(sold, findings)
+        if outputs.calendar_sums:
+            outcome.to_date = to_date(outputs.calendar_sums, sold, batch, ended)
         if new.any():
             self._new(outcome, np.flatnonzero(new), names)
         if outputs.explain:
@@ -243,7 +246,7 @@ class FittedEnsemble:
             outcome.closed[rows] |= factors == 0
         lowest = np.full(len(rows), 0.0 if self.peers.paths.min() >= 0 else -np.inf)
         # Its level is what is uncertain, and that errs alike in all periods. So its bounds do add up.
-        sums = paths.cumsum(axis=2)[:, :, np.array(outputs.lead_times, int) - 1]
+        sums = outputs.summed(paths, batch.ends)
         outcome.finish(rows, paths, sums, outputs.limits(lowest, np.ones(len(rows))), whole)
         outcome.mark(rows, "new", notes)
 
@@ -278,9 +281,17 @@ class FittedEnsemble:
         errors = self.validation.calibrations[level].distribution(
             members, forecasts, trailing_gaps(batch), task
         )
-        paths, sums = with_doubt(errors, members.doubt, outputs.shares, outputs.lead_times)
+        paths = steps_with_doubt(errors, members.doubt, outputs.shares)
+        sums = np.empty((*paths.shape[:2], outputs.sum_count))
+        for own, windows in outputs.windows(batch.ends, task.horizon):
+            doubt = members.doubt.take(own)
+            sums[own] = sums_with_doubt(
+                errors.take(own), doubt, paths[own], outputs.shares, windows
+            )
         if level:
-            paths[:, 1:] += self.launches.added(forecasts, outputs.shares)
+            launched = self.launches.added(forecasts, outputs.shares)
+            paths[:, 1:] += launched
+            sums[:, 1:] += outputs.summed(launched, batch.ends)
         gaps = members.doubt.other(forecasts[:, None])[:, 0] - forecasts
         doubted = (members.chances * (1 - members.chances) * gaps**2).mean(axis=1)
         outcome.variance[rows] = (errors.variance + doubted) * ~ended

@@ -1,9 +1,11 @@
 """What a run is asked to give beside the forecast, and the limits that all of it keeps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from flockcast.calendars.sums import CalendarSums
 from flockcast.core.arrays import Array
 
 # A count's service level is met exactly at the bound rounded down, and is exceeded by no more than
@@ -27,6 +29,31 @@ class Outputs:
     floor: float | None = None
     cap: float | None = None
     explain: bool = False
+    calendar_sums: CalendarSums | None = None
+
+    @property
+    def sum_count(self) -> int:
+        """A series has a sum for each lead time, and then for each calendar period."""
+        return len(self.lead_times) + sum(self.calendar_sums.counts if self.calendar_sums else ())
+
+    def windows(self, ends: Array, horizon: int) -> Iterator[tuple[Array, Array]]:
+        """Yield series that share their sums, and [sums, horizon] the share of each step in each of these."""
+        leads = 1.0 * (np.arange(horizon) < np.array(self.lead_times, int)[:, None])
+        if not self.calendar_sums:
+            yield np.arange(len(ends)), leads
+            return
+        for end in np.unique(ends):
+            yield (
+                np.flatnonzero(ends == end),
+                np.vstack([leads, self.calendar_sums.windows(int(end))]),
+            )
+
+    def summed(self, paths: Array, ends: Array) -> Array:
+        """Return [n, any, sums] of [n, any, horizon]. `ends` are the periods of the series' first steps."""
+        sums = np.empty((*paths.shape[:2], self.sum_count))
+        for rows, windows in self.windows(ends, paths.shape[2]):
+            sums[rows] = paths[rows] @ windows.T
+        return sums
 
     @property
     def names(self) -> list[str]:
@@ -61,5 +88,5 @@ class Outputs:
 
 def open_limits(least: Array, most: Array, periods: Array) -> tuple[Array, Array]:
     """Return the limits of a sum of so many open `periods`, from those of one."""
-    count = np.maximum(periods, 1)
+    count = np.where(periods > 0, periods, 1)
     return np.where(periods > 0, least * count, 0), np.where(periods > 0, most * count, 0)

@@ -48,6 +48,7 @@ class ValidationResult:
         squared = plain_lists(self.scores.get("squared_errors", np.full(2, np.nan)))[-2]
         return {
             "relative_squared_error": squared,
+            "total_error": plain_lists(self.scores.get("total_error", np.array(np.nan))),
             "series": len(self.scores["hashes"]),
             "ensemble": ensemble,
             "seasonal_naive": naive,
@@ -223,6 +224,7 @@ def fit_combination(
             [members.squared_error(forecasts, seasonal_naive) for forecasts in everyone]
         ),
         "by_step": mean_of_finite(misses, axis=1),
+        "total_error": np.array(_total_error(members, combined)),
         "by_series": by_series.to_numpy(),
         "localisation": pd.DataFrame(members.localisation)
         .groupby(members.hashes)
@@ -231,6 +233,20 @@ def fit_combination(
         "hashes": by_series.index.to_numpy(),
     }
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
+
+
+def _total_error(members: MemberForecasts, combined: Array) -> float:
+    """Return by what share the sum of the held-out series was off, in a usual period."""
+    known, periods = (
+        np.isfinite(members.actual),
+        np.arange(members.actual.shape[1]) + members.origins[:, None],
+    )
+    cells = np.unique(
+        (periods * (members.windows.max(initial=0) + 1) + members.windows[:, None])[known],
+        return_inverse=True,
+    )[1]
+    given, actual = (np.bincount(cells, one[known]) for one in (combined, members.actual))
+    return float(np.abs(given - actual).sum() / np.abs(actual).sum()) if actual.any() else np.nan
 
 
 def before_window(batch: Batch, back: int, task: Task) -> Batch:

@@ -46,6 +46,7 @@ class InputOptions(Spec):
     static_col: Names = ()
     group_col: str | None = None
     in_stock_col: Annotated[str, Field(min_length=1)] | None = None
+    value_col: Annotated[str, Field(min_length=1)] | None = None
     aggregate: Names = ()
     layout: Literal["long", "time-columns", "series-columns"] = "long"
     freq: Annotated[str, BeforeValidator(str), AfterValidator(_frequency)] | None = None
@@ -68,6 +69,16 @@ class InputOptions(Spec):
         for name in names:
             if name in clashes or [other.casefold() for other in names].count(name.casefold()) > 1:
                 raise ValueError(f"the column {name!r} is given twice. Give each column one role")
+        if self.value_col in (
+            *self.id_col,
+            self.time_col,
+            self.target_col,
+            self.hour_col or "",
+            *self.level_columns,
+        ):
+            raise ValueError(
+                f"the column {self.value_col!r} is given twice. Give each column one role"
+            )
         for text, level in zip(self.aggregate, self.levels, strict=True):
             if not all(level) or set(level) & set(changing):
                 raise ValueError(
@@ -167,6 +178,8 @@ class InputOptions(Spec):
         if not self.target_col:
             return roles
         roles |= self.history_columns
+        if self.value_col:
+            roles.setdefault(self.value_col, "--value-col")
         options = {self.country_col: "--holidays", self.group_col: "--group-col"} | dict.fromkeys(
             self.static_col, "--static-col"
         )
@@ -179,5 +192,11 @@ class InputOptions(Spec):
 
     def for_future(self) -> "InputOptions":
         """The options for the table of future covariates, which is long and has no target."""
-        without = {"target_col": "", "past_col": (), "in_stock_col": None, "sheet": None}
+        without = {
+            "target_col": "",
+            "past_col": (),
+            "in_stock_col": None,
+            "value_col": None,
+            "sheet": None,
+        }
         return self.model_copy(update={"layout": "long", **without})

@@ -28,9 +28,12 @@ def filled_down(table: pa.Table, found: Columns, options: InputOptions) -> tuple
     keys, descriptive = _labels(found, options)
     if not keys or not has_blank_labels(table, found, options):
         return table, Reading()
-    inner = min(keys, key=lambda at: table[at].null_count)
-    is_detail = table[inner].is_valid().to_numpy()
-    if not is_detail.all() and not _are_subtotals(table, is_detail, found, options):
+    # The innermost label is on every row of data.
+    for inner in sorted(keys, key=lambda at: table[at].null_count):
+        is_detail = table[inner].is_valid().to_numpy()
+        if is_detail.all() or _are_subtotals(table, is_detail, found, options):
+            break
+    else:
         return table, Reading()
     filled, remarks, groups = table, [], np.zeros(len(table), np.int64)
     for at in sorted({*keys, *descriptive} - {inner}, key=lambda at: -table[at].null_count):

@@ -64,7 +64,9 @@ class Cells:
         with suppress(ValueError):
             return csv.read_csv(
                 pa.BufferReader(data),
-                csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=self._names),
+                csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=self._names
+                ),
                 csv.ParseOptions(delimiter=delimiter),
                 csv.ConvertOptions(column_types=dict.fromkeys(self._names, pa.string())),
             )

@@ -143,7 +143,13 @@ def _match_decimal_marks(header: list[str], body: list[list[str]], options: Inpu
     """Rewrite real numbers with the decimal mark of those typed as text; tell if it is a comma."""
     used = [at for at, name in enumerate(header) if name.strip()]
     found = find_columns([header[at] for at in used], options)
-    names = {options.target_col, *options.known_col, *options.history_columns, *options.static_col}
+    names = {
+        options.target_col,
+        *options.known_col,
+        *options.history_columns,
+        *options.static_col,
+        options.value_col,
+    }
     names -= set(options.id_col)
     columns = [
         used[at]

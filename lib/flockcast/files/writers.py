@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator
-from datetime import date, datetime
+from datetime import date, datetime, time
 from decimal import Decimal
 from typing import Any, BinaryIO
 
@@ -15,8 +15,9 @@ import pyarrow.parquet as pq
 
 from flockcast.errors import InputError
 
-WORKBOOK_ROWS = 1_048_575
+WORKBOOK_ROWS, WORKBOOK_COLUMNS = 1_048_575, 16_384
 _CELL_CHARACTERS = 32_767
+_SMALL = 0.1  # A smaller number would show too few digits.
 _FORMULA = re.compile(r"[\t\r]|\s*[=@]|\s*[+-](?!\d*\.?\d*$)")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
@@ -63,7 +64,9 @@ def write_workbook(
 
     def cell(value: Any) -> Any:
         if not (isinstance(value, str) or _unfit_for_a_cell(value)):
-            return value
+            made = WriteOnlyCell(sheet, value)
+            made.number_format = _number_format(value)
+            return made
         text = _NOT_XML.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
         if len(text) > _CELL_CHARACTERS:
             raise InputError(
@@ -77,6 +80,17 @@ def write_workbook(
         sheet.append([cell(value) for value in row])
     book.save(file)
     return []
+
+
+def _number_format(value: Any) -> str:
+    """Only the display is rounded. Whole numbers are ids, steps or counts, and get no separators."""
+    if isinstance(value, datetime):
+        return "yyyy-mm-dd hh:mm" if value.time() != time() else "yyyy-mm-dd"
+    if isinstance(value, date):
+        return "yyyy-mm-dd"
+    if isinstance(value, float):
+        return "#,##0.00" if abs(value) >= _SMALL or not value else "0.0000"
+    return "General"
 
 
 def _unfit_for_a_cell(value: Any) -> bool:

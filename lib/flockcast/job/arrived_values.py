@@ -13,7 +13,6 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of,
 from flockcast.core.batch_table import flat, from_bytes, lists, matrix
 from flockcast.core.frame import Frame
 from flockcast.ensemble.outputs import bound_names
-from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
 from flockcast.job.lifecycle import Job
 from flockcast.job.record import Record, run_table
@@ -30,6 +29,9 @@ _PATHS = pa.schema(
         "actual": _NUMBERS,
         "forecasts": _NUMBERS,
         "bounds": _NUMBERS,
+        "naive": _NUMBERS,
+        "origin": pa.int64(),
+        "unit_value": pa.float64(),
         "unstocked": pa.int64(),
         "due": pa.bool_(),
         "agrees": pa.bool_(),
@@ -68,10 +70,12 @@ def scored_paths(
         periods=job.input.complete_periods,
         horizon=max(record["configuration"]["horizon"] for record in records),
         absent=0.0 if job.settings.fill == "zero" else np.nan,
+        season=round(next(iter(records[-1]["details"]["seasons"]), 1)),
+        by_value=bool(job.settings.value_col),
     )
-    return rows.join(panel.frame.select("key", "start", "values", "stock"), ["key"], "left").map(
-        align, _PATHS
-    )
+    return rows.join(
+        panel.frame.select("key", "start", "values", "stock", "unit_value"), ["key"], "left"
+    ).map(align, _PATHS)
 
 
 def run_errors(paths: Frame, levels: tuple[float, ...]) -> Frame:
@@ -93,6 +97,8 @@ def _align(
     periods: range,
     horizon: int,
     absent: float,
+    season: int,
+    by_value: bool,
 ) -> pa.Table:
     """`absent` stands in where the input has no row: a series that sold nothing has none at all."""
 
@@ -105,7 +111,7 @@ def _align(
     origins = calendar.periods(stamps_of(pc.list_flatten(rows["times"])).to_numpy()[steps == 0])
     forecasts, *bounds = (padded(name, horizon, steps) for name in names)
     known = pc.list_value_length(rows["history"]).to_numpy()
-    past = int(known.max())
+    past = max(int(known.max()), 1)
     history = padded("history", past, ranges(past - known, known))
     wanted = origins[:, None] + np.arange(-past, horizon)
     lengths = pc.list_value_length(rows["values"]).fill_null(0).to_numpy()
@@ -128,6 +134,9 @@ def _align(
         lists(actual),
         lists(forecasts),
         lists(np.hstack([np.empty((len(rows), 0)), *bounds])),
+        lists(_seasonal_naive(history, season, horizon)),
+        origins,
+        rows["unit_value"].fill_null(0.0 if by_value else 1.0),
         is_short.sum(axis=1),
         has_values(actual),
         pa.array(change <= _RESTATEMENT * size, mask=~(size > 0) | (lengths == 0)),
@@ -135,21 +144,33 @@ def _align(
     return pa.table(columns, schema=_PATHS)
 
 
-def check_target(paths: Frame, records: list[Record], target: str) -> None:
-    """The input must tell the past as the run knew it. Without overlap, only the name can vouch."""
+def _seasonal_naive(history: Array, season: int, horizon: int) -> Array:
+    """Where the value of a season before is unknown, the last known one stands in."""
+    places = history.shape[1] - season + np.arange(horizon) % season
+    found = np.where(places >= 0, history[:, places.clip(0)], np.nan)
+    last = history[np.arange(len(history)), -1 - np.isfinite(history[:, ::-1]).argmax(axis=1)]
+    return np.nan_to_num(np.where(np.isnan(found), last[:, None], found))
+
+
+def odd_runs(paths: Frame, records: list[Record], target: str) -> dict[str, str]:
+    """Return by run why it cannot be scored. The input must tell the past as the run knew it.
+
+    Without overlap, only the target's name can vouch.
+    """
     found = paths.aggregate(["scored_run", "agrees"], series=("count", "key")).collect().to_pylist()
-    counts = Counter({(row["scored_run"], row["agrees"]): row["series"] for row in found})
+    counts, odd = Counter({(row["scored_run"], row["agrees"]): row["series"] for row in found}), {}
     for record in records:
         name, own = record["run_id"], record["configuration"]["target_col"]
         same, other = counts[name, True], counts[name, False]
         if other > same:
-            raise InputError(
+            odd[name] = (
                 f"Column {target!r} is not what run {name!r} forecast: for {other:,} of "
                 f"{same + other:,} series, its past values differ from those of that run's {own!r}. "
                 "Check --input, --target-col and --duplicates, or choose runs with --run-id."
             )
-        if not same and plain_header(target) != target_of(record):
-            raise InputError(
+        elif not same and plain_header(target) != target_of(record):
+            odd[name] = (
                 f"Run {name!r} forecast {own!r}, not {target!r}. If both are the same figure, "
                 "rename the column, or include some periods that the run knew."
             )
+    return odd

@@ -26,6 +26,10 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
     if settings.mlflow and not find_spec("mlflow"):
         raise InputError("--mlflow needs MLflow. Install it with: pip install mlflow")
     added = ["aggregate"] * bool(settings.aggregate) + ["lead_time"] * bool(settings.lead_time)
+    added += ["sum_by", "to_date", "complete"] * bool(settings.sum_by)
+    added += ["unit_value"] * bool(settings.value_col) + ["aggregate_values"] * bool(
+        settings.aggregate
+    )
     added += ["component", "value"] * settings.explain
     if max(settings.lead_time, default=0) > settings.horizon:
         raise InputError(
@@ -52,6 +56,7 @@ def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None
         "series": "status",
         "metrics": "member",
         "lead_time_forecasts": "lead_time",
+        "summed_forecasts": "sum_by",
     }
     if nodes and (schema := schemas["aggregate_forecasts"]):
         for own in (one for one in (*nodes.ids, nodes.time) if one.name in schema.names):

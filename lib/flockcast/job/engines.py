@@ -40,14 +40,21 @@ def engine_at_hand(settings: Settings | None = None) -> Engine:
 
 
 def local_rows(
-    engine: Engine, sources: list[tuple[Source, InputOptions]], settings: Settings
+    engine: Engine,
+    sources: list[tuple[Source, InputOptions]],
+    settings: Settings,
+    stored_rows: int = 0,
 ) -> list[LongRows] | None:
     """Return the inputs in memory, unless Spark is to read them."""
     width = 1 + len(settings.known_col) + len(settings.history_columns) + bool(settings.holidays)
     forced = settings.engine == "local"
     small = settings.engine == "auto"
     if not isinstance(engine, LocalEngine) or not (
-        forced or (small and sum(rows_in(source) for source, _ in sources) * width <= LOCAL_ROWS)
+        forced
+        or (
+            small
+            and sum(rows_in(source) for source, _ in sources) * width + stored_rows <= LOCAL_ROWS
+        )
     ):
         return None
     found: list[LocalRows] = []

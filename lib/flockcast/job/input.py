@@ -10,6 +10,7 @@ from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.inference import infer_calendar
 from flockcast.calendars.stamps import clock_kind
+from flockcast.calendars.sums import CalendarSums
 from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
 from flockcast.errors import InputError
@@ -37,6 +38,7 @@ class Input:
     """Changes whenever the data does."""
     remarks: list[str]
     profile: InputProfile
+    calendar_sums: CalendarSums | None
 
     @property
     def spacing(self) -> str | None:
@@ -95,6 +97,8 @@ class FromStoredRun:
     covariates: Covariates | None = None
     calendar: Calendar | None = None
     seasons: tuple[float, ...] = ()
+    stored_rows: int = 0
+    """How many stored forecasts the job will read. They count towards the choice of the engine."""
     links: list[Any] = field(default_factory=list)
 
 
@@ -141,6 +145,7 @@ def read_input(
         version=f"version {rows.version}, {version}" if rows.version else version,
         remarks=remarks,
         profile=profile,
+        calendar_sums=settings.calendar_sums(calendar),
     )
 
 

@@ -129,7 +129,11 @@ def start_job(
     inherited: FromStoredRun | None = None,
 ) -> Iterator[Job]:
     """Check all that can be checked, and profile the input. A job that ends well leaves no working data."""
-    progress, run_id, inherited = Progress(), _run_id(request.run_id), inherited or FromStoredRun()
+    progress, run_id, inherited = (
+        Progress(),
+        named_run(request.run_id),
+        inherited or FromStoredRun(),
+    )
     check_options(command, settings, request.future is not None)
     settings = settings if command == "score" else settings.pinned()
     engine, given = engine_at_hand(settings), [(request.data, cast(InputOptions, settings))]
@@ -144,13 +148,15 @@ def start_job(
     ]
     with explain_failures(str(request.output)):
         links = links_of(request.successors, settings, engine, inherited.links)
-        rows = local_rows(engine, sources, settings)
+        rows = local_rows(engine, sources, settings, inherited.stored_rows)
         if rows is None and isinstance(engine, LocalEngine):
             # What can be refused without the sources is refused before the JVM starts.
             check_ready(command, settings, Output.of(engine, request.output), [])
             with progress.stage("start"):
                 engine = spark_engine(settings, [*map(str, filter(None, places)), request.output])
         output = Output.of(engine, request.output)
+        if warning := output.store.warning():
+            progress.say(f"Warning: {warning}.")
         output.check_apart([place for place in places if place])
         workspace = output.workspace(short_hash(run_id))
         with running(engine):
@@ -164,7 +170,7 @@ def start_job(
             relevant = settings.stored() | {"max_fallback": None, "mlflow": None}
             workspace.fingerprint = short_hash(json.dumps([*parts, relevant]))
             names = [str(place) for place in places if place]
-            with _holding(workspace, run_id, progress):
+            with holding(workspace, run_id, progress):
                 yield Job(
                     command,
                     run_id,
@@ -180,7 +186,7 @@ def start_job(
 
 
 @contextmanager
-def _holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[None]:
+def holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[None]:
     workspace.claim()
     try:
         yield
@@ -195,7 +201,7 @@ def _holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[
         workspace.clear()
 
 
-def _run_id(given: str | None) -> str:
+def named_run(given: str | None) -> str:
     if given is None:
         return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid4().hex[:6]}"
     if not (

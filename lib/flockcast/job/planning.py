@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from flockcast.preparation.families import Families
 from flockcast.preparation.links import Succession
 from flockcast.preparation.siblings import Groupings, Signals
 from flockcast.stages.aggregation import PanelWithNodes, add_nodes
+from flockcast.stages.calendar_sums import summed_table
+from flockcast.stages.hidden_totals import without_totals
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import explanations_table
 from flockcast.stages.reconciliation import chosen_method, reconciled
@@ -42,6 +45,10 @@ def prepared_panel(job: Job) -> StoredPanel:
 
 def packed_panel(job: Job, backtested: int = 0) -> StoredPanel:
     panel = job.input.pack(job.workspace)
+    if job.settings.aggregate:
+        end = job.input.packer.last_period + 1
+        panel, remarks = without_totals(panel, job.settings.id_col, end)
+        job.input.remarks.extend(remarks)
     if job.settings.in_stock_col:
         counts = np.sum(panel.collect(stock_counts), axis=0).tolist()
         job.facts["stock"] = dict(zip(("empty", "partly", "sold_anyway"), counts, strict=True))
@@ -85,13 +92,14 @@ def forecast_all(
 ) -> tuple[Results, str | None]:
     """Return the results, and how they were reconciled. The history ends before period `end`."""
     settings = job.settings
+    outputs = replace(settings.outputs, calendar_sums=job.input.calendar_sums)
     if isinstance(panel, PanelWithNodes):
         sample = panel.series.sample(panel.series.size.share(_LAUNCH_SERIES, _LAUNCH_VALUES))
         fitted = fitted.with_launches(sample, job.input.first_period, end)
     if panel.has_new:
         fitted = fitted.with_peers(panel, settings.outputs)
     results = Results.of(
-        panel, fitted, settings.outputs, Hierarchy.of(settings) if settings.aggregate else None
+        panel, fitted, outputs, Hierarchy.of(settings) if settings.aggregate else None
     )
     if not settings.aggregate:
         return results, None
@@ -109,6 +117,12 @@ def planning_tables(job: Job, shaped: Shaped) -> dict[str, Frame]:
     if job.settings.lead_time:
         sums = shaped(lambda one, actual: lead_time_table(one.series, actual))
         tables["lead_time_forecasts"] = job.input.key_columns.restore(sums)
+    if job.settings.sum_by:
+        tables["summed_forecasts"] = job.input.key_columns.restore(shaped(summed_table))
+    if job.settings.sum_by and nodes:
+        tables["aggregate_summed_forecasts"] = nodes.restore(
+            shaped(partial(summed_table, of_nodes=True))
+        )
     if job.settings.explain:
         parts = shaped(lambda one, actual: explanations_table(one.series, actual))
         tables["explanations"] = job.input.key_columns.restore(parts)

@@ -7,7 +7,15 @@ from functools import partial
 import pyarrow as pa
 
 from flockcast.core.frame import Frame
-from flockcast.job.record import Record, predecessor, read_records, run_table, write_record
+from flockcast.job.current import name_current
+from flockcast.job.record import (
+    Record,
+    has_forecasts,
+    predecessor,
+    read_records,
+    run_table,
+    write_record,
+)
 from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import TABLES, Commit, Store
 
@@ -32,6 +40,8 @@ def publish(
 
     earlier = next((one for one in read_records(store) if one["run_id"] == run_id), None)
     kept = _pinned(store, earlier) if earlier else None
+    columns = {name: rows.schema.names for name, rows in tables.items()}
+    record = record | {"details": record["details"] | {"columns": columns}}
     details = record["details"] | ({"replaces": kept} if kept else {})
     writing = record | {"status": "writing", "details": details}
     as_owner(partial(write_record, store, run_id, writing))
@@ -48,6 +58,8 @@ def publish(
                 check_owner()
                 roll_back(store, kept)
         raise
+    if earlier or has_forecasts(record):
+        name_current(store)
 
 
 def roll_back(store: Store, kept: Record) -> None:

@@ -16,8 +16,7 @@ from flockcast.storage.location import Location
 from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
 from flockcast.storage.workspace import short_hash
 
-_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "anomalies", "weights")
-
+_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "anomalies", "weights", "current")
 
 _WRITTEN = {
     "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
@@ -33,6 +32,8 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
         settings.lead_time
     )
     asked += ["explanations"] * settings.explain
+    if settings.sum_by:
+        asked += ["summed_forecasts", *["aggregate_summed_forecasts"] * bool(settings.aggregate)]
     with output.opening():
         for table in (*_WRITTEN[command], *asked, "runs"):
             output.store.check_free(table)

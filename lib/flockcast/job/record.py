@@ -1,14 +1,18 @@
 """A run's row in the `runs` table."""
 
 import json
+import re
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.stretches import periods_between
 from flockcast.core.format_version import check_format
 from flockcast.core.frame import Frame
+from flockcast.ensemble.outputs import Outputs
 from flockcast.errors import InputError, suggestion
 from flockcast.storage.store import TABLES, Store
 
@@ -50,7 +54,7 @@ def write_record(store: Store, run_id: str, record: Record) -> None:
 
 def read_records(store: Store) -> list[Record]:
     """Return all runs, oldest first."""
-    rows = store.read_small("runs").to_pylist() if store.schema("runs") else []
+    rows = store.all_runs().to_pylist() if store.schema("runs") else []
     for row in rows:
         what = f"Run {row['run_id']!r} in {store.place('runs')}"
         check_format(
@@ -83,7 +87,10 @@ def find_record(store: Store, run_id: str | None, table: str = "series") -> Reco
     finished = [
         name
         for name, record in records.items()
-        if record["status"] == "finished" and (run_id or table in record["details"]["tables"])
+        if record["status"] == "finished"
+        and (run_id or table in record["details"]["tables"])
+        # Later nights must not take up a what-if's models by chance.
+        and (run_id or table != "models" or not scenario_of(record))
     ]
     if run_id in records and records[run_id]["status"] == "writing":
         raise InputError(
@@ -96,6 +103,28 @@ def find_record(store: Store, run_id: str | None, table: str = "series") -> Reco
     if run_id is not None:
         raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, finished[::-1])}")
     return records[finished[-1]]
+
+
+def scenario_of(record: Record) -> str | None:
+    return record["configuration"].get("scenario")
+
+
+def has_forecasts(record: Record) -> bool:
+    """Tell whether a run has finished forecasts of the future that are no what-if."""
+    is_finished = record["status"] == "finished" and "forecasts" in record["details"]["tables"]
+    return is_finished and not scenario_of(record)
+
+
+def input_end(record: Record) -> int:
+    """Return the wall time of the input's last value. An older run knows its period at most."""
+    read, calendar = record["details"].get("read"), calendar_of(record)
+    if not read:
+        return -(2**62)
+    if "end" in read:
+        return int(calendar.clock.wall(np.array([read["end"]]))[0])
+    last = read["last"].removesuffix(f" {calendar.clock.zone}")
+    period = periods_between(f"{last}..{last}", calendar)[0]
+    return int(calendar.wall(np.array([period]))[0])
 
 
 def calendar_of(record: Record) -> Calendar:
@@ -119,6 +148,35 @@ def run_table(store: Store, record: Record, name: str) -> Frame:
         )
     store.schema(name)  # Refuses a newer format.
     return store.read(name, [record["run_id"]], record.get("versions", {}).get(name))
+
+
+def own_table(store: Store, record: Record, name: str) -> Frame:
+    """The same without the columns that only other runs have, and in the order in which the run wrote them."""
+    rows = run_table(store, record, name)
+    written = record["details"].get("columns", {}).get(name)
+    if written is None:
+        written = [one for one in rows.schema.names if one != "run_id" and _may_have(record, one)]
+        if record["command"] != "backtest" and name != "anomalies":
+            written = [
+                one
+                for one in written
+                if one != "actual" or one in record["configuration"]["id_col"]
+            ]
+    return rows.select("run_id", *written)
+
+
+def _may_have(record: Record, column: str) -> bool:
+    """A run before format 4 did not record its columns, so they are told from its settings."""
+    settings = record["configuration"]
+    if column in (*settings["id_col"], settings["time_col"]):
+        return True
+    if re.fullmatch(r"(lo|hi|q)_[\d_]+", column):
+        return (
+            column in Outputs(tuple(settings["level"]), tuple(settings.get("quantile", ()))).names
+        )
+    if column in ("window", "cutoff", "scored_run"):
+        return bool(record["command"] == ("score" if column == "scored_run" else "backtest"))
+    return column not in ("model_forecast", "aggregate_values", "unit_value")
 
 
 def small_table(store: Store, record: Record, name: str) -> pa.Table:

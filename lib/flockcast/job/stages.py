@@ -44,7 +44,7 @@ def apply_and_publish(
     restore = job.input.key_columns.restore
     tables = {
         "forecasts": restore(forecasts_table(results)),
-        "series": restore(series_table(results)),
+        "series": restore(series_table(results, job.settings)),
         "member_forecasts": restore(member_forecasts_table(results)),
         "anomalies": anomalies_table(results, job.input.key_columns),
         "weights": serialisation.weight_rows(fitted),

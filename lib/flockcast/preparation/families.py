@@ -19,6 +19,7 @@ from flockcast.task import Task
 _YOUNG_CYCLES = 1.5  # From this age on, a series shows its own season.
 _BORROWED_CYCLES = 3  # Its history is filled up to so many.
 _LEAST_INDEX = 0.05  # A family that hardly sold says little about the level of one series then.
+_RELIABLE = 0.25  # A shape of which less than this share repeats is flattened.
 _ANCHOR_BYTES = 8
 
 
@@ -91,7 +92,11 @@ def _shape(signal: Array, task: Task) -> tuple[Array, float, int]:
     swings = np.sqrt(index) - np.sqrt(index).mean()
     repeated = max(np.mean(swings[lag:] * swings[:-lag]), 0)
     reliability = min(repeated / (swings.var() + 1e-12), 1)
-    return 1 + reliability**0.5 * (index - 1), repeated * reliability**2, season
+    return (
+        1 + min(reliability / _RELIABLE, 1) * (index - 1),
+        (repeated * reliability**2) ** 2,
+        season,
+    )
 
 
 def _combined(shapes: list[tuple[Array, float, int]], length: int) -> Array:

@@ -48,6 +48,7 @@ class Rows:
     known: Array
     past: Array
     stock: Array
+    unit_values: Array
     unordered: Array
     future: Array
 
@@ -115,6 +116,7 @@ class Packer:
             matrix,
             np.column_stack([matrix[:, :0], *past]),
             column["stock"][:, None] if "stock" in column else matrix[:, :0],
+            column["unit_value"][:, None] if "unit_value" in column else matrix[:, :0],
             is_unordered(column.get("order", np.zeros(len(stamps), np.int64))),
             future,
         )
@@ -161,6 +163,8 @@ class Packer:
             attributes=self._attributes(table),
         )
         batch = self._note_repairs(batch, past, cells, counts)
+        if self.options.value_col:
+            batch = self._with_worth(batch, past)
         if self.options.in_stock_col:
             batch = self._with_stock(batch, past, cells)
         return (
@@ -227,6 +231,22 @@ class Packer:
             row for row, key in enumerate(batch.keys) if "null" in key and None in json.loads(key)
         ]
         return batch.noted(np.array(empty), ["empty id: a part of the id is empty"] * len(empty))
+
+    def _with_worth(self, batch: Batch, rows: Rows) -> Batch:
+        """A unit is worth its series' latest value above 0: exports often have a price of 0 where nothing sold."""
+        for row in np.flatnonzero(rows.unit_values < 0)[:1]:
+            raise PackingError(
+                f"Column {self.options.value_col!r} of --value-col holds {rows.unit_values[row, 0]:g} for series "
+                f"{show_key(batch.keys[rows.owners[row]])}. It takes the worth of one unit, which is 0 or more."
+            )
+        given = np.flatnonzero((rows.unit_values > 0) & np.isfinite(rows.unit_values))
+        latest = given[np.diff(rows.owners[given], append=-1) != 0]
+        worth = np.zeros((len(batch), 1))
+        worth[rows.owners[latest]] = rows.unit_values[latest]
+        noted = batch.noted_counts(
+            worth[:, 0] == 0, "no unit value: it counts as 0 in whatever goes by value"
+        )
+        return replace(noted, worth=worth)
 
     def _with_stock(self, batch: Batch, rows: Rows, cells: Array) -> Batch:
         """A period that says nothing of its stock had it."""

@@ -14,6 +14,7 @@ from flockcast.repairs.survival import DROP, JUMP, Episodes
 from flockcast.task import Task
 
 _STEP = 5.0  # In standard deviations.
+_LARGE_JUMP = np.log(4)  # From here on, a note gives a multiple and no percentage.
 _RECENT_REACHES = 2  # An older change must have been found as a level shift, which asks for more.
 _AGE_TO_FORGIVE = 4  # From this age on, one stray value does not end an episode.
 
@@ -68,11 +69,13 @@ def describe_changes(batch: Batch, scale: Scale, changes: Episodes, task: Task) 
     """Return a text such as `+60% from 2024-03-01` for each."""
     texts = []
     for series, start, jump in zip(changes.series, changes.starts, changes.jumps, strict=True):
-        size = (
-            f"{np.expm1(jump):+.0%}"
-            if scale.logged[series]
-            else f"{jump * scale.sizes[series]:+.4g}"
-        )
+        size = f"{jump * scale.sizes[series]:+.4g}"
+        if scale.logged[series]:
+            size = (
+                f"{np.expm1(jump):+.0%}"
+                if jump < _LARGE_JUMP
+                else f"{np.exp(jump):,.0f} times the level"
+            )
         period = int(batch.starts[series] + start - batch.offsets[series])
         texts.append(f"{size} from {task.calendar.show(period) if task.calendar else period}")
     return texts

@@ -14,9 +14,9 @@ from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
 from flockcast.ensemble.outputs import bound_names
 from flockcast.job.arrived_values import target_of
-from flockcast.job.record import Record, calendar_of, visible_records
+from flockcast.job.record import Record, calendar_of, has_forecasts, visible_records
+from flockcast.job.run_rows import forecast_table, has_reasons, keyed, latest
 from flockcast.repairs.anomalies import KINDS, LEVEL_SHIFT, STOCK_OUT
-from flockcast.report.run_rows import forecast_table, has_reasons, keyed, latest
 from flockcast.storage.store import Store
 
 LISTED = 6
@@ -51,8 +51,7 @@ def earlier_runs(store: Store, record: Record) -> list[Record]:
     found = [
         one
         for one in visible_records(store)
-        if one["status"] == "finished"
-        and "forecasts" in one["details"]["tables"]
+        if has_forecasts(one)
         and one["finished_at"] < record["finished_at"]
         and subject(one) == subject(record)
     ]
@@ -69,6 +68,7 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
         ["key"], first=("min", "time"), steps=("list", "step"), forecasts=("list", "forecast")
     )
     described = ["status", "history", *["last_year"] * reasons]
+    described += ["unit_value"] * bool(settings.get("value_col"))
     rows = rows.join(keyed(store, record, "series", **{name: name for name in described}), ["key"])
     if reasons:
         odd = keyed(
@@ -153,7 +153,7 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
     near, origins = month_ahead(calendar, horizon), calendar.periods(rows["first"].to_numpy())
     forecasts, history = np.zeros((len(rows), horizon)), _padded(rows["history"], near, right=True)
     forecasts[_owners(rows["steps"]), flat(rows["steps"]) - 1] = flat(rows["forecasts"])
-    total, lists = forecasts.sum(axis=1), {}
+    total, lists = forecasts.sum(axis=1), dict[str, tuple[Array, ...]]()
 
     def against(reason: str, now: Array, then: Array, chosen: Array | bool = True) -> None:
         lists[reason] = np.abs(now - then) * chosen, now, then
@@ -192,6 +192,10 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
             for one in (np.nan_to_num(excess), excess > 0, excess >= 0)
         )
         lists["band"] = stake * (misses >= np.maximum(_FEWEST_MISSES, judged / 2)), misses, judged
+    worth = (
+        rows["unit_value"].to_numpy() if "unit_value" in rows.column_names else np.ones(len(rows))
+    )
+    lists = {reason: (stake * (worth + 1e-12), *rest) for reason, (stake, *rest) in lists.items()}
     parts = [
         pa.table(
             [
@@ -208,7 +212,7 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
             "reason": f"all_{reason}",
             "key": "",
             "stake": 0,
-            "now": lost.sum(),
+            "now": lost @ worth,
             "then": np.count_nonzero(lost),
         }
         for reason, (_, lost, _) in lists.items()

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from flockcast.calendars.spans import month_ahead
 from flockcast.job.record import Record, calendar_of
 from flockcast.report.attention import Entry, attention, earlier_runs, recent_periods
-from flockcast.report.charts import SeriesView, amount, change_chart, component_chart, series_chart
+from flockcast.report.charts import SeriesView, change_chart, component_chart, series_chart
 from flockcast.report.markup import Html, joined, shortened, table, tag
-from flockcast.report.run_rows import has_reasons
+from flockcast.report.numbers import amount, relative
 from flockcast.report.series_views import SeriesViews
 from flockcast.storage.store import Store
 
@@ -44,13 +44,17 @@ def cards(record: Record, views: list[SeriesView], anchors: Sequence[str] = ()) 
     return joined(found)
 
 
-def attention_section(store: Store, record: Record) -> Html:
-    earlier, settings = earlier_runs(store, record), record["configuration"]
+def attention_section(store: Store, record: Record, against: Record | None = None) -> Html:
+    earlier, settings = (
+        [against] if against else earlier_runs(store, record),
+        record["configuration"],
+    )
     lists, near = (
         attention(store, record, earlier),
         month_ahead(calendar_of(record), settings["horizon"]),
     )
     span, total = periods_text(record, near), ("series", "forecast in all", "why")
+    (lost,), by_value = lists["all_lost"], bool(settings.get("value_col"))
     headers = {
         "ahead": (
             f"Largest changes in the next {span}",
@@ -75,20 +79,21 @@ def attention_section(store: Store, record: Record) -> Html:
         ),
         "lost": (
             f"Estimated lost sales in the last {periods_text(record, recent_periods(near))}: "
-            f"{amount(lists['all_lost'][0].now)} in {lists['all_lost'][0].then:,.0f} series",
+            f"{amount(lost.now)}{' in value,' * by_value} in {lost.then:,.0f} series",
             ("series", "short for", "lost", "notes"),
         ),
         "fallback": ("Fallbacks", total),
         "new": ("New series", total),
         "band": ("Actual values that keep leaving the widest band", ("series", "outside", "notes")),
     }
+    stake = "value" if by_value else "volume"
     keys = list(dict.fromkeys(entry.key for reason in headers for entry in lists.get(reason, ())))
     views = dict(zip(keys, SeriesViews(store, record).of_keys(keys), strict=True))
     parts = [
         tag(
             "p",
             legend(record),
-            " Each list is ranked by the volume at stake, and a name leads to its chart.",
+            f" Each list is ranked by the {stake} at stake, and a name leads to its chart.",
         )
     ]
     for reason, (title, header) in headers.items():
@@ -104,14 +109,6 @@ def attention_section(store: Store, record: Record) -> Html:
                 tag("h3", title),
                 tag("div", table([header, *rows], numbers=False), class_="listed"),
             ]
-    quiet = [
-        text
-        for reason, text in _QUIET.items()
-        if reason not in lists
-        and (reason not in ("previous", "band") or earlier)
-        and (reason not in ("last_year", "anomalies") or has_reasons(record))
-    ]
-    parts += [tag("p", f"There are no {', no '.join(quiet)}.")] * bool(quiet)
     if not earlier and record["command"] != "backtest":
         parts.append(tag("p", "There is no earlier run to compare with."))
     if "explanations" not in record["details"]["tables"]:
@@ -121,15 +118,6 @@ def attention_section(store: Store, record: Record) -> Html:
         cards(record, list(views.values()), [f"s{at}" for at in range(len(keys))]),
     ] * bool(keys)
     return joined(parts)
-
-
-_QUIET = {
-    "previous": "changes from the previous run",
-    "last_year": "forecasts known to be far from last year",
-    "anomalies": "recent anomalies",
-    "fallback": "fallbacks",
-    "band": "series that keep leaving the band",
-}
 
 
 def legend(record: Record) -> str:
@@ -166,5 +154,5 @@ def _cells(record: Record, reason: str, entry: Entry, view: SeriesView) -> list[
             for one in view.anomalies
             if (one.actual, one.expected) == entry[1:]
         )
-    share = f" ({change / entry.then:+.0%})" if entry.then > 0 else ""
+    share = f" ({text})" if (text := relative(entry.now, entry.then)) else ""
     return [amount(entry.then), amount(entry.now), amount(change, "+") + share, why]

@@ -9,6 +9,7 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.effects.terms import LEVEL, TREND
 from flockcast.report.markup import Html, joined, shortened, tag
+from flockcast.report.numbers import amount
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _INK, _GRID = "#444444", "#e4e4e4"
@@ -287,11 +288,6 @@ def _extent(values: Array, margin: float) -> tuple[float, float]:
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
     pad = margin * (high - low) if high - low > 1e-9 * abs(high) else abs(high) / 10 or 1.0
     return low - pad, high + pad
-
-
-def amount(value: float, sign: str = "") -> str:
-    """Write about three digits, and more only for whole units."""
-    return f"{value:{sign},.0f}" if 100 <= abs(value) < 1e15 else f"{round(value, 6) + 0:{sign}.3g}"
 
 
 def _short(value: float) -> str:

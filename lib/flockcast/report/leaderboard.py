@@ -98,6 +98,10 @@ def scope_lines(record: Record) -> list[str]:
             f"Cutoff {window['cutoff']}: {window['scored']:,} series scored, {window['no_history']:,} "
             f"without history and {window['no_actual']:,} without later values left out."
         )
+    if odd := details.get("odd_runs"):
+        lines.append(
+            f"Skipped, since their past values differ from this input's: {', '.join(odd)}."
+        )
     unstocked = sum(one.get("unstocked", 0) for one in details.get("windows", [details]))
     if record["configuration"].get("in_stock_col"):
         lines.append(
@@ -214,8 +218,7 @@ def pooled_rows(record: Record) -> Rows:
     levels, quantiles = ([*map(level_name, settings[key])] for key in ("level", "quantile"))
     header = [
         "forecasts of",
-        "WAPE",
-        "bias",
+        *(f"{one} by value" if settings.get("value_col") else one for one in ("WAPE", "bias")),
         *(f"within {one:g}%" for one in settings["level"]),
         *(f"service {100 * one:g}%" for one in settings["quantile"]),
     ]
@@ -245,5 +248,7 @@ def promised_and_achieved(record: Record) -> dict[str, list[tuple[float, float]]
             for name, share in zip(outputs.names, outputs.shares, strict=True)
         )
         for row in record["details"].get("pooled", [])
-        if not row["name"].startswith(("step", "ordinary", "closed"))
+        if not row["name"].startswith(
+            ("step", "ordinary", "closed", "A items", "B items", "C items")
+        )
     }

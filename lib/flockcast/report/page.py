@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flockcast.errors import InputError
-from flockcast.job.record import Record, run_table
+from flockcast.job.record import Record, run_table, scenario_of
 from flockcast.report.attention_section import attention_section, cards
 from flockcast.report.charts import (
     SeriesView,
@@ -16,6 +16,7 @@ from flockcast.report.charts import (
     step_chart,
 )
 from flockcast.report.clusters import cluster_section
+from flockcast.report.differences import check_comparable, difference_section
 from flockcast.report.leaderboard import (
     comparison_rows,
     friedman_verdict,
@@ -30,6 +31,8 @@ from flockcast.report.leaderboard import (
     status_counts,
 )
 from flockcast.report.markup import Html, joined, table, tag
+from flockcast.report.overview import overview_section
+from flockcast.report.planning import override_rows, value_added_tables
 from flockcast.report.series_views import SeriesViews, level_views
 from flockcast.storage.store import Store
 
@@ -59,24 +62,39 @@ th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top; border-
   .listed :is(th, td) { border: 0; padding-right: 6px }
   .listed :is(th, td):last-child { width: 100%; color: #555 }
 }
+.facts { font-size: 17px; margin: 1.5em 0 0; padding-left: 1.2em }
 h1 { font-size: 1.5em }
 figure { margin: 0 }
 figcaption { font-size: 13px; color: #555 }
 </style>""")
 
 
-def render(store: Store, record: Record, series: Sequence[Any] = ()) -> Html:
-    """What needs a look comes first, then the totals, and then the model."""
+def render(
+    store: Store, record: Record, series: Sequence[Any] = (), against: Record | None = None
+) -> Html:
+    """The whole comes first, then what needs a look, then the totals, and then the model."""
     sections, views, details = {}, SeriesViews(store, record), record["details"]
     forecasts = record["command"] != "score" and record["status"] == "finished"
     if series and not forecasts:
         raise InputError(
             f"Run {record['run_id']!r} has no forecasts to draw. Choose another --run-id."
         )
+    if against:
+        check_comparable(record, against)
+    if forecasts:
+        sections["In all"] = overview_section(store, record)
+    if against:
+        sections[f"Against run {against['run_id']}"] = difference_section(store, record, against)
+    if record["command"] == "override":
+        sections["Overrides"] = table(override_rows(store, record))
+    if added := value_added_tables(record):
+        sections["Value added"] = joined(
+            part for title, rows in added for part in (tag("p", title), table(rows))
+        )
     if series:
         sections["Chosen series"] = cards(record, views.of_ids(series))
     if forecasts:
-        sections["Needs attention"] = attention_section(store, record)
+        sections["Needs attention"] = attention_section(store, record, against)
     if details.get("levels") or details.get("pooled"):
         sections["Totals and service levels" if details.get("levels") else "Service levels"] = (
             _levels(record)
@@ -95,7 +113,7 @@ def render(store: Store, record: Record, series: Sequence[Any] = ()) -> Html:
         sections |= {"Typical series": gallery(typical)} | (
             {"Worst series": gallery(worst)} if worst else {}
         )
-    title = f"flockcast {record['command']} {record['run_id']}"
+    title = _title(record)
     body = tag(
         "body",
         tag("h1", title),
@@ -109,6 +127,16 @@ def render(store: Store, record: Record, series: Sequence[Any] = ()) -> Html:
     )
 
 
+def _title(record: Record) -> str:
+    kinds = {"backtest": "Backtest", "score": "Scores", "override": "Plan"}
+    kind = (
+        f"What-if {name!r}: forecast"
+        if (name := scenario_of(record))
+        else kinds.get(record["command"], "Forecast")
+    )
+    return f"{kind} of {record['configuration']['target_col']}, {record['series']:,} series"
+
+
 def gallery(views: list[SeriesView]) -> Html:
     return tag("div", *map(series_chart, views), class_="pair")
 
@@ -118,6 +146,7 @@ def _what_ran(record: Record) -> Html:
     statuses = status_counts(record)
     seasons = season_lengths(record) or "none"
     facts = {
+        "run": f"{record['run_id']}, by flockcast {record['command']}",
         "status": (
             f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast "
             f"{record['flockcast_version']}"
@@ -176,7 +205,9 @@ def _levels(record: Record) -> Html:
             table(rows),
             tag("figure", caption, coverage_chart(promised_and_achieved(record))),
         ]
-    if views := level_views(record):
+    if record["command"] != "override" and (
+        views := level_views(record)
+    ):  # They show the model's forecasts.
         parts += [
             tag("p", "Each chart shows a level's largest node, with its history like for like."),
             gallery(views),

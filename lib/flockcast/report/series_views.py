@@ -16,12 +16,12 @@ from flockcast.calendars.spans import month_ahead, period_length
 from flockcast.core.arrays import Array
 from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
-from flockcast.effects.terms import STOCK_OUTS, UNEXPLAINED, season_name
+from flockcast.effects.terms import OVERRIDE, STOCK_OUTS, UNEXPLAINED, season_name
 from flockcast.ensemble.outputs import bound_names
 from flockcast.errors import InputError
 from flockcast.job.record import Record, calendar_of
+from flockcast.job.run_rows import fetch, forecast_table, has_reasons, latest, lowest_keys
 from flockcast.report.charts import Mark, SeriesView
-from flockcast.report.run_rows import fetch, forecast_table, has_reasons, latest, lowest_keys
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50
@@ -79,6 +79,7 @@ class SeriesViews:
         settings, calendar = self.record["configuration"], calendar_of(self.record)
         bounds = bound_names(tuple(settings["level"]))
         numbers = ["forecast", *bounds, *["actual"] * self._is_backtest]
+        numbers += ["model_forecast"] * (self.record["command"] == "override")
         paths = self._by_key(forecast_table(self.record), keys, **{name: name for name in numbers})
         anomalies = self._by_key(
             "anomalies", keys, actual="actual", expected="expected", kind="kind"
@@ -105,7 +106,7 @@ class SeriesViews:
             history, forecast = np.array(row["history"], float), own["forecast"].to_numpy()
             first = int(own["time"].iloc[0]) - len(history)
             error = None if errors.get(key) is None else f"{measure} {errors[key]:.1f}%"
-            changes = {self._label(name): value for name, value in row.get("changes") or ()}
+            changes = {self.label(name): value for name, value in row.get("changes") or ()}
             if changes and len(history) >= near and np.isfinite(history[-near:]).all():
                 if key in anomalies:
                     recent = anomalies[key].query(
@@ -116,6 +117,8 @@ class SeriesViews:
                         if len(recent)
                         else {}
                     )
+                if "model_forecast" in own:
+                    changes[OVERRIDE] = (forecast - own["model_forecast"].to_numpy())[:near].sum()
                 changes[UNEXPLAINED] = (
                     forecast[:near].sum() - history[-near:].sum() - sum(changes.values())
                 )
@@ -139,7 +142,7 @@ class SeriesViews:
                         if one.time >= first
                     ],
                     changes=changes,
-                    components={self._label(name): values.to_numpy() for name, values in parts},
+                    components={self.label(name): values.to_numpy() for name, values in parts},
                 )
             )
         return views
@@ -172,7 +175,7 @@ class SeriesViews:
         rows["time"] = calendar_of(self.record).periods(rows["time"].to_numpy()) if len(rows) else 0
         return dict(list(rows.sort_values("time").groupby("key")))
 
-    def _label(self, component: str) -> str:
+    def label(self, component: str) -> str:
         """Name a season by its length in time."""
         for season in self.record["details"]["seasons"]:
             if component == season_name(season):

@@ -1,6 +1,6 @@
 """The few lines that end a run."""
 
-from flockcast.job.record import Record, calendar_of
+from flockcast.job.record import Record, calendar_of, scenario_of
 from flockcast.report.leaderboard import (
     comparison_rows,
     friedman_verdict,
@@ -14,6 +14,7 @@ from flockcast.report.leaderboard import (
     status_counts,
     stock_lines,
 )
+from flockcast.report.planning import override_rows, value_added_tables
 from flockcast.storage.store import Store
 
 _ENGINES = {"spark": "; ran on Spark", "local": "; ran in this process, without Spark"}
@@ -32,8 +33,20 @@ def summarise(store: Store, record: Record) -> str:
     details, settings = record["details"], record["configuration"]
     if record["command"] == "score":
         return "\n".join(
-            [*_leaderboard(record), "", f"Errors per series are in {store.place('metrics')}"]
+            [
+                *_leaderboard(record),
+                "",
+                *_value_added(record),
+                f"Errors per series are in {store.place('metrics')}",
+            ]
         )
+    if record["command"] == "override":
+        title = f"Run {record['run_id']}: run {details['from_run']} with these changes"
+        tables = [
+            f"Forecasts are in {store.place('forecasts')}",
+            f"The changes are in {store.place('overrides')}",
+        ]
+        return "\n".join([title, "", *aligned(override_rows(store, record)), "", *tables])
     clock = calendar_of(record).clock
     seasons = season_lengths(record)
     lines = [
@@ -51,6 +64,10 @@ def summarise(store: Store, record: Record) -> str:
             "for stock or totals, pass --aim mean."
         )
     lines += [f"  {text}" for text in (*stock_lines(record), *level_lines(record))]
+    if scenario := scenario_of(record):
+        lines.append(
+            f"  This is the what-if {scenario!r}: it is not the current run, and is not scored."
+        )
     lines += [f"  Tuned: {text}" for text in _tuned(record)]
     if record["command"] == "backtest":
         lines += [
@@ -67,11 +84,20 @@ def summarise(store: Store, record: Record) -> str:
     for table, what in (
         ("aggregate_forecasts", "Totals"),
         ("lead_time_forecasts", "Sums over the lead time"),
+        ("summed_forecasts", "Sums over calendar periods"),
         ("explanations", "The forecasts' components"),
         ("anomalies", "Unusual past values"),
     ):
         lines += [f"{what} are in {store.place(table)}"] * (table in details["tables"])
     return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
+
+
+def _value_added(record: Record) -> list[str]:
+    return [
+        line
+        for title, rows in value_added_tables(record)
+        for line in (f"{title}:", *aligned(rows), "")
+    ]
 
 
 def _tuned(record: Record) -> list[str]:

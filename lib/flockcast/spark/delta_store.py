@@ -16,14 +16,15 @@ from flockcast.spark.columns import quoted_name
 from flockcast.spark.compatibility import from_arrow, spark_schema
 from flockcast.spark.engine import SparkEngine
 from flockcast.spark.frame import SparkFrame, dataframe
-from flockcast.spark.session import run_settings
+from flockcast.spark.session import run_settings, setting
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.file_store import create_table
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.store import CURRENT, FORMAT_PROPERTY, Commit, Store
 from flockcast.storage.vacuum import TableFiles, file_id
 
+_VIEW_PROPERTY = "flockcast.viewOf"
 _LISTED = 1000  # A dry run lists no more files.
 
 
@@ -73,7 +74,7 @@ class SparkStore(Store):
             frame if run_ids is None else frame.where(F.col("run_id").isin(*run_ids))
         )
 
-    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
         """delta-spark writes and commits in one call, so all of it is left to the commit."""
         small = isinstance(rows, pa.Table)
         frame = from_arrow(self.spark, rows).coalesce(1) if small else dataframe(rows)
@@ -82,11 +83,41 @@ class SparkStore(Store):
             frame.withColumn("run_id", F.lit(run_id))
             .write.format("delta")
             .mode("overwrite")
-            .options(replaceWhere=f"run_id = {_text(run_id)}", mergeSchema="true")
+            .options(
+                replaceWhere="run_id IS NOT NULL" if alone else f"run_id = {_text(run_id)}",
+                mergeSchema="true",
+            )
         )
         if folder := self.folder_of(table):
             return partial(writer.save, folder.for_spark)
         return partial(writer.saveAsTable, self._name(table))
+
+    def show_current(self, tables: Sequence[str]) -> None:
+        """A view is altered, not replaced, so that it keeps its grants. One that is not ours is left alone."""
+        for table in tables if isinstance(self.home, str) else ():
+            view, source = self._name(f"{CURRENT}_{table}"), self._name(table)
+            query = (
+                f"SELECT * FROM {source} WHERE run_id IN (SELECT run_id FROM {self._name(CURRENT)})"
+            )
+            if not (found := self.describe(f"{CURRENT}_{table}")):
+                marked = f"TBLPROPERTIES ('{_VIEW_PROPERTY}' = '{table}')"
+                self.spark.sql(f"CREATE VIEW IF NOT EXISTS {view} {marked} AS {query}").collect()
+            elif _VIEW_PROPERTY in found[1] and found[0].names != self.spark.table(source).columns:
+                self.spark.sql(f"ALTER VIEW {view} AS {query}").collect()
+
+    def warning(self) -> str | None:
+        scheme = "" if isinstance(self.home, str) else self.home.prefix.partition(":")[0]
+        keys = (f"spark.delta.logStore.{scheme}.impl", "spark.delta.logStore.class")
+        chosen = [setting(self.spark, key) or "S3SingleDriverLogStore" for key in keys if scheme]
+        if not scheme.startswith("s3") or self.engine.is_databricks:
+            return None
+        if not all(one.endswith("S3SingleDriverLogStore") for one in chosen):
+            return None
+        return (
+            "on S3, delta-spark's default log store can lose commits if two drivers write at once. Let "
+            f"only one run write to {self.home} at a time, or set {keys[0]} to "
+            "io.delta.storage.S3DynamoDBLogStore in all of them"
+        )
 
     def delete(self, table: str, run_id: str) -> None:
         statement = f"DELETE FROM {self._name(table)} WHERE run_id = {_text(run_id)}"

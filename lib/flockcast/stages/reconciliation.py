@@ -165,15 +165,13 @@ def _moved(
     paths = outputs.finish(
         np.concatenate([after[:, None], bounds], axis=1), *open_limits(least, most, open), whole
     )
-    leads = np.array(outputs.lead_times, int)
-    sums = flat(rows["sums"]).reshape(len(rows), 1 + names, len(leads))
-    sums += shift.cumsum(axis=2)[:, :, leads - 1] * (regular | (np.arange(1 + names) == 0)[:, None])
+    ends = rows["end"].to_numpy()
+    sums = flat(rows["sums"]).reshape(len(rows), 1 + names, outputs.sum_count)
+    sums += outputs.summed(shift, ends) * (regular | (np.arange(1 + names) == 0)[:, None])
     changed = {
         "forecasts": paths[:, 0],
         "bounds": paths[:, 1:],
-        "sums": outputs.finish(
-            sums, *open_limits(least, most, open.cumsum(axis=2)[:, :, leads - 1]), whole
-        ),
+        "sums": outputs.finish(sums, *open_limits(least, most, outputs.summed(open, ends)), whole),
     }
     return pa.table(
         [lists(changed[one]) if one in changed else rows[one] for one in rows.column_names],

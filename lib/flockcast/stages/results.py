@@ -59,6 +59,10 @@ _SCHEMA = pa.schema(
         ),
         *((name, pa.float64()) for name in PER_SERIES),
         ("hash", pa.int64()),
+        ("end", pa.int64()),
+        ("to_date", _NUMBERS),
+        ("attributes", pa.string()),
+        ("unit_value", pa.float64()),
     ]
 )
 
@@ -148,6 +152,11 @@ class Results:
         return SeriesCounts(statuses, notes, intermittent, failure_counts, scorable, unstocked)
 
 
+def history_length(horizon: int, season: int) -> int:
+    """Return how many of a series' last values the table `series` keeps."""
+    return min(max(3 * horizon, 3 * season, 36), 1000)
+
+
 def partition_names(fitted: FittedEnsemble) -> list[str]:
     partitions = fitted.global_models.partitions
     return sorted({f"{owner}/{name}" for (owner, _), found in partitions.items() for name in found})
@@ -166,7 +175,7 @@ def _rows(
     answered = np.isfinite(outcome.members[:, :, 0])
     sold = replace(batch, values=outcome.sales, observed=np.isfinite(outcome.sales))
     actual = batch.stocked_actual
-    recent = sold.tail(min(max(3 * task.horizon, 3 * task.season_length, 36), 1000))
+    recent = sold.tail(history_length(task.horizon, task.season_length))
     naive = np.full(outcome.forecasts.shape, np.nan)
     naive[batch.lengths > 0] = repeat_season(
         batch.take(batch.lengths > 0), task.season_length, task.horizon
@@ -226,6 +235,10 @@ def _rows(
         fitted.validation.errors_of(batch.hashes),
         *localisation.T.copy(),
         batch.hashes,
+        batch.ends,
+        lists(np.empty((len(batch), 0)) if outcome.to_date is None else outcome.to_date),
+        batch.attributes,
+        batch.unit_values,
     ]
     return pa.table(columns, schema=_SCHEMA)
 

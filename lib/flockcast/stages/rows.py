@@ -24,7 +24,7 @@ other's run: Murmur3 over a row, with text as its CRC-32, summed over the rows."
 @dataclass(frozen=True)
 class LongRows(ABC):
     """Its columns have the options' names. Internally they are `id_i`, `time`, `value`, `known_i`,
-    `past_i`, `stock`, `static_i`, `group` and, if needed, `order`."""
+    `past_i`, `stock`, `unit_value`, `static_i`, `group` and, if needed, `order`."""
 
     options: InputOptions
     schema: pa.Schema
@@ -51,6 +51,7 @@ class LongRows(ABC):
         roles = {"value": self.options.target_col} if self.options.target_col else {}
         roles |= {f"known_{at}": name for at, name in enumerate(self.options.known_col)}
         roles |= {"stock": self.options.in_stock_col} if self.options.in_stock_col else {}
+        roles |= {"unit_value": self.options.value_col} if self.options.value_col else {}
         return roles | {f"past_{at}": name for at, name in enumerate(self.options.past_col)}
 
     def text_roles(self, future: Self | None) -> set[str]:

@@ -124,7 +124,7 @@ def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[
 def pooled_scores(
     rows: Frame, labels: Callable[[pa.Table], list[pa.Array]], names: list[str]
 ) -> list[dict[str, Any]]:
-    """Score rows of forecasts by each of their `labels`, with every row counted by its size.
+    """Score rows of forecasts by each of their `labels`, with every row counted by its size, times any `unit_value`.
 
     For each column of `names`, give the percentage of actual values up to it, and of those below it.
     """
@@ -137,12 +137,9 @@ def pooled_scores(
     def summed(piece: pa.Table) -> pa.Table:
         piece = piece.filter(piece["actual"].is_valid())
         actual, forecasts = piece["actual"].to_numpy(), piece["forecast"].to_numpy()
-        columns = [
-            np.ones(len(piece)),
-            np.abs(actual),
-            np.abs(forecasts - actual),
-            forecasts - actual,
-        ]
+        worth = piece["unit_value"].to_numpy() if "unit_value" in piece.column_names else 1.0
+        misses = worth * (forecasts - actual)
+        columns = [np.ones(len(piece)), worth * np.abs(actual), np.abs(misses), misses]
         columns += [
             1.0 * test(actual, piece[name].to_numpy())
             for name in names

@@ -1,5 +1,7 @@
 """Shape the results into the users' tables. Their first column is still the key."""
 
+import json
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,6 +10,7 @@ from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch_table import flat, lists, matrix, nullable
 from flockcast.core.frame import Frame
 from flockcast.features.extraction import FEATURES
+from flockcast.files.options import InputOptions
 from flockcast.stages.results import PER_SERIES, Results, partition_names
 
 _NUMBERS = pa.list_(pa.float64())
@@ -23,6 +26,7 @@ def forecasts_table(
         {"key": pa.string(), "time": pa.int64(), "step": pa.int32()}
         | dict.fromkeys(numbers, pa.float64())
         | dict.fromkeys(["situation"] * with_situation, pa.int8())
+        | dict.fromkeys(["unit_value", "mean_size"] * with_situation, pa.float64())
     )
 
     def shape(rows: pa.Table) -> pa.Table:
@@ -42,19 +46,22 @@ def forecasts_table(
             columns.append(
                 np.where(flat(rows["closed"]), 2, flat(rows["has_event"])).astype(np.int8)
             )
+            columns += [
+                rows[name].to_numpy().repeat(horizon) for name in ("unit_value", "mean_size")
+            ]
         return pa.table(columns, schema=schema)
 
     read = ["key", "status", "scorable", "times", "actual", "forecasts", "bounds"]
-    read += ["closed", "has_event"] * with_situation
+    read += ["closed", "has_event", "unit_value", "mean_size"] * with_situation
     return results.frame.select(*read).map(shape, schema)
 
 
-def lead_time_table(results: Results, with_actual: bool = False) -> Frame:
+def lead_time_table(results: Results, with_actual: bool = False, with_worth: bool = False) -> Frame:
     leads, names = (
         np.array(results.outputs.lead_times, np.int32),
         ["forecast", *results.outputs.names],
     )
-    numbers = [*["actual"] * with_actual, *names]
+    numbers = [*["actual"] * with_actual, *names, *["unit_value"] * with_worth]
     schema = pa.schema(
         {"key": pa.string(), "lead_time": pa.int32()} | dict.fromkeys(numbers, pa.float64())
     )
@@ -64,7 +71,9 @@ def lead_time_table(results: Results, with_actual: bool = False) -> Frame:
         rows = rows.filter(
             rows["scorable"] if with_actual else pc.not_equal(rows["status"], "skipped")
         )
-        sums = flat(rows["sums"]).reshape(len(rows), len(names), len(leads))
+        sums = flat(rows["sums"]).reshape(len(rows), len(names), results.outputs.sum_count)[
+            :, :, : len(leads)
+        ]
         columns = [
             rows["key"].take(np.repeat(np.arange(len(rows)), len(leads))),
             np.tile(leads, len(rows)),
@@ -75,14 +84,16 @@ def lead_time_table(results: Results, with_actual: bool = False) -> Frame:
                     flat(rows["actual"]).reshape(-1, horizon).cumsum(axis=1)[:, leads - 1].ravel()
                 )
             )
-        return pa.table(
-            [*columns, *(sums[:, at].ravel() for at in range(len(names)))], schema=schema
-        )
+        columns += [sums[:, at].ravel() for at in range(len(names))]
+        columns += [rows["unit_value"].to_numpy().repeat(len(leads))] * with_worth
+        return pa.table(columns, schema=schema)
 
-    return results.frame.select("key", "status", "scorable", "actual", "sums").map(shape, schema)
+    return results.frame.select("key", "status", "scorable", "actual", "sums", "unit_value").map(
+        shape, schema
+    )
 
 
-def series_table(results: Results) -> Frame:
+def series_table(results: Results, options: InputOptions) -> Frame:
     partitions = pa.array(partition_names(results.fitted), pa.string())
     components = pa.array(results.fitted.component_names, pa.string())
     schema = pa.schema(
@@ -97,6 +108,8 @@ def series_table(results: Results) -> Frame:
             "last_year": _NUMBERS,
             "changes": pa.map_(pa.string(), pa.float64()),
         }
+        | ({"aggregate_values": pa.map_(pa.string(), pa.string())} if options.aggregate else {})
+        | ({"unit_value": pa.float64()} if options.value_col else {})
     )
 
     def shape(rows: pa.Table) -> pa.Table:
@@ -111,9 +124,16 @@ def series_table(results: Results) -> Frame:
             **{name: nullable(rows[name].to_numpy()) for name in PER_SERIES},
             **{name: _with_nulls(rows[name]) for name in ("history", "last_year")},
         }
-        return pa.table([shaped.get(name, rows[name]) for name in schema.names], schema=schema)
+        if options.aggregate:
+            values = (json.loads(one)[1:] for one in rows["attributes"].to_pylist())
+            pairs = [list(zip(options.level_columns, one, strict=True)) for one in values]
+            shaped["aggregate_values"] = pa.array(pairs, schema.field("aggregate_values").type)
+        return pa.table(
+            [shaped[name] if name in shaped else rows[name] for name in schema.names], schema=schema
+        )
 
-    return results.frame.select(*schema.names).map(shape, schema)
+    read = ["attributes" if name == "aggregate_values" else name for name in schema.names]
+    return results.frame.select(*read).map(shape, schema)
 
 
 def _maps(names: pa.Array, values: Array, present: Array) -> pa.MapArray:

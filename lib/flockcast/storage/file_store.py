@@ -28,6 +28,7 @@ from flockcast.storage.location import Location
 from flockcast.storage.object_stores import storage_options
 from flockcast.storage.parquet_files import read_pieces
 from flockcast.storage.retries import retry_conflicts
+from flockcast.storage.row_cache import read_through_cache
 from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
 from flockcast.storage.vacuum import TableFiles, file_id, retention
 
@@ -87,6 +88,11 @@ class FileStore(Store):
         )
         return joined_pieces(pieces, schema)
 
+    def all_runs(self) -> pa.Table:
+        return read_through_cache(
+            self.folder / "runs", *self._files(self._open("runs"), "runs", None)
+        )
+
     def _files(
         self, delta: DeltaTable, table: str, run_ids: Sequence[str] | None
     ) -> tuple[list[Location], pa.Schema, pa.Table]:
@@ -99,7 +105,7 @@ class FileStore(Store):
             values.take(pa.array(chosen, pa.int64())),
         )
 
-    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
         self.check_free(table)
         if not is_table(self.folder / table):
             create_table(self.folder / table, rows.schema)
@@ -121,7 +127,7 @@ class FileStore(Store):
             actions.append(
                 AddAction(path, file.info.size, {"run_id": run_id}, now, True, statistics)
             )
-        return lambda: self._commit(table, run_id, actions, rows.schema)
+        return lambda: self._commit(table, None if alone else run_id, actions, rows.schema)
 
     def delete(self, table: str, run_id: str) -> None:
         if {"run_id": run_id} in self._open(table).partitions():
@@ -139,7 +145,10 @@ class FileStore(Store):
     def _open(self, table: str, version: int | None = None) -> DeltaTable:
         return open_table(self.folder / table, version)
 
-    def _commit(self, table: str, run_id: str, actions: list[AddAction], schema: pa.Schema) -> None:
+    def _commit(
+        self, table: str, run_id: str | None, actions: list[AddAction], schema: pa.Schema
+    ) -> None:
+        """Replace one run's files, or all."""
         delta = self._open(table)
         present = table_schema(delta).names
         if added := [field for field in schema if field.name not in present]:
@@ -151,6 +160,6 @@ class FileStore(Store):
             "overwrite",
             delta.schema(),
             ["run_id"],
-            [("run_id", "=", run_id)],
+            None if run_id is None else [("run_id", "=", run_id)],
             commit_properties=CommitProperties(max_commit_retries=0),
         )

@@ -25,11 +25,16 @@ TABLES = (
     "explanations",
     "anomalies",
     "aggregate_forecasts",
+    "summed_forecasts",
+    "aggregate_summed_forecasts",
+    "overrides",
     "series",
     "forecasts",
     "runs",
 )
 """In the order of writing: `forecasts` appears only when all else is there."""
+CURRENT = "current"
+"""The table whose one row names the current run."""
 
 
 Commit = Callable[[], object]
@@ -61,11 +66,21 @@ class Store(ABC):
     ) -> Frame: ...
 
     @abstractmethod
-    def stage(self, table: str, run_id: str, rows: Frame | pa.Table) -> Commit:
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
         """Write what can be written unseen, and return the commit that makes `rows` the run's.
 
-        New columns are added to the table.
+        New columns are added to the table. If the run is to be `alone`, the commit removes all others.
         """
+
+    def show_current(self, tables: Sequence[str]) -> None:  # noqa: B027
+        """Where there is a catalog, keep a view of the current run's rows of each table."""
+
+    def warning(self) -> str | None:
+        """Say what the user should know before writing here."""
+        return None
+
+    def all_runs(self) -> pa.Table:
+        return self.read_small("runs")
 
     @abstractmethod
     def delete(self, table: str, run_id: str) -> None: ...

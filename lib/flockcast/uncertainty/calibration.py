@@ -33,7 +33,9 @@ def calibrate(
     )
     rows = situation.intermittent & has_values(actual)
     sparse_model, sparse = _intermittent(situation.take(rows), actual[rows], leads)
-    growth, quantiles, sums = (np.array(part) for part in zip(regular, *sparse, strict=True))
+    growth, quantiles, sums, last_sums = (
+        np.array(part) for part in zip(regular, *sparse, strict=True)
+    )
     spreads = {name: np.array([model[name], sparse_model[name]]) for name in model}
     return spreads | {
         "shares": SHARES,
@@ -41,11 +43,13 @@ def calibrate(
         "quantiles": quantiles,
         "leads": leads,
         "sums": sums,
+        "last_sums": last_sums,
     }
 
 
-Tables = tuple[Array, Array, Array]
-"""[horizon] the spread's growth, [shares] the quantiles of a step, and [leads, shares] those of sums."""
+Tables = tuple[Array, Array, Array, Array]
+"""[horizon] the spread's growth, [shares] the quantiles of a step, and [leads, shares] those of
+the sums of the first steps, and of the last."""
 
 
 def _regular(
@@ -85,7 +89,7 @@ def _intermittent(
     misses = actual - situation.forecasts
     model, found = fit_spread(situation, misses), []
     spread = _open_spread(model, situation)
-    beyond = situation.expected_sums - situation.forecasts.cumsum(axis=1)
+    beyond = situation.expected - situation.forecasts
     for kind in range(1, KINDS):
         rows = situation.kinds == kind
         rows |= rows.sum() < _FEWEST_SERIES
@@ -116,24 +120,25 @@ def _tables(
     paths: float,
     beyond: Array | float = 0.0,
 ) -> Tables:
-    """The errors are worth so many independent `paths`. A sum is expected to lie `beyond` that of the forecasts."""
+    """The errors are worth so many independent `paths`. In a sum, a step is expected to add `beyond` its forecast."""
     trust = paths / (paths + _PRIOR_PATHS)
     growth = _growth(errors / spread, trust)
-    summed_errors, summed_spread = (
-        np.where(closed, 0, one).cumsum(axis=1) for one in (in_units, spread)
-    )
-    sums = (summed_errors - beyond) / np.where(summed_spread > 0, summed_spread, np.nan)
-    # The prior takes the steps' errors to be as a random walk's.
+    misses, spreads = (np.where(closed, 0, one) for one in (in_units - beyond, spread))
+
+    def of_sums(order: slice, prior: Array) -> Array:
+        summed = spreads[:, order].cumsum(axis=1)
+        sums = misses[:, order].cumsum(axis=1) / np.where(summed > 0, summed, np.nan)
+        return np.array(
+            [_quantiles(sums[:, at], float(prior[at]), paths, len(sums)) for at in leads - 1]
+        )
+
+    # The prior takes the steps' errors to be as a random walk's, whose late steps err almost alike.
     steps = np.arange(1, errors.shape[1] + 1)
-    walks = (np.sqrt(np.cumsum(growth**2 * steps)) / steps)[leads - 1]
-    by_lead = [
-        _quantiles(sums[:, lead - 1], walk, paths, len(sums))
-        for lead, walk in zip(leads, walks, strict=True)
-    ]
     return (
         growth,
         _quantiles(errors / spread / growth, 1.0, paths, paths * len(steps)),
-        np.array(by_lead),
+        of_sums(slice(None), np.sqrt(np.cumsum(growth**2 * steps)) / steps),
+        of_sums(slice(None, None, -1), np.cumsum(growth[::-1]) / steps),
     )
 
 

@@ -1,6 +1,6 @@
 """The calibrated errors around forecasts, as quantiles of steps and of sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,22 +27,37 @@ class Distribution:
             ratios[:, :, None] * self._widths[:, None]
         )
 
-    def sums(self, lead: int, shares: Array) -> Array:
-        """Return [n, 1 + shares] the forecast and the quantiles of the sum of `lead` periods."""
+    def take(self, rows: Array) -> "Distribution":
+        return replace(self, situation=self.situation.take(rows), gaps=self.gaps[rows])
+
+    def sums(self, window: Array, shares: Array) -> Array:
+        """Return [n, 1 + shares] the forecast and the quantiles of a sum. `window` weighs consecutive steps."""
         situation = self.situation
-        if lead == 1:
-            return np.column_stack([situation.forecasts[:, 0], self.bounds(shares)[:, :, 0]])
-        leads, table = self.calibration["leads"], self.calibration["sums"]
-        table = np.apply_along_axis(lambda one: np.interp(lead, leads, one), 1, table)
-        ratios = self._at(np.append(0.5, shares), table, True)
-        values = (
-            situation.expected_sums[:, lead - 1, None]
-            + ratios * self._spreads[:, :lead].sum(axis=1)[:, None]
-        )
+        ratios = self._at(np.append(0.5, shares), self._sum_table(window), True)
+        values = (situation.expected @ window)[:, None] + ratios * (self._spreads @ window)[:, None]
         # Medians of sparse demand do not add up to the median of its sum.
         adds_up = ~situation.intermittent | self.aims_at_mean
-        values[adds_up, 0] = situation.forecasts[adds_up, :lead].sum(axis=1)
+        values[adds_up, 0] = situation.forecasts[adds_up] @ window
         return values
+
+    def _sum_table(self, window: Array) -> Array:
+        """Return [kinds, shares]. Sums were measured from the first step and up to the last; others lie between."""
+        steps, calibration = np.flatnonzero(window), self.calibration
+
+        def of_length(table: Array) -> Array:
+            return np.apply_along_axis(
+                lambda one: np.interp(len(steps), calibration["leads"], one), 1, table
+            )
+
+        first = of_length(calibration["sums"])
+        if "last_sums" not in calibration:  # Runs before format 4 know only how single errors grow.
+            growth = calibration["growth"]
+            return (
+                first
+                * (growth[:, steps].sum(axis=1) / growth[:, : len(steps)].sum(axis=1))[:, None]
+            )
+        lateness = np.sqrt(steps[0] / max(len(window) - len(steps), 1))
+        return first + lateness * (of_length(calibration["last_sums"]) - first)
 
     @property
     def variance(self) -> Array:

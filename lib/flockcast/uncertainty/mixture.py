@@ -1,7 +1,5 @@
 """Quantiles that allow for both outcomes of a doubt."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from flockcast.core.arrays import Array, chunks
@@ -14,27 +12,34 @@ _SCENARIOS = (np.arange(50) + 0.5) / 50
 _CELLS = 2_000_000
 
 
-def with_doubt(
-    errors: Distribution, doubt: Doubt, shares: Array, leads: tuple[int, ...]
-) -> tuple[Array, Array]:
-    """Return [n, 1 + shares, horizon] forecasts and quantiles, and [n, 1 + shares, leads] the same of sums."""
-    forecasts = errors.situation.forecasts
-    paths = np.concatenate([forecasts[:, None], errors.bounds(shares)], axis=1)
-    sums = np.empty((*paths.shape[:2], len(leads)))
-    for at, lead in enumerate(leads):
-        sums[:, :, at] = errors.sums(lead, shares)
-    doubted = np.flatnonzero(doubt.chances.any(axis=1))
-    cells = len(SHARES) * max(2 * forecasts.shape[1], len(_SCENARIOS)) * (1 + len(shares))
-    for rows in (doubted[part] for part in chunks(np.full(len(doubted), cells), _CELLS)):
-        own = replace(errors, situation=errors.situation.take(rows), gaps=errors.gaps[rows])
-        steps = _steps(own, doubt.take(rows), shares)
+def steps_with_doubt(errors: Distribution, doubt: Doubt, shares: Array) -> Array:
+    """Return [n, 1 + shares, horizon] forecasts and quantiles."""
+    paths = np.concatenate([errors.situation.forecasts[:, None], errors.bounds(shares)], axis=1)
+    for rows in _doubted(doubt, shares):
+        steps = _steps(errors.take(rows), doubt.take(rows), shares)
         paths[rows] = np.where(doubt.chances[rows, None] > 0, steps, paths[rows])
-        for at, lead in enumerate(leads):
-            sums[rows, 0, at] = paths[rows, 0, :lead].sum(axis=1)
-            sums[rows, 1:, at] = (
-                _sums(own, doubt.take(rows), lead, shares) if lead > 1 else paths[rows, 1:, 0]
-            )
-    return paths, sums
+    return paths
+
+
+def sums_with_doubt(
+    errors: Distribution, doubt: Doubt, paths: Array, shares: Array, windows: Array
+) -> Array:
+    """Return [n, 1 + shares, windows] the same of sums, from the steps' `paths` and [windows, horizon] weights."""
+    sums = paths @ windows.T  # That is right for a window of one step, or of none.
+    for at in np.flatnonzero(np.count_nonzero(windows, axis=1) > 1):
+        added = sums[:, 0, at].copy()
+        sums[:, :, at] = errors.sums(windows[at], shares)
+        for rows in _doubted(doubt, shares):
+            sums[rows, 0, at] = added[rows]
+            sums[rows, 1:, at] = _sums(errors.take(rows), doubt.take(rows), windows[at], shares)
+    return sums
+
+
+def _doubted(doubt: Doubt, shares: Array) -> list[Array]:
+    """Return the series in doubt, in parts that bound the memory."""
+    rows = np.flatnonzero(doubt.chances.any(axis=1))
+    cells = len(SHARES) * max(2 * doubt.chances.shape[1], len(_SCENARIOS)) * (1 + len(shares))
+    return [rows[part] for part in chunks(np.full(len(rows), cells), _CELLS)]
 
 
 def _steps(errors: Distribution, doubt: Doubt, shares: Array) -> Array:
@@ -48,15 +53,15 @@ def _steps(errors: Distribution, doubt: Doubt, shares: Array) -> Array:
     return np.concatenate([centre, _weighted_quantiles(values, masses, shares)], axis=1)
 
 
-def _sums(errors: Distribution, doubt: Doubt, lead: int, shares: Array) -> Array:
+def _sums(errors: Distribution, doubt: Doubt, window: Array, shares: Array) -> Array:
     """In each scenario, the steps whose chance exceeds its own take the second outcome."""
     forecasts = errors.situation.forecasts[:, None]
-    changed = doubt.chances[:, None, :lead] > _SCENARIOS[:, None]
-    sizes = np.abs(forecasts[:, :, :lead]) + np.finfo(float).tiny
-    factors = np.where(changed, doubt.factors[:, None, :lead], 1)
+    changed = doubt.chances[:, None] > _SCENARIOS[:, None]
+    sizes = (np.abs(forecasts) + np.finfo(float).tiny) * window
+    factors = np.where(changed, doubt.factors[:, None], 1)
     factors = (factors * sizes).sum(axis=2) / sizes.sum(axis=2)
-    offsets = (changed * doubt.offsets[:, None, :lead]).sum(axis=2)
-    values = errors.sums(lead, SHARES)[:, None, 1:] * factors[:, :, None] + offsets[:, :, None]
+    offsets = (changed * doubt.offsets[:, None]) @ window
+    values = errors.sums(window, SHARES)[:, None, 1:] * factors[:, :, None] + offsets[:, :, None]
     masses = np.broadcast_to(_MASSES / len(_SCENARIOS), values.shape)
     shape = (len(values), -1, 1)
     return _weighted_quantiles(values.reshape(shape), masses.reshape(shape), shares)[:, :, 0]

@@ -54,7 +54,7 @@ class Situation:
         return self.track_errors * self.by_place * level
 
     @property
-    def expected_sums(self) -> Array:
-        """[n, horizon] what the sums up to each step are expected to be. A median of 0 says little about that."""
+    def expected(self) -> Array:
+        """[n, horizon] what each step is expected to add to a sum. A median of 0 says little about that."""
         recent = np.where(self.intermittent, self.size / 2, -np.inf)
-        return (np.maximum(self.forecasts, recent[:, None]) * ~self.closed).cumsum(axis=1)
+        return np.maximum(self.forecasts, recent[:, None]) * ~self.closed

@@ -57,7 +57,7 @@ def infer_formats(
             formats[name] = ShareFormat(plain.comma)
         elif name == options.hour_col:
             formats[name] = infer_hour_format(label, seen)
-        elif name == options.target_col or _is_quantity(name, seen, options):
+        elif name in (options.target_col, options.value_col) or _is_quantity(name, seen, options):
             # A known column carries its last value into a gap, which would be wrong for a dash that means none.
             numbers = without_placeholders(seen, dashes=name not in options.known_col)
             plain = infer_number_format(label, numbers, options.decimal, delimiter)

@@ -9,14 +9,22 @@ from flockcast.calendars.stamps import stamps_of
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import nullable
 from flockcast.core.frame import Frame
+from flockcast.files.options import InputOptions
 from flockcast.job.record import Record, run_table
 from flockcast.stages.reasons import anomaly_columns
 from flockcast.storage.store import Store
 
 
+def key_names(record: Record, table: str) -> list[str]:
+    """Return the columns that name a series, or in the tables of totals a node."""
+    if table.startswith("aggregate_"):
+        return ["aggregate", *InputOptions.model_construct(**record["configuration"]).level_columns]
+    return list(record["configuration"]["id_col"])
+
+
 def keyed(store: Store, record: Record, table: str, **columns: str) -> Frame:
     """Return `key`, and each column under its keyword. `time` becomes stamps."""
-    ids = record["configuration"]["id_col"]
+    ids = key_names(record, table)
     stored = (
         anomaly_columns(ids, record["configuration"]["time_col"]) if table == "anomalies" else {}
     )

@@ -1,0 +1,26 @@
+"""What the calendar periods that have begun have already had."""
+
+import numpy as np
+
+from flockcast.calendars.sums import CalendarSums
+from flockcast.core.arrays import Array
+from flockcast.core.batch import Batch
+
+
+def to_date(sums: CalendarSums, sold: Batch, filled: Batch, ended: Array) -> Array:
+    """Return [n, frequencies, 2]: what was sold, and the estimate for periods that have no value."""
+    found = np.zeros((len(sold), len(sums.frequencies), 2))
+    for end in np.unique(sold.ends):
+        rows = np.flatnonzero(sold.ends == end)
+        for at, buckets in enumerate(sums.buckets(int(end))):
+            given, estimated = (_last(one, rows, len(buckets.before)) for one in (sold, filled))
+            missing = np.isnan(given) & ~ended[rows, None]
+            found[rows, at] = np.nan_to_num([given, estimated * missing]).dot(buckets.before).T
+    return found
+
+
+def _last(batch: Batch, rows: Array, count: int) -> Array:
+    places = batch.offsets[rows + 1, None] - np.arange(count, 0, -1)
+    return np.append(batch.values, np.nan)[
+        np.where(places >= batch.offsets[rows, None], places, -1)
+    ]

@@ -1,0 +1,43 @@
+"""The current run: of those with forecasts, the one whose input ends latest, and then the last to finish."""
+
+import pyarrow as pa
+
+from flockcast.errors import InputError
+from flockcast.job.record import Record, has_forecasts, input_end, visible_records
+from flockcast.storage.retries import retry_conflicts
+from flockcast.storage.store import CURRENT, Store
+
+_SCHEMA = pa.schema({"command": pa.string(), "finished_at": pa.timestamp("us", "UTC")})
+_UNVIEWED = ("runs", "models", "artifacts")
+
+
+def current_of(records: list[Record]) -> Record | None:
+    return max(
+        filter(has_forecasts, records),
+        key=lambda one: (input_end(one), one["finished_at"]),
+        default=None,
+    )
+
+
+def find_current(store: Store) -> Record:
+    if record := current_of(visible_records(store)):
+        return record
+    raise InputError(
+        f"No forecast, prediction or override has finished in {store.place('runs')}. Check --output."
+    )
+
+
+def name_current(store: Store) -> None:
+    """Bring the table up to date. Another run may finish meanwhile, so look again after each commit."""
+    while True:
+        record = current_of(visible_records(store))
+        named = store.read_small(CURRENT).to_pylist() if store.schema(CURRENT) else []
+        wanted = [{name: record[name] for name in ("run_id", *_SCHEMA.names)}] if record else []
+        if named == wanted:
+            return
+        if not record:
+            store.delete(CURRENT, named[0]["run_id"])
+            continue
+        row = pa.Table.from_pylist(wanted, _SCHEMA)
+        retry_conflicts(store.stage(CURRENT, record["run_id"], row, alone=True))
+        store.show_current([one for one in record["details"]["tables"] if one not in _UNVIEWED])

@@ -1,0 +1,152 @@
+"""How one run differs from another, in the periods that both forecast: by level, and by component."""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.calendars.spans import month_ahead
+from flockcast.core.frame import Frame
+from flockcast.core.keys import ids_of
+from flockcast.effects.terms import OVERRIDE, UNEXPLAINED
+from flockcast.errors import InputError
+from flockcast.job.arrived_values import target_of
+from flockcast.job.record import Record, calendar_of, input_end
+from flockcast.job.run_rows import has_reasons, keyed
+from flockcast.report.attention import LISTED
+from flockcast.report.attention_section import periods_text
+from flockcast.report.charts import change_chart
+from flockcast.report.markup import Html, joined, shortened, table, tag
+from flockcast.report.numbers import amount, relative
+from flockcast.report.series_views import SeriesViews
+from flockcast.storage.store import Store
+
+_NEGLIGIBLE = 1e-3  # As a share of the largest component.
+
+
+def check_comparable(record: Record, other: Record) -> None:
+    for one in (record, other):
+        if one["status"] != "finished" or "forecasts" not in one["details"]["tables"]:
+            raise InputError(
+                f"--against compares forecasts, and run {one['run_id']!r} has none. Choose another run."
+            )
+    if (target_of(record), record["frequency"]) != (target_of(other), other["frequency"]):
+        raise InputError(
+            f"Run {other['run_id']!r} forecasts another target or frequency than {record['run_id']!r}. Check --against."
+        )
+
+
+def difference_section(store: Store, record: Record, other: Record) -> Html:
+    shared = _paired(store, record, other, "forecasts")
+    (whole,) = shared.aggregate([], now=("sum", "now"), then=("sum", "then")).collect().to_pylist()
+    if whole["now"] is None:
+        return tag("p", "The two runs forecast no period of the same series.")
+    rows = [
+        ["forecast of", other["run_id"], record["run_id"], "difference"],
+        _row("all series", **whole),
+    ]
+    levels = [one["configuration"].get("aggregate") for one in (record, other)]
+    if levels[0] and levels[0] == levels[1]:
+        rows += _node_rows(_paired(store, record, other, "aggregate_forecasts"), levels[0])
+    title, components = _components(store, record, other, shared)
+    largest = max(map(abs, components.values()), default=0)
+    label = SeriesViews(store, record).label
+    shown = {
+        label(name): value
+        for name, value in components.items()
+        if abs(value) > _NEGLIGIBLE * largest
+    }
+    parts = [table(rows), *([change_chart(shown, title)] if shown else [])]
+    text = (
+        "Sums over the periods that both runs forecast. Each level lists its largest differences."
+    )
+    return joined([tag("p", text), tag("div", *parts, class_="pair")])
+
+
+def _paired(store: Store, record: Record, other: Record, name: str) -> Frame:
+    time = record["configuration"]["time_col"]
+    now = keyed(store, record, name, time=time, now="forecast")
+    return now.join(keyed(store, other, name, time=time, then="forecast"), ["key", "time"])
+
+
+def _row(name: str, now: float, then: float) -> list[str]:
+    share = f" ({text})" if (text := relative(now, then)) else ""
+    return [shortened(name, 60), amount(then), amount(now), amount(now - then, "+") + share]
+
+
+def _node_rows(paired: Frame, levels: list[str]) -> list[list[str]]:
+    nodes = paired.aggregate(["key"], now=("sum", "now"), then=("sum", "then"))
+
+    def largest(rows: pa.Table) -> pa.Table:
+        sizes = np.abs(rows["now"].to_numpy() - rows["then"].to_numpy())
+        places = pc.index_in(ids_of(rows["key"], [pa.string()])[0], pa.array(levels)).to_numpy()
+        order = np.lexsort((-sizes, places))
+        return rows.take(
+            order[np.arange(len(order)) - np.searchsorted(places[order], places[order]) < LISTED]
+        )
+
+    found = largest(nodes.map(largest, nodes.schema).collect()).to_pylist()
+    named = ((json.loads(row["key"]), row["now"], row["then"]) for row in found)
+    return [
+        _row(f"{level}: {' / '.join(filter(None, values))}", now, then)
+        for (level, *values), now, then in named
+        if level != "total"
+    ]
+
+
+def _components(
+    store: Store, record: Record, other: Record, shared: Frame
+) -> tuple[str, dict[str, float]]:
+    """Without explanations, two runs from one history still show how the components of their next month differ."""
+    time, found = record["configuration"]["time_col"], defaultdict[str, float](float)
+    if all("explanations" in one["details"]["tables"] for one in (record, other)):
+        for sign, one in ((1, record), (-1, other)):
+            rows = keyed(
+                store, one, "explanations", time=time, component="component", value="value"
+            )
+            sums = rows.join(shared.select("key", "time"), ["key", "time"]).aggregate(
+                ["component"], value=("sum", "value")
+            )
+            for row in sums.collect().to_pylist():
+                found[row["component"]] += sign * row["value"]
+        return "The difference by component", dict(sorted(found.items()))
+    if input_end(record) != input_end(other) or not (has_reasons(record) and has_reasons(other)):
+        return "", {}
+    near = month_ahead(calendar_of(record), record["configuration"]["horizon"])
+    for sign, one in ((1, record), (-1, other)):
+        for name, value in _next_month(store, one, near).items():
+            found[name] += sign * value
+    return f"The difference in the next {periods_text(record, near)}, by component", dict(
+        sorted(found.items())
+    )
+
+
+def _next_month(store: Store, record: Record, near: int) -> dict[str, float]:
+    """Return the components' `changes`. What they leave of the forecast is unexplained."""
+    schema = pa.schema({"name": pa.string(), "value": pa.float64()})
+
+    def items(rows: pa.Table) -> pa.Table:
+        pairs = rows["changes"].cast(
+            pa.list_(pa.struct({"key": pa.string(), "value": pa.float64()}))
+        )
+        return pa.table(pc.list_flatten(pairs).flatten(), schema=schema)
+
+    changes = keyed(store, record, "series", changes="changes").map(items, schema)
+    sums = changes.aggregate(["name"], value=("sum", "value")).collect()
+    found = dict(zip(*sums.to_pydict().values(), strict=True))
+    model = "model_forecast" if record["command"] == "override" else "forecast"
+    steps = keyed(store, record, "forecasts", step="step", own="forecast").join(
+        keyed(store, record, "forecasts", step="step", model=model), ["key", "step"]
+    )
+    (soon,) = (
+        steps.between("step", 1, near + 1)
+        .aggregate([], own=("sum", "own"), model=("sum", "model"))
+        .collect()
+        .to_pylist()
+    )
+    return found | {
+        UNEXPLAINED: soon["model"] - sum(found.values()),
+        OVERRIDE: soon["own"] - soon["model"],
+    }

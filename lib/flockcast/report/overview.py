@@ -1,0 +1,190 @@
+"""The top of the page: the sum of all series, where it is going, and how far it has been off."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.calendars.spans import month_ahead
+from flockcast.core.arrays import Array, ranges
+from flockcast.core.batch_table import flat
+from flockcast.core.frame import Frame
+from flockcast.ensemble.outputs import bound_names
+from flockcast.job.record import Record, calendar_of, run_table
+from flockcast.job.run_rows import forecast_table, has_reasons, keyed, latest
+from flockcast.report.attention_section import periods_text
+from flockcast.report.charts import SeriesView, series_chart
+from flockcast.report.markup import Html, tag
+from flockcast.report.numbers import amount, relative
+from flockcast.stages.results import history_length
+from flockcast.storage.store import Store
+
+_PATHS = ("history", "forecast", "actual", "last_year", "comparable")
+_SUMS = pa.schema({"path": pa.string(), "period": pa.int64(), "sum": pa.float64()})
+
+
+def overview_section(store: Store, record: Record) -> Html:
+    settings, calendar, (sums, origin) = (
+        record["configuration"],
+        calendar_of(record),
+        _sums(store, record),
+    )
+    if "forecast" not in sums:
+        return tag("p", "No series has a forecast.")
+    horizon, by_value = settings["horizon"], bool(settings.get("value_col"))
+    ahead = sums.reindex(index=range(origin, origin + horizon), columns=_PATHS)
+    # Series that ended earlier reach further back than the others' stored histories.
+    history = sums.reindex(index=range(origin - _history_length(record), origin), columns=_PATHS)[
+        "history"
+    ]
+    history = history.loc[history.first_valid_index() :].to_numpy()
+    view = SeriesView(
+        name="All series",
+        caption=f"{settings['target_col']}{' times ' + settings['value_col'] if by_value else ''}, summed",
+        history=history,
+        forecast=ahead["forecast"].to_numpy(),
+        bands=[] if by_value else _total_bands(store, record),
+        actual=ahead["actual"].to_numpy() if record["command"] == "backtest" else None,
+        date=partial(lambda first, at: calendar.show(first + at), origin - len(history)),
+    )
+    facts = tag(
+        "ul", *(tag("li", line) for line in _facts(record, ahead, history, origin)), class_="facts"
+    )
+    return tag("div", series_chart(view), facts, class_="pair")
+
+
+def _history_length(record: Record) -> int:
+    return history_length(
+        record["configuration"]["horizon"], round(next(iter(record["details"]["seasons"]), 1))
+    )
+
+
+def _facts(record: Record, ahead: pd.DataFrame, history: Array, origin: int) -> list[str]:
+    settings, calendar = record["configuration"], calendar_of(record)
+    near = month_ahead(calendar, settings["horizon"])
+    span, soon = periods_text(record, near), ahead[:near].sum(min_count=1)
+    lines = [
+        f"The forecast for the next {span}, from {calendar.show(origin)}, is {amount(soon['forecast'])}."
+    ]
+    if np.isfinite(soon["last_year"]):
+        change = relative(soon["comparable"], soon["last_year"])
+        same = (
+            ""
+            if np.isclose(soon["comparable"], soon["forecast"])
+            else " for the series that were there"
+        )
+        lines.append(
+            f"A year before it was {amount(soon['last_year'])}{f': {change}{same}' * bool(change)}."
+        )
+    if len(history) >= near and np.isfinite(last := history[-near:].sum()):
+        change = relative(soon["forecast"], last)
+        lines.append(f"The last {span} had {amount(last)}{f': {change}' * bool(change)}.")
+    if near < settings["horizon"]:
+        lines.append(
+            f"All {periods_text(record, settings['horizon'])} come to {amount(ahead['forecast'].sum())}."
+        )
+    if (error := (record["details"]["validation"] or {}).get("total_error")) is not None:
+        usual = f"{error:.1%}" if error < 1 else "more than its own size"
+        lines.append(
+            f"On held-out history, the sum was off by {usual} in a usual {periods_text(record, 1)}."
+        )
+    if settings["aim"] == "median" and record["details"]["intermittent"]:
+        lines.append(
+            "These are sums of medians, which run low for slow sellers. For totals, run with --aim mean."
+        )
+    return lines
+
+
+def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:
+    """Return each of `_PATHS` by period, and the latest first period of a forecast."""
+    settings, calendar, is_backtest = (
+        record["configuration"],
+        calendar_of(record),
+        record["command"] == "backtest",
+    )
+    numbers = ["forecast", *["actual"] * is_backtest]
+    steps = latest(
+        store,
+        record,
+        forecast_table(record),
+        time=settings["time_col"],
+        step="step",
+        **{one: one for one in numbers},
+    )
+    rows = steps.aggregate(
+        ["key"], first=("min", "time"), **{f"{one}s": ("list", one) for one in ("step", *numbers)}
+    )
+    described = [
+        "history",
+        *["last_year"] * has_reasons(record),
+        *["unit_value"] * bool(settings.get("value_col")),
+    ]
+    rows = rows.join(keyed(store, record, "series", **{one: one for one in described}), ["key"])
+
+    def summed(piece: pa.Table) -> pa.Table:
+        origins = calendar.periods(piece["first"].to_numpy())
+        worth = (
+            piece["unit_value"].to_numpy()
+            if "unit_value" in piece.column_names
+            else np.ones(len(piece))
+        )
+        parts = [
+            pd.DataFrame(
+                {"path": name, "period": origins[owners] + places, "sum": values * worth[owners]}
+            )
+            for name, (owners, places, values) in _cells(piece).items()
+        ]
+        found = pd.concat(parts).dropna().groupby(["path", "period"], as_index=False).sum()
+        return pa.Table.from_pandas(found, _SUMS)
+
+    found = (
+        rows.map(summed, _SUMS).collect().to_pandas().pivot_table("sum", "period", "path", "sum")
+    )
+    return found, int(found["forecast"].last_valid_index()) + 1 - settings["horizon"] if len(
+        found
+    ) else 0
+
+
+def _cells(rows: pa.Table) -> dict[str, tuple[Array, Array, Array]]:
+    """Return for each path its values, with their series and their places from its first forecast."""
+
+    def listed(name: str, is_past: bool = False) -> tuple[Array, Array, Array]:
+        lengths = pc.list_value_length(rows[name]).fill_null(0).to_numpy().astype(np.int64)
+        return (
+            np.arange(len(rows)).repeat(lengths),
+            ranges(-lengths * is_past, lengths),
+            flat(rows[name]),
+        )
+
+    (owners, _, forecasts), steps = listed("forecasts"), flat(rows["steps"]) - 1
+    cells = {"history": listed("history", True), "forecast": (owners, steps, forecasts)}
+    if "actuals" in rows.column_names:
+        cells["actual"] = owners, steps, flat(rows["actuals"])
+    if "last_year" in rows.column_names:
+        cells["last_year"] = series, places, values = listed("last_year")
+        then = np.full((len(rows), steps.max() + 1), np.nan)
+        then[series, places] = values
+        cells["comparable"] = owners, steps, forecasts + 0 * then[owners, steps]
+    return cells
+
+
+def _total_bands(store: Store, record: Record) -> list[tuple[Array, Array]]:
+    """Bounds do not add up, so only a run that has forecast its total has them."""
+    settings = record["configuration"]
+    if "total" not in settings.get("aggregate", ()):
+        return []
+    names = bound_names(tuple(settings["level"]))
+    windows = ["window"] * (record["command"] == "backtest")
+    rows: Frame = run_table(store, record, "aggregate_forecasts").select(
+        "aggregate", *windows, "step", *names
+    )
+    total = rows.map(
+        lambda piece: piece.filter(pc.field("aggregate") == "total"), rows.schema
+    ).collect()
+    total = total.to_pandas().sort_values([*windows, "step"])[-settings["horizon"] :]
+    return [
+        (total[low].to_numpy(), total[high].to_numpy())
+        for low, high in zip(names[::2], names[1::2], strict=True)
+    ]

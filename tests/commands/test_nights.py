@@ -1,0 +1,164 @@
+"""Many runs in one output: which is current, what is scored, and what changes in the input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flockcast import Forecaster, InputError, Run
+from flockcast.calendars import holidays
+from flockcast.cli.main import main
+from samples import noisy_panel, read_table
+
+MONTHS = pd.date_range("2020-01-01", periods=48, freq="MS")
+SALES = noisy_panel(MONTHS, np.full((3, 48), 100))
+NAIVE = {"members": {"naive": "naive"}, "combiner": "mean", "validation": {"windows": 1}}
+EFFECTS = {"members": {"effects": "effects"}, "validation": {"windows": 1}}
+DAYS = pd.date_range("2023-01-01", periods=107)
+
+
+def night(out, months, run_id, unit=1, **options):
+    rows = SALES[SALES["ds"] < MONTHS[months]].assign(y=lambda rows: unit * rows["y"])
+    return Forecaster(3, config=NAIVE, **options).forecast(rows, out, run_id=run_id)
+
+
+def test_no_backtest_what_if_or_old_night_becomes_current(tmp_path, capsys):
+    night(tmp_path, 40, "june", level=50)
+    night(tmp_path, 46, "december")
+    Forecaster(3, config=NAIVE).backtest(SALES, tmp_path, windows=1)
+    night(tmp_path, 47, "idea", scenario="cheaper")
+    night(tmp_path, 40, "june", level=50)
+    main(["prune", "--output", str(tmp_path), "--keep", "1"])
+    assert (
+        read_table(tmp_path, "current")["run_id"].tolist()
+        == [Run.current(tmp_path).run_id]
+        == ["december"]
+    )
+    for options, expected in {(): "june", ("--current",): "december"}.items():
+        main(["export", "--output", str(tmp_path), "--to", str(tmp_path / "f.csv"), *options])
+        exported = pd.read_csv(tmp_path / "f.csv")
+        assert set(exported["run_id"]) == {expected}
+        assert exported.notna().all().all()
+        assert ("--current" in capsys.readouterr().err) == (not options)
+    Forecaster(3, config=NAIVE).backtest(SALES, tmp_path, windows=1, run_id="december")
+    assert read_table(tmp_path, "current")["run_id"].tolist() == ["june"]
+
+
+def test_score_takes_only_what_is_new_and_skips_an_odd_run(tmp_path):
+    def scored(months):
+        run = Forecaster().score(SALES[SALES["ds"] < MONTHS[months]], tmp_path)
+        return set(read_table(tmp_path, "metrics", run.run_id)["scored_run"]), run.summary()
+
+    night(tmp_path, 40, "first")
+    night(tmp_path, 41, "cents", unit=100)
+    night(tmp_path, 42, "third", unit=1.1)
+    night(tmp_path, 42, "idea", scenario="cheaper")
+    runs, summary = scored(43)
+    assert runs == {"first", "third"}
+    assert "differ from this input's: cents" in summary
+    then, now = (
+        read_table(tmp_path, "forecasts", one).query("ds == @MONTHS[42]")["forecast"].to_numpy()
+        for one in ("first", "third")
+    )
+    assert f"{np.abs(now - then).sum() / then.sum():.1%}\n" in summary
+    night(tmp_path, 43, "fourth")
+    assert scored(47)[0] == {"third", "fourth"}
+    assert scored(47)[0] == {"fourth"}
+
+
+def test_a_night_opens_no_files_of_old_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr("flockcast.storage.row_cache._MOST_UNCACHED", 1)
+    for number in range(4):
+        night(tmp_path, 40, f"night {number}")
+    files = sorted((tmp_path / "runs").rglob("*.parquet"), key=lambda file: file.stat().st_mtime)
+    for file in files[:4]:
+        file.write_bytes(b"")
+    assert (
+        Forecaster().predict(SALES, tmp_path, model_run="night 0").run_id
+        == Run.current(tmp_path).run_id
+    )
+
+
+def promotions(on, off):
+    offers = np.random.default_rng(0).random((8, 107)) < 0.2
+    offers[:, 100:] = np.arange(7) == 2
+    rows = noisy_panel(DAYS, 100 + 100 * offers, promo=np.where(offers, on, off))
+    return rows[rows["ds"] < DAYS[100]], rows[rows["ds"] >= DAYS[100]].drop(columns="y")
+
+
+def lift(out, run):
+    means = read_table(out, "forecasts", run.run_id).groupby("step")["forecast"].mean()
+    return means[3] / means[6]
+
+
+@pytest.mark.parametrize(
+    ("trained", "later"),
+    [
+        (("True", "False"), ("TRUE", "FALSE")),
+        (("yes", "no"), (1, 0)),
+        ((True, False), ("WAHR", "FALSCH")),
+        (("Big sale", "none yet"), ("big_sale ", "None  yet")),
+    ],
+)
+def test_a_respelled_category_keeps_its_effect(tmp_path, trained, later):
+    history, future = promotions(*trained)
+    Forecaster(7, config=EFFECTS, known_col="promo").forecast(history, tmp_path, future=future)
+    history, future = promotions(*later)
+    run = Forecaster().predict(history, tmp_path, future=future)
+    assert lift(tmp_path, run) == pytest.approx(2, rel=0.05)
+    assert "column 'promo' of the input" in run.summary()
+
+
+@pytest.mark.parametrize("quiet", ["", None, np.nan])
+def test_a_horizon_without_events_is_ordinary_and_an_unseen_one_is_named(tmp_path, quiet):
+    history, future = promotions("sale", "")
+    forecaster = Forecaster(7, config=EFFECTS, known_col="promo")
+    run = forecaster.forecast(history, tmp_path, future=future.assign(promo=quiet))
+    assert lift(tmp_path, run) == pytest.approx(1, rel=0.05)
+    run = Forecaster().predict(history, tmp_path, future=future.replace("sale", "flyer"))
+    assert "never seen in training, and have no effect: 'flyer'" in run.summary()
+
+
+def test_numbers_that_became_text_are_refused_and_a_what_if_shows_its_difference(tmp_path):
+    history, future = promotions(1, 0)
+    plan = Forecaster(7, config=EFFECTS, known_col="promo").forecast(
+        history, tmp_path, future=future
+    )
+    with pytest.raises(InputError, match="'promo' of the input holds text, such as 'off'"):
+        Forecaster().predict(promotions("on", "off")[0], tmp_path, future=future)
+    idea = Forecaster(scenario="no offer").predict(history, tmp_path, future=future.assign(promo=0))
+    assert Run.current(tmp_path).run_id == plan.run_id
+    section = idea.report(against=plan).split("<h2>Against")[1].split("<h2>")[0]
+    difference = np.diff(
+        [read_table(tmp_path, "forecasts", one.run_id)["forecast"].sum() for one in (plan, idea)]
+    )[0]
+    assert difference == pytest.approx(-800, rel=0.05)
+    assert f"{difference:+.0f} (" in section
+    assert ">promo<" in section
+
+
+@pytest.mark.parametrize("name", ["Feast of the Workers", None])
+def test_a_holiday_that_the_package_renames_keeps_its_effect(tmp_path, monkeypatch, name):
+    days = pd.date_range("2021-01-01", "2024-04-28")
+    rows = noisy_panel(
+        days, np.tile(np.where((days.month == 5) & (days.day == 1), 30, 100), (6, 1))
+    )
+    first = Forecaster(7, config=EFFECTS, holidays="DE").forecast(rows, tmp_path)
+    real = holidays.named_holidays
+
+    def renamed(code, years):
+        found = dict(real(code, years))
+        dates = found.pop("Labor Day")
+        return found | ({name: dates} if name else {})
+
+    for module in ("effects.calendar_terms", "effects.renamed_holidays", "repairs.closures"):
+        monkeypatch.setattr(f"flockcast.{module}.named_holidays", renamed)
+    run = Forecaster().predict(rows, tmp_path)
+    assert ("is now called" if name else "its effect is lost") in run.summary()
+    assert not name or lift(tmp_path, run) == pytest.approx(lift(tmp_path, first))
+
+
+def test_gb_has_englands_bank_holidays_and_parts_may_have_names():
+    assert "Easter Monday" in holidays.named_holidays("GB", range(2024, 2025))
+    assert len(holidays.holiday_days("de-augsburg", range(2024, 2025))) > len(
+        holidays.holiday_days("DE-BY", range(2024, 2025))
+    )
