@@ -1,10 +1,14 @@
 # Databricks notebook source
 # MAGIC %md
-# MAGIC # From order lines to totals, stock and reasons
+# MAGIC # From order lines to totals, stock, reasons, overrides and their value added
 # MAGIC `orders` has a row per order line: `store`, `item`, `day` and `quantity`. `promotions` has a
 # MAGIC row per `store`, `item` and `week` on promotion, past and planned. A week is its Monday.
+# MAGIC
+# MAGIC To show the whole loop, the forecast is made as of some weeks ago, and then scored on those weeks.
 
 # COMMAND ----------
+
+from datetime import timedelta
 
 from pyspark.sql import functions as F
 
@@ -29,8 +33,9 @@ sold = (
     .agg(F.sum("quantity").alias("quantity"))
 )
 promoted = spark.table(dbutils.widgets.get("promotions")).select(*ids, "week").distinct()
-last = sold.agg(F.max("week")).first()[0]
-weeks = F.sequence(F.min("week"), F.date_add(F.lit(last), 7 * horizon), F.expr("interval 7 days"))
+today = sold.agg(F.max("week")).first()[0]
+last = today - timedelta(weeks=horizon)
+weeks = F.sequence(F.min("week"), F.lit(today), F.expr("interval 7 days"))
 rows = (
     sold.groupBy(ids)
     .agg(weeks.alias("weeks"))
@@ -51,6 +56,7 @@ run = Forecaster(
     aggregate=["total", "store"],
     quantile=0.97,
     lead_time=2,
+    sum_by="MS",
     explain=True,
     preset="fast",
 ).forecast(
@@ -87,4 +93,28 @@ display(run.anomalies)
 
 # COMMAND ----------
 
-displayHTML(run.report())
+# MAGIC %md Where each month lands, with the weeks that it has already had.
+
+# COMMAND ----------
+
+display(run.table("aggregate_summed_forecasts").where("aggregate = 'total'"))
+
+# COMMAND ----------
+
+# MAGIC %md A planner expects a fifth more in one store. The change is shared out to its items, and summed
+# MAGIC into the total.
+
+# COMMAND ----------
+
+store = sold.agg(F.min("store")).first()[0]
+plan = run.override(spark.createDataFrame([(store, 20, "a fair")], ["store", "percent", "reason"]))
+displayHTML(plan.report(against=run))
+
+# COMMAND ----------
+
+# MAGIC %md The weeks have passed. Did the change help?
+
+# COMMAND ----------
+
+scores = Forecaster().score(rows, dbutils.widgets.get("output"), runs=[plan.run_id])
+displayHTML(scores.report())

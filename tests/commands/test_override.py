@@ -143,7 +143,7 @@ def test_a_row_that_cannot_apply_is_refused_by_its_line_and_nothing_is_written(o
 
 
 def test_a_misspelled_column_does_not_change_every_series(out):
-    with pytest.raises(InputError, match="'regoin' is no id.*Did you mean 'region'"):
+    with pytest.raises(InputError, match=r"'regoin' is no id.*Did you mean 'region'"):
         override(out, "regoin,percent\nN,5")
 
 

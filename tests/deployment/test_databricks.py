@@ -65,9 +65,8 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
         store=rows["unique_id"] % 3, item=rows["unique_id"] // 3, week=rows["ds"].dt.date
     )
     rows.loc[20, "y"] *= 2
-    past = rows[rows["ds"] < weeks[60]]
     lines = pd.concat(
-        past.assign(day=(past["ds"] + pd.Timedelta(days=at)).dt.date, quantity=past["y"])
+        rows.assign(day=(rows["ds"] + pd.Timedelta(days=at)).dt.date, quantity=rows["y"])
         for at in (1, 6)
     )
     spark.createDataFrame(lines[["store", "item", "day", "quantity"]]).createOrReplaceTempView(
@@ -76,7 +75,7 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     spark.createDataFrame(rows[rows["promo"]][["store", "item", "week"]]).createOrReplaceTempView(
         "planned"
     )
-    totals, stock, reasons, odd, page = run_notebook(
+    totals, stock, reasons, odd, months, page, scores = run_notebook(
         "orders_to_reasons",
         spark,
         orders="lines",
@@ -95,7 +94,10 @@ def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
         set(zip(one["store"], one["item"], one["week"], strict=True)) for one in (odd, far)
     )
     assert {(0, 0, weeks[20].date())} <= listed <= allowed
+    assert months.sort_values("week")["complete"].tolist() == [True, False]
     assert "Needs attention" in page
+    assert "<td>a fair</td>" in scores
+    assert "<td>harmed</td>" in scores
 
 
 @pytest.mark.scenario
