@@ -56,7 +56,7 @@ def spark(request, tmp_path_factory):
     """The embedded Spark, or with `--spark connect` a Connect server that has delta-spark."""
     from pyspark.sql import SparkSession
 
-    from flockcast.spark.session import get_session
+    from flockcast.engines.spark.session import get_session
 
     if request.config.getoption("spark") == "connect":
         with connect_server(tmp_path_factory.mktemp("server"), environment()) as url:
@@ -85,7 +85,7 @@ def without_spark(monkeypatch):
     """Hide the shared session, and fail if anything asks for one."""
     monkeypatch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
     monkeypatch.setattr(
-        "flockcast.spark.session.get_session", lambda *_: pytest.fail("It took Spark.")
+        "flockcast.engines.spark.session.get_session", lambda *_: pytest.fail("It took Spark.")
     )
 
 

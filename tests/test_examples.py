@@ -1,6 +1,7 @@
 """The manual's examples run as they are printed."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -63,3 +64,25 @@ def test_the_nightly_commands_train_predict_score_and_prune(
     sales.to_csv("newer.csv", index=False)
     assert run_commands("docs/deployment.md", command) == [0, 0, 0, 0]
     assert set(read_table(tmp_path / "nightly", "metrics")["scored_run"]) == {"monday"}
+
+
+def test_the_tutorial_goes_from_order_lines_to_a_scored_override(
+    command, tmp_path, monkeypatch, without_spark
+):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(PROJECT / "scripts/example_orders.py", run_name="__main__")
+    for name, language in {"sales.yaml": "yaml", "changes.csv": "csv"}.items():
+        Path(name).write_text(blocks("docs/tutorial.md", language)[0])
+    printed = []
+
+    def recorded(*arguments):
+        printed.append(command(*arguments))
+        return printed[-1]
+
+    assert run_commands("docs/tutorial.md", recorded) == [0] * 8
+    assert "Sales totals 968,688.04" in printed[0][1]
+    assert re.search(r"catalogue .* harmed", printed[6][1])
+    toys = (
+        pd.read_excel("forecasts.xlsx").set_index(["Product", "Region"]).loc["Toys", "2024-11-01"]
+    )
+    assert toys.tolist() == pytest.approx([5400, 8100], rel=0.1)

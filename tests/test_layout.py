@@ -9,7 +9,8 @@ import flockcast
 PACKAGE = Path(flockcast.__file__).parent
 # From the top down. A layer imports only itself and those after it.
 LAYERS = """
-    __main__ cli sktime forecaster run commands report job spark local stages storage config overrides ensemble
+    __main__ cli sktime forecaster run commands report scores overrides pipeline job
+    engines.spark engines.local stages storage engines.interface config ensemble
     hierarchy clustering evaluation models effects uncertainty repairs preparation
     features files task calendars core errors
 """.split()  # noqa: SIM905
@@ -23,10 +24,19 @@ def imports_of(file):
             yield node.module
 
 
+def layer_of(module):
+    parts = module.split(".")[1:]
+    return ".".join(parts[: 2 if parts[0] == "engines" else 1])
+
+
 def imports_by_layer():
     found = defaultdict(set)
-    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        found[file.relative_to(PACKAGE).parts[0].removesuffix(".py")].update(imports_of(file))
+    for file in set(PACKAGE.rglob("*.py")) - {
+        PACKAGE / "__init__.py",
+        PACKAGE / "engines/__init__.py",
+    }:
+        module = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+        found[layer_of(module)].update(imports_of(file))
     assert set(found) == set(LAYERS)
     return found
 
@@ -34,8 +44,8 @@ def imports_by_layer():
 def test_nothing_below_its_layer_imports_spark():
     found = imports_by_layer()
     users = [one for one in LAYERS if any(name.startswith("pyspark") for name in found[one])]
-    assert "spark" in users
-    assert LAYERS.index(users[-1]) <= LAYERS.index("spark")
+    assert "engines.spark" in users
+    assert LAYERS.index(users[-1]) <= LAYERS.index("engines.spark")
 
 
 def test_imports_point_one_way():
@@ -43,14 +53,15 @@ def test_imports_point_one_way():
         (layer, name)
         for layer, names in imports_by_layer().items()
         for name in names
-        if name.startswith("flockcast.") and LAYERS.index(name.split(".")[1]) < LAYERS.index(layer)
+        if name.startswith("flockcast.") and LAYERS.index(layer_of(name)) < LAYERS.index(layer)
     }
-    assert upward == set()
+    # The stores run on an engine, and an engine reads from a location.
+    assert upward == {("engines.interface", "flockcast.storage.location")}
 
 
 def test_the_tests_mirror_the_package():
     folders = {file.parent.name for file in Path(__file__).parent.glob("*/test_*.py")}
-    assert folders - set(LAYERS) == {"deployment"}
+    assert folders - set(LAYERS) == {"deployment", "engines"}
 
 
 def test_importing_and_configuring_load_no_tensorflow_and_start_no_spark():

@@ -73,7 +73,7 @@ class Run:
 
     def table(self, name: str) -> "DataFrame":
         """Return this run's rows of any table in docs/tables.md. This starts Spark if need be."""
-        from flockcast.spark.frame import dataframe
+        from flockcast.engines.spark.frame import dataframe
 
         engine = spark_engine(self._settings, [self._output])
         return dataframe(run_table(Output.of(engine, self._output).store, self._record, name))

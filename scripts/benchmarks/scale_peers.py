@@ -26,7 +26,7 @@ def _forecaster(names: list[str], jobs: int) -> Any:
 
 
 def _session() -> Any:
-    from flockcast.spark.session import get_session
+    from flockcast.engines.spark.session import get_session
 
     # Adaptive execution would merge a small sample into one task, and leave cores idle.
     return get_session({"driver.memory": "2g", "sql.adaptive.enabled": "false"})

@@ -1,7 +1,9 @@
 """`Settings` declares every option. The command line, which must not import it, has to agree."""
 
+import re
 from typing import get_origin
 
+import click
 import pytest
 
 from flockcast.cli.main import commands
@@ -30,3 +32,11 @@ def test_the_help_states_each_default_and_lists_repeat(verb):
         if not field.is_required() and field.default not in (None, ()) and not option.is_flag:
             defaults = field.default if option.multiple else [field.default]
             assert option.help.endswith(f"[{', '.join(map(str, defaults))}]"), name
+
+
+@pytest.mark.parametrize("verb", ["forecast", "backtest", "predict", "score"])
+def test_the_help_shows_every_option_and_begins_with_those_that_everyone_needs(verb):
+    command = commands.commands[verb]
+    shown = re.findall(r"(?m)^  (--[\w-]+)", command.get_help(click.Context(command)))
+    assert shown[:2] == ["--input", "--output"]
+    assert sorted(shown) == sorted(["--help", *(one.opts[0] for one in command.params)])

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from flockcast import Forecaster, InputError, Run, RunError
 from flockcast.core.parameters import load_parameters
-from flockcast.spark.frame import _round_robin
+from flockcast.engines.spark.frame import _round_robin
 from samples import (
     CHEAP,
     LOCAL,

@@ -9,7 +9,7 @@ from urllib.request import Request, urlopen
 import pandas as pd
 import pytest
 
-from flockcast.spark.session import hadoop_version
+from flockcast.engines.spark.session import hadoop_version
 from flockcast.storage.object_stores import connector
 from local_cluster import PROJECT, s3_server, spark_submit
 from samples import CHEAP, forecast_in_memory

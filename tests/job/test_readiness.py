@@ -6,10 +6,10 @@ import pytest
 from pyspark.errors import AnalysisException
 
 from flockcast import Forecaster, InputError, RunError
-from flockcast.spark.delta_store import SparkStore
-from flockcast.spark.engine import SparkEngine
-from flockcast.spark.executors import check_executors
-from flockcast.spark.outputs import open_on_spark
+from flockcast.engines.spark.delta_store import SparkStore
+from flockcast.engines.spark.engine import SparkEngine
+from flockcast.engines.spark.executors import check_executors
+from flockcast.engines.spark.outputs import open_on_spark
 
 
 def test_a_run_that_needs_tensorflow_and_lacks_it_says_so_first(
@@ -34,7 +34,7 @@ def test_executors_are_asked_for_their_version_their_packages_and_their_disk(
         check_executors(engine, {"absent": "Member 'x'"}, {})
     with pytest.raises(InputError, match="not shared"):
         check_executors(engine, {}, {str(tmp_path / "only here"): "not shared"})
-    monkeypatch.setattr("flockcast.spark.executors.__version__", "9.9")
+    monkeypatch.setattr("flockcast.engines.spark.executors.__version__", "9.9")
     with pytest.raises(RunError, match=r"driver has flockcast 9\.9, but the executors have 0"):
         check_executors(engine, {}, {})
 

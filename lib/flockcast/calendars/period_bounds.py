@@ -16,6 +16,8 @@ _MOST_SLOTS = 400_000
 # An edge is no cut if the data has so long a gap at this share of its slots. The more of the period
 # is absent, the more a missed cut costs.
 _USUAL_GAP, _USUAL_LONG_GAP = 0.05, 0.2
+# A first period that lacks less than a tenth of its usual total is too old for that to move a forecast.
+_WHOLE_FIRST = 0.9
 _LEAST_SCALED, _AGREEMENT = 0.75, 0.05
 
 
@@ -75,6 +77,8 @@ def _edge(
     if not missed:
         return None
     share = float(usual[:count][own[:count]].sum() / usual[own].sum())
+    if not last and share >= _WHOLE_FIRST:
+        return None
     seen = offsets_of(has_rows[is_open[:count]])
     chance = (seen[missed:] == seen[:-missed]).mean() if len(seen) > missed else 0.0
     if chance >= (_USUAL_GAP if share > 0.5 else _USUAL_LONG_GAP):

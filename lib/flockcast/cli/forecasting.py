@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 import flockcast
+from flockcast.cli.help import GroupedCommand
 from flockcast.cli.options import (
     fallback_option,
     input_options,
@@ -14,7 +15,7 @@ from flockcast.cli.options import (
 )
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @input_options
 @model_options
 @run_options
@@ -31,7 +32,7 @@ def forecast(input: str, output: str, **options: Any) -> None:
     click.echo(flockcast.Forecaster(**keywords(options)).forecast(input, output).summary())
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @input_options
 @model_options
 @click.option("--windows", metavar="N", help="The number of cutoffs. [3]")
@@ -47,7 +48,7 @@ def backtest(input: str, output: str, **options: Any) -> None:
     click.echo(flockcast.Forecaster(**keywords(options)).backtest(input, output).summary())
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @input_options
 @click.option("--model-run", metavar="NAME", help="The run that trained the models. [the latest]")
 @run_options
@@ -57,7 +58,7 @@ def predict(input: str, output: str, model_run: str | None, **options: Any) -> N
     """Forecast newer data with a stored run's models.
 
     The input is read with that run's options, unless others are given. Options that shaped the
-    models, from --horizon on, may be repeated but not changed.
+    models, such as --horizon, --known-col and --aggregate, may be repeated but not changed.
 
     \b
     Example:
@@ -70,9 +71,14 @@ def predict(input: str, output: str, model_run: str | None, **options: Any) -> N
     )
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @input_options
-@click.option("--run-id", metavar="NAME", multiple=True, help="A run to score; repeatable. [all]")
+@click.option(
+    "--run-id",
+    metavar="NAME",
+    multiple=True,
+    help="A run to score; repeatable. [those not yet scored]",
+)
 def score(input: str, output: str, run_id: tuple[str, ...], **options: Any) -> None:
     """Score earlier forecasts against the values that have arrived since.
 

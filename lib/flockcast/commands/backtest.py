@@ -11,21 +11,15 @@ from flockcast.core.frame import Frame
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.localisation import shown_partition
 from flockcast.errors import InputError
-from flockcast.job.backtest_scores import backtest_details, stack_windows, window_errors
-from flockcast.job.coverage import coverage_scores
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.planning import (
-    Shaped,
-    forecast_all,
-    level_details,
-    packed_panel,
-    planning_tables,
-    successions_of,
-    with_nodes,
-)
-from flockcast.job.rolling_validation import RollingValidation, Window
-from flockcast.job.stages import fit
 from flockcast.job.stored_runs import refuse_later_tuning, with_stored_tuning
+from flockcast.pipeline.fitting import fit
+from flockcast.pipeline.forecasting import forecast_all
+from flockcast.pipeline.panels import packed_panel, successions_of, with_nodes
+from flockcast.pipeline.planning import Shaped, level_details, planning_tables
+from flockcast.pipeline.rolling_validation import RollingValidation, Window
+from flockcast.scores.backtest import backtest_details, stack_windows, window_errors
+from flockcast.scores.coverage import coverage_scores
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reasons import anomalies_table
 from flockcast.stages.results import Results

@@ -1,10 +1,12 @@
-"""The main job: read, pack, train and validate, forecast, write."""
+"""The whole pipeline: read, pack, train and validate, forecast, write."""
 
 from flockcast.config.settings import Settings
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.planning import prepared_panel
-from flockcast.job.stages import apply_and_publish, fit
 from flockcast.job.stored_runs import with_stored_tuning
+from flockcast.pipeline.fitting import fit
+from flockcast.pipeline.forecasting import forecast_all
+from flockcast.pipeline.panels import prepared_panel
+from flockcast.pipeline.writing import write_forecasts
 
 
 def forecast(request: Request, settings: Settings) -> Job:
@@ -14,5 +16,7 @@ def forecast(request: Request, settings: Settings) -> Job:
             panel = prepared_panel(job)
         with job.progress.stage("train and validate"):
             fitted = fit(job, panel)
-        apply_and_publish(job, panel, fitted)
+        with job.progress.stage("forecast"):
+            results, method = forecast_all(job, panel, fitted, job.input.packer.last_period + 1)
+        write_forecasts(job, results, method)
     return job

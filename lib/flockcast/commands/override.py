@@ -14,15 +14,15 @@ from flockcast.files.small_tables import SmallTable
 from flockcast.job.engines import LOCAL_ROWS, engine_at_hand, running, spark_engine
 from flockcast.job.failures import about, explain_failures
 from flockcast.job.lifecycle import holding, named_run
-from flockcast.job.moved_tables import MovedTables
 from flockcast.job.output import Output
-from flockcast.job.overriding import node_moves, series_moves, share_out
 from flockcast.job.progress import Progress
 from flockcast.job.publishing import publish
 from flockcast.job.record import Record, calendar_of
 from flockcast.job.side_tables import read_side_table
-from flockcast.job.stored_paths import StoredPaths
 from flockcast.overrides.changes import KINDS, OWN_COLUMNS, Change, read_changes
+from flockcast.overrides.moved_tables import MovedTables
+from flockcast.overrides.moves import node_moves, series_moves, share_out
+from flockcast.overrides.stored_paths import StoredPaths
 from flockcast.storage.sources import Data
 from flockcast.storage.workspace import short_hash
 

@@ -10,10 +10,11 @@ from flockcast.ensemble.global_models import GlobalModels
 from flockcast.errors import InputError
 from flockcast.job.input import FromStoredRun, Input
 from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.planning import prepared_panel
 from flockcast.job.record import Record, calendar_of, find_record, small_table
-from flockcast.job.stages import apply_and_publish
 from flockcast.job.stored_runs import open_store
+from flockcast.pipeline.forecasting import forecast_all
+from flockcast.pipeline.panels import prepared_panel
+from flockcast.pipeline.writing import write_forecasts
 from flockcast.preparation.covariates import Covariates
 from flockcast.storage.store import Store
 
@@ -63,7 +64,10 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
             )
         with job.progress.stage("pack"):
             panel = prepared_panel(job)
-        apply_and_publish(job, panel, fitted.with_effects(panel), name)
+        with job.progress.stage("forecast"):
+            end = job.input.packer.last_period + 1
+            results, method = forecast_all(job, panel, fitted.with_effects(panel), end)
+        write_forecasts(job, results, method, name)
     return job
 
 

@@ -13,7 +13,6 @@ from flockcast.core.frame import Frame
 from flockcast.ensemble.members import FailureCounts
 from flockcast.errors import InputError
 from flockcast.files.columns import plain_header
-from flockcast.job.arrived_values import odd_runs, run_errors, scored_paths, target_of
 from flockcast.job.input import FromStoredRun
 from flockcast.job.lifecycle import Job, Request, start_job
 from flockcast.job.record import (
@@ -26,7 +25,8 @@ from flockcast.job.record import (
     visible_records,
 )
 from flockcast.job.stored_runs import open_store
-from flockcast.job.value_added import value_added
+from flockcast.scores.arrived_values import odd_runs, run_errors, scored_paths, target_of
+from flockcast.scores.value_added import value_added
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.results import SeriesCounts
 from flockcast.stages.scoring import leaderboard

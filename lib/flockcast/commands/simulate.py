@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from flockcast.config.loading import validated
 from flockcast.core.arrays import chunks
+from flockcast.engines.spark.compatibility import spark_schema
+from flockcast.engines.spark.engine import SparkEngine
+from flockcast.engines.spark.session import cores, get_session, run_settings
 from flockcast.errors import InputError
 from flockcast.evaluation.simulation import Simulation
 from flockcast.files.readers import ending
 from flockcast.job.failures import explain_failures
-from flockcast.spark.compatibility import spark_schema
-from flockcast.spark.engine import SparkEngine
-from flockcast.spark.session import cores, get_session, run_settings
 from flockcast.storage.location import Location
 
 _TASK_VALUES, _BATCH_VALUES = 5_000_000, 200_000

@@ -12,36 +12,29 @@ from flockcast.effects.terms import Terms, component_of, hats
 from flockcast.task import Task
 
 _UNUSED, _SWITCH, _AMOUNT, _LOGARITHM, _NUMBER = range(5)
-_MOST_WITH_NEIGHBOURS = 12
+_MOST_WITH_NEIGHBOURS = 12  # Each such column takes three terms, or ten by weekday.
+_FAR_FROM_ZERO = 2  # In standard deviations. Such a column is a price, even if a plan has a 0.
+_OFTEN_OFF = 0.2  # A column that is 0 more often than this is an event.
+_MOST_UNEVEN = (
+    8  # An event whose largest size is so many times its usual one acts by its logarithm.
+)
+_ROUNDING = 1e-9
 _REACH = 6.0  # No effect is extrapolated beyond this many spreads from the usual value.
 
 
 def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -> Parameters:
     """Choose each column's scale from its values in the `used` periods and in the future."""
-    names, scales, spreads, floors = task.known_names_of(batch), [], [], []
-    for at, name in enumerate(names):
+    scales, spreads, floors = [], [], []
+    for at in range(batch.known.shape[1]):
         past = np.nan_to_num(batch.known[used, at])
-        values = np.concatenate([past, np.nan_to_num(batch.future[:, :, at]).ravel()])
-        sisters = [other for other, same in enumerate(names) if same == name]
-        scale, positive = _NUMBER, past[past > 0]
-        if not len(past) or np.ptp(past) == 0 or at in without:
-            scale = _UNUSED
-        elif len(sisters) > 1 and name:  # The commonest category is the usual state.
-            scale = (
-                _UNUSED if at == sisters[batch.known[:, sisters].sum(axis=0).argmax()] else _SWITCH
-            )
-        elif (past.min() > 0 and np.median(past) > 2 * past.std()) or (
-            past.min() > 0 and values.min() > 0
-        ):
-            scale = _LOGARITHM
-        elif past.min() == 0 and (past == 0).mean() > 0.2:
-            scale = _SWITCH if positive.max() < 8 * np.median(positive) else _AMOUNT
-        floor = np.median(positive) if len(positive) else 1.0
+        scale = _UNUSED if at in without else _scale_of(batch, task, at, past)
+        floor = np.median(past[past > 0]) if (past > 0).any() else 1.0
         spread = floor if scale == _SWITCH else 1.0
         if scale in (_LOGARITHM, _NUMBER):
             column = _scaled(batch.known[:, at], scale, floor)
             spread = 2 * (column - _usual(batch, column, used)[batch.owners])[used].std()
-        scales.append(scale if spread > 1e-9 * (scale != _NUMBER or floor) else _UNUSED)
+        varies = spread > _ROUNDING * (floor if scale == _NUMBER else 1)
+        scales.append(scale if varies else _UNUSED)
         spreads.append(spread)
         floors.append(floor)
     return {
@@ -49,6 +42,22 @@ def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -
         "spreads": np.array(spreads),
         "floors": np.array(floors),
     }
+
+
+def _scale_of(batch: Batch, task: Task, column: int, past: Array) -> int:
+    names = task.known_names_of(batch)
+    categories = [at for at, name in enumerate(names) if name and name == names[column]]
+    if not len(past) or np.ptp(past) == 0:
+        return _UNUSED
+    if len(categories) > 1:  # The commonest category is the usual state.
+        commonest = categories[batch.known[:, categories].sum(axis=0).argmax()]
+        return _UNUSED if column == commonest else _SWITCH
+    stays_positive = (np.nan_to_num(batch.future[:, :, column]) > 0).all()
+    if past.min() > 0 and (stays_positive or np.median(past) > _FAR_FROM_ZERO * past.std()):
+        return _LOGARITHM
+    if past.min() == 0 and (past == 0).mean() > _OFTEN_OFF:
+        return _SWITCH if past.max() < _MOST_UNEVEN * np.median(past[past > 0]) else _AMOUNT
+    return _NUMBER
 
 
 def covariate_terms(

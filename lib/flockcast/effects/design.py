@@ -26,22 +26,28 @@ from flockcast.repairs.stock_outs import find_stock_outs
 from flockcast.task import Task
 
 _HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
-_MOST_KNOTS = 28
+_LEAST_WEIGHT = 0.1  # Old values still teach the seasons and the rare events.
+_MOST_KNOTS = 28  # The cost of a fit grows with the cube of its columns.
+_DAYS_FOR_MONTH, _DAYS_FOR_YEAR = (
+    90,
+    300,
+)  # The history that shows a pattern within the month, and the year.
+_LONGER_SERIES = 0.9  # Terms are planned for the series at this quantile of length.
 THE_TREND, THE_MONTH = -1, -2
 
 
 def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
     """Choose the terms that this data can support, `without` some known columns, `THE_TREND` or `THE_MONTH`."""
-    longest, size = np.quantile(batch.lengths, 0.9), period_days(task.calendar)
+    longest, size = np.quantile(batch.lengths, _LONGER_SERIES), period_days(task.calendar)
     seasons = [one for one in task.seasons if one < longest + task.horizon and one < 2 * longest]
     hourly = size == 1 and task.season_length > 7
     days = longest * size / (task.season_length if hourly else 1)
     spacing = max(min(task.season_length, 48) if size == 1 else 0, 6 if size > 10 else 4)
     plan = plan_holidays(batch, task) | {
         "seasons": np.array(seasons, float),
-        "monthly": np.array(days >= 90 and THE_MONTH not in without),
-        "yearly": np.array(days >= 300),
-        "dates": np.array(TURN_OF_YEAR if size == 1 and days >= 300 else (), int),
+        "monthly": np.array(days >= _DAYS_FOR_MONTH and THE_MONTH not in without),
+        "yearly": np.array(days >= _DAYS_FOR_YEAR),
+        "dates": np.array(TURN_OF_YEAR if size == 1 and days >= _DAYS_FOR_YEAR else (), int),
         "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),
         "spacing": np.array(spacing),
         "closures": np.array(closures),
@@ -107,7 +113,7 @@ class Design:
         used &= ~stock_outs
         scale = Scale.of(batch, used)
         half_life = max(1.5 * max(plan["seasons"], default=0), _HALF_LIFE)
-        recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), 0.1)
+        recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), _LEAST_WEIGHT)
         weights = rows.joined(used, False) * recency
         stocked, empty = (
             batch.reduce(np.add, one * recency[rows.past]) for one in (used, stock_outs)

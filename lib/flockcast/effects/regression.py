@@ -8,7 +8,8 @@ from flockcast.core.arrays import Array
 from flockcast.core.compiled import compiled, helper
 from flockcast.effects.design import Design
 
-_PASSES = 5
+_PASSES = 5  # Of reweighting, at the most.
+_SETTLED = 0.6  # Reweighting stops once no weight moves by more than this factor.
 _HUBER = 2.0  # A residual beyond so many deviations counts by its inverse square.
 
 
@@ -41,65 +42,59 @@ def solve(
         np.zeros((count, width)), np.ones(count), np.zeros(len(design.targets)), np.empty(0)
     )
     into = into._replace(normal=np.zeros((len(series) * keep, width, width)))
-    _solve(
-        *_sparse(design),
-        design.rows.steps,
-        design.targets,
-        design.weights,
-        design.spacings,
-        series,
-        *prior,
-        *into,
-    )
+    rows = _Rows(design.rows.steps, design.targets, design.weights, design.spacings)
+    _solve(_Matrix.of(design), rows, series, prior, into)
     return into
 
 
 def effect_of(design: Design, coefficients: Array, columns: Array) -> Array:
     """Return [rows] the sum of the marked columns' effects."""
-    return _product(*_sparse(design), coefficients[:, : len(columns)] * columns)
+    return _product(_Matrix.of(design), coefficients[:, : len(columns)] * columns)
 
 
-def _sparse(design: Design) -> tuple[Array, Array, Array, Array]:
-    matrix = design.matrix
-    return (
-        design.rows.offsets,
-        matrix.indptr.astype(np.int64),
-        matrix.indices.astype(np.int32, copy=False),
-        matrix.data,
-    )
+class _Matrix(NamedTuple):
+    """The design's sparse matrix, and the rows at which each series begins."""
+
+    offsets: Array
+    pointers: Array
+    columns: Array
+    data: Array
+
+    @classmethod
+    def of(cls, design: Design) -> "_Matrix":
+        matrix = design.matrix
+        pointers, columns = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32, copy=False),
+        )
+        return cls(design.rows.offsets, pointers, columns, matrix.data)
+
+
+class _Rows(NamedTuple):
+    steps: Array
+    targets: Array
+    weights: Array
+    spacings: Array
+    """[n] the periods between the knots of each series' level."""
 
 
 @compiled
-def _product(
-    offsets: Array, pointers: Array, columns: Array, data: Array, coefficients: Array
-) -> Array:
-    out = np.zeros(len(pointers) - 1)
-    for one in range(len(offsets) - 1):
-        for row in range(offsets[one], offsets[one + 1]):
+def _product(matrix: _Matrix, coefficients: Array) -> Array:
+    offsets, pointers, columns, data = matrix
+    sums = np.zeros(len(pointers) - 1)
+    for series in range(len(offsets) - 1):
+        for row in range(offsets[series], offsets[series + 1]):
             for at in range(pointers[row], pointers[row + 1]):
-                out[row] += data[at] * coefficients[one, columns[at]]
-    return out
+                sums[row] += data[at] * coefficients[series, columns[at]]
+    return sums
 
 
 @compiled
-def _solve(
-    offsets: Array,
-    pointers: Array,
-    columns: Array,
-    data: Array,
-    steps: Array,
-    targets: Array,
-    weights: Array,
-    spacings: Array,
-    series: Array,
-    mean: Array,
-    precision: Array,
-    level: float,
-    coefficients: Array,
-    noise: Array,
-    fitted: Array,
-    kept: Array,
-) -> None:
+def _solve(matrix: _Matrix, rows: _Rows, series: Array, prior: Prior, into: Solution) -> None:
+    offsets, pointers, columns, data = matrix
+    steps, targets, weights, spacings = rows
+    mean, precision, level = prior
+    coefficients, noise, fitted, kept = into
     terms, width = len(mean), coefficients.shape[1]
     normal, factor, right = np.zeros((width, width)), np.zeros((width, width)), np.zeros(width)
     places, values = np.zeros(width + 2, np.int64), np.zeros(width + 2)
@@ -162,7 +157,7 @@ def _solve(
             for t in range(count):
                 far = abs(targets[first + t] - fitted[first + t]) / (_HUBER * noise[one])
                 wanted[t] = weights[first + t] / max(far * far, 1.0)
-                settled &= 0.6 * counted[t] <= wanted[t] <= counted[t] / 0.6
+                settled &= _SETTLED * counted[t] <= wanted[t] <= counted[t] / _SETTLED
             if settled:
                 break
         if len(kept):

@@ -15,9 +15,11 @@ from flockcast.effects.prior import learn_effects, learning_sample
 from flockcast.task import Task
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.
-_GAIN = 0.01
-_SERIES, _VALUES = 100, 40_000
+_GAIN = 0.01  # The share by which a doubtful term must lower the held-out error.
+_SERIES, _VALUES = 100, 40_000  # Each trial fits the model anew, so it gets a small sample.
 _MOST_TRIED = 8
+_LARGEST_MISS = 5  # In sizes of the series. One wild series must not decide a trial.
+_SLOW = 0.3  # A column drifts if its squared steps are below this share of its variance.
 
 
 def choices_of(batch: Batch, task: Task, without: frozenset[int]) -> Parameters:
@@ -84,7 +86,7 @@ def harmful_terms(
 def held_out_error(parameters: Parameters, past: Batch, task: Task) -> float:
     misses = np.abs(forecast_effects(parameters, past, task) - past.actual)
     sizes = past.mean(np.abs(past.values))[:, None] + np.finfo(float).tiny
-    return float(mean_of_finite(np.minimum(misses, 5 * sizes) / sizes))
+    return float(mean_of_finite(np.minimum(misses, _LARGEST_MISS * sizes) / sizes))
 
 
 def _drifting(batch: Batch) -> Iterator[tuple[int, float]]:
@@ -96,7 +98,7 @@ def _drifting(batch: Batch) -> Iterator[tuple[int, float]]:
         if (
             len(steps)
             and steps.any()
-            and np.mean(steps**2) < 0.3 * variance
+            and np.mean(steps**2) < _SLOW * variance
             and not np.isin(column, (0, 1)).all()
         ):
             yield at, _GAIN if np.mean(steps != 0) > 0.5 else -_GAIN / 5

@@ -35,6 +35,8 @@ class BatchForecast:
     whole: Array
     members: Array
     """[n, members, horizon]"""
+    failed: Array
+    """[n, members]"""
     clusters: dict[str, Array]
     """By partition, [n] labels, or -1."""
     closed: Array
@@ -74,6 +76,7 @@ class BatchForecast:
             limits=np.zeros((count, 2)),
             whole=np.zeros(count, bool),
             members=np.full((count, members, horizon), np.nan),
+            failed=np.zeros((count, members), bool),
             clusters={},
             closed=np.zeros((count, horizon), bool),
             events=np.ones((count, horizon)),

@@ -22,10 +22,11 @@ def suggest_cap(outcome: BatchForecast) -> None:
 
 
 def note_members(outcome: BatchForecast, rows: Array, results: MemberResults) -> None:
-    for name, result in results.by_member.items():
+    for at, (name, result) in enumerate(results.by_member.items()):
         for what, reasons in {"failed": result.failures, "left out": result.left_out}.items():
             notes = [f"{name} {what}: {reason}" for reason in reasons.values()]
             outcome.mark(rows[list(reasons)], "fallback", notes)
+        outcome.failed[rows[list(result.failures)], at] = True
         outcome.mark(
             rows[results.held_back[name]], None, f"{name} held back: it left the plausible range"
         )

@@ -7,15 +7,15 @@ from typing import cast
 from threadpoolctl import threadpool_limits
 
 from flockcast.config.settings import Settings
+from flockcast.engines.interface import Engine
+from flockcast.engines.local.engine import LocalEngine
+from flockcast.engines.local.rows import LocalRows
+from flockcast.engines.local.sources import rows_in
+from flockcast.engines.local.workers import Workers
 from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
 from flockcast.job.failures import about
-from flockcast.local.engine import LocalEngine
-from flockcast.local.rows import LocalRows
-from flockcast.local.sources import rows_in
-from flockcast.local.workers import Workers
 from flockcast.stages.rows import LongRows
-from flockcast.storage.engine import Engine
 from flockcast.storage.platform import spark_is_at_hand
 from flockcast.storage.sources import Source
 
@@ -24,8 +24,8 @@ LOCAL_ROWS = 3_000_000
 
 
 def spark_engine(settings: Settings | None = None, places: Iterable[object] = ()) -> Engine:
-    from flockcast.spark.engine import SparkEngine
-    from flockcast.spark.session import get_session
+    from flockcast.engines.spark.engine import SparkEngine
+    from flockcast.engines.spark.session import get_session
 
     uris = [str(one) for one in places if isinstance(one, str) and "://" in one]
     return SparkEngine(get_session(settings.spark if settings else None, uris))
@@ -72,8 +72,8 @@ def local_rows(
 
 
 def spark_rows(engine: Engine, sources: list[tuple[Source, InputOptions]]) -> list[LongRows]:
-    from flockcast.spark.engine import SparkEngine
-    from flockcast.spark.sources import read_rows
+    from flockcast.engines.spark.engine import SparkEngine
+    from flockcast.engines.spark.sources import read_rows
 
     found: list[LongRows] = []
     for source, options in sources:
@@ -89,8 +89,8 @@ def running(engine: Engine) -> Iterator[None]:
         with threadpool_limits(1):  # There is a task per core already.
             yield
     else:
-        from flockcast.spark.engine import SparkEngine
-        from flockcast.spark.session import run_settings
+        from flockcast.engines.spark.engine import SparkEngine
+        from flockcast.engines.spark.session import run_settings
 
         with run_settings(cast(SparkEngine, engine).spark):
             yield

@@ -4,12 +4,12 @@ import pandas as pd
 
 from flockcast.config.settings import Settings
 from flockcast.core.panel import MemoryPanel
+from flockcast.engines.local.rows import LocalRows
+from flockcast.engines.local.workers import Workers
 from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
 from flockcast.files.to_long import from_pandas
 from flockcast.job.input import FromStoredRun, read_input
-from flockcast.local.rows import LocalRows
-from flockcast.local.workers import Workers
 from flockcast.preparation.packing import PackingError
 from flockcast.task import Task
 

@@ -16,6 +16,7 @@ from flockcast import __version__
 from flockcast.config.settings import Settings
 from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame
+from flockcast.engines.local.engine import LocalEngine
 from flockcast.errors import InputError, RunError
 from flockcast.files.options import InputOptions
 from flockcast.job.checks import check_options, check_tables
@@ -28,7 +29,6 @@ from flockcast.job.publishing import publish
 from flockcast.job.readiness import check_ready
 from flockcast.job.record import STATUSES, Record, visible_records
 from flockcast.job.successors import links_of
-from flockcast.local.engine import LocalEngine
 from flockcast.preparation.links import Links
 from flockcast.stages.results import SeriesCounts
 from flockcast.storage.sources import Data, Source, name_of, open_source, place_of

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, cast
 
+from flockcast.engines.interface import Engine
+from flockcast.engines.local.engine import LocalEngine
 from flockcast.errors import InputError, RunError, first_line
-from flockcast.local.engine import LocalEngine
-from flockcast.storage.engine import Engine
 from flockcast.storage.file_store import FileStore
 from flockcast.storage.location import Location, no_catalog, schema_name
 from flockcast.storage.store import TABLES, Store
@@ -28,8 +28,8 @@ class Output:
             if schema_name(output):
                 raise no_catalog(output)
             return cls(FileStore(engine, Location.of(output)), Location.of(output))
-        from flockcast.spark.engine import SparkEngine
-        from flockcast.spark.outputs import open_on_spark
+        from flockcast.engines.spark.engine import SparkEngine
+        from flockcast.engines.spark.outputs import open_on_spark
 
         return cls(*open_on_spark(cast(SparkEngine, engine), output))
 
@@ -65,6 +65,6 @@ class Output:
         """`run` is the short hash of a run's id."""
         if isinstance(self.home, Location):
             return FolderWorkspace(self.store.engine, run, self.home)
-        from flockcast.spark.catalog_workspace import CatalogWorkspace
+        from flockcast.engines.spark.catalog_workspace import CatalogWorkspace
 
         return CatalogWorkspace(cast(Any, self.store.engine), run, self.home)

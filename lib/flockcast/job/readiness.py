@@ -45,7 +45,7 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
                 raise missing_package(name, packages[name], "this Python")
             start_compiling()
         else:
-            from flockcast.spark.executors import check_executors
+            from flockcast.engines.spark.executors import check_executors
 
             check_executors(cast(Any, engine), packages, _local_paths(output, probe.run, sources))
     finally:

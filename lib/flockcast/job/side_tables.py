@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flockcast.engines.interface import Engine
 from flockcast.errors import InputError
 from flockcast.files.readers import DRIVER_ENDINGS, TEXT_ENDINGS, ending
 from flockcast.files.small_tables import SmallTable
 from flockcast.job.engines import spark_engine
 from flockcast.storage.delta_log import is_table
-from flockcast.storage.engine import Engine
 from flockcast.storage.input_files import input_files
 from flockcast.storage.location import table_name
 from flockcast.storage.sources import CatalogTable, Data, DeltaFolder, SparkData, plain_delta
@@ -47,7 +47,7 @@ def read_side_table(data: Data, engine: Engine, headers: Sequence[str]) -> Small
 
 
 def _from_spark(source: SparkData | CatalogTable | DeltaFolder) -> SmallTable:
-    from flockcast.spark.sources import collect_table
+    from flockcast.engines.spark.sources import collect_table
 
     return _from_arrow(collect_table(spark_engine(), source))
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from flockcast.config.settings import Settings
+from flockcast.engines.interface import Engine
 from flockcast.job.failures import about
 from flockcast.job.side_tables import read_side_table
 from flockcast.preparation.links import Link, Links, link_headers, read_links
-from flockcast.storage.engine import Engine
 from flockcast.storage.sources import Data
 
 

@@ -1,1 +1,1 @@
-"""A planner's changes to stored forecasts: reading them, and sharing them out."""
+"""A planner's changes to stored forecasts: reading them, sharing them out, and moving the tables."""

@@ -7,8 +7,8 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 
-_MOST_ZEROS = 0.2
-_MOST_NEGATIVE = 0.05
+_MOST_ZEROS = 0.2  # With more, the logarithm would follow the offset and not the sales.
+_MOST_NEGATIVE = 0.05  # Fewer are returns. More make a series that crosses zero.
 
 
 @dataclass(frozen=True)

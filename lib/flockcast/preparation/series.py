@@ -13,8 +13,12 @@ from flockcast.task import Task
 
 # Syntetos and Boylan's cut-off: on average more than 1.32 periods between demands.
 _INTERMITTENT_INTERVAL = 1.32
-_LAUNCH_CHANCE = 0.001
-_RETURNED = 0.1
+_LAUNCH_CHANCE = 0.001  # Zeros at either end that are less likely than this are no pause.
+_RETURNED = 0.1  # Returns beyond this share of the sales are a part of the series.
+_FEWEST_VALUES = 3  # Fewer show neither a level nor its noise.
+_REPORTING_DELAY = (
+    2  # Periods by which a living series' last row may be late; in daily data, a week.
+)
 
 
 def prepare(batch: Batch, task: Task) -> Batch:
@@ -65,7 +69,7 @@ def has_ended(batch: Batch, task: Task) -> Array:
         np.maximum, since * (positions < (batch.offsets[1:] - gaps)[batch.owners])
     )
     daily = len(task.seasons) > 1
-    return (gaps > 2 * earlier) & (gaps > (task.season_length if daily else 2))
+    return (gaps > 2 * earlier) & (gaps > (task.season_length if daily else _REPORTING_DELAY))
 
 
 def has_stopped(batch: Batch) -> Array:
@@ -87,7 +91,8 @@ def _without_returns(batch: Batch) -> Batch:
         batch.reduce(np.add, np.where(one, np.abs(batch.values), 0)) for one in (returned, sold)
     )
     sparse = batch.reduce(np.add, batch.observed) > _INTERMITTENT_INTERVAL * (returns + sales)
-    rare = (back <= _RETURNED * gross) | ((returns == 1) & (back * sales <= gross) & (sales > 1))
+    # However few the sales are, one of the usual size may come back, if others remain.
+    rare = (back <= np.maximum(_RETURNED * gross, gross / np.maximum(sales, 1))) & (back < gross)
     rows = np.flatnonzero(sparse & rare & (returns > 0))
     values = np.where(returned & (sparse & rare)[batch.owners], 0.0, batch.values)
     notes = [f"returns: {count:.0f} negative values taken as zero" for count in returns[rows]]
@@ -104,7 +109,7 @@ def is_intermittent(batch: Batch) -> Array:
 def is_modelled(batch: Batch) -> Array:
     """Mark series that members run on. The others get a flat forecast."""
     varies = batch.reduce(np.maximum) > batch.reduce(np.minimum)
-    return varies & (batch.reduce(np.add, batch.observed) >= 3)
+    return varies & (batch.reduce(np.add, batch.observed) >= _FEWEST_VALUES)
 
 
 def _leading(batch: Batch, marked: Array) -> Array:
@@ -140,4 +145,4 @@ def _unlikely(batch: Batch, zero: Array, run: Array) -> Array:
     """Return the lengths of the runs of zeros that the other zeros do not explain, or 0."""
     later, zeros = batch.lengths - run, batch.reduce(np.add, zero) - run
     chance = ((zeros + 1) / (later + 2)) ** run
-    return run * ((later - zeros >= 3) & (chance < _LAUNCH_CHANCE))
+    return run * ((later - zeros >= _FEWEST_VALUES) & (chance < _LAUNCH_CHANCE))

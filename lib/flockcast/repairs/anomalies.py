@@ -11,9 +11,10 @@ from flockcast.repairs.remainder import Remainder, median_between, quantile_by
 SPIKE, DIP, LEVEL_SHIFT, STOCK_OUT = 1, 2, 3, 4
 KINDS = ("", "spike", "dip", "level_shift", "stock_out")
 _LISTED = 4.0  # In standard deviations.
-_SHIFT = 5.0
-_FEWEST_SALES = 5
-_SMALL_COUNT = 30
+_SHIFT = 5.0  # The same for a level shift, which changes a forecast more than a spike does.
+_FEWEST_SALES = 5  # Fewer do not show a sparse item's usual sale.
+_SMALL_COUNT = 30  # Below it, a count's noise is mostly chance.
+_ABRUPT = 0.6  # The share of a level shift that must come in one step. Anything slower is a trend.
 _COUNT_NOISE = 0.1  # Whole numbers that vary less than this are no random counts.
 _LASTING = 3  # Fewer values at a new level may be a surge.
 _RARE_SALE = 6.0  # A sparse item's spike is so many times its usual sale.
@@ -30,24 +31,36 @@ class Anomalies(NamedTuple):
 
 
 def find_anomalies(remainder: Remainder) -> Anomalies:
-    owners, offsets, reach = remainder.owners, remainder.offsets, remainder.reach
-    scores, expected = _scores(remainder), remainder.level + remainder.explained
+    found = _with_level_shifts(_spikes_and_dips(remainder), remainder)
+    size = len(remainder.batch.values)
+    everywhere = Anomalies(np.zeros(size, np.int8), *np.zeros((3, size)))
+    for column, values in zip(everywhere, found._replace(scores=np.abs(found.scores)), strict=True):
+        column[remainder.used] = values
+    return everywhere
+
+
+def _spikes_and_dips(remainder: Remainder) -> Anomalies:
+    """Return an entry per used value."""
+    scores = _scores(remainder)
     # As with Student's t: few values leave the deviation in doubt.
-    odd = np.abs(scores) > _LISTED * (1 + 4 / remainder.counts[owners])
+    odd = np.abs(scores) > _LISTED * (1 + 4 / remainder.counts[remainder.owners])
     kinds = np.where(scores > 0, SPIKE, DIP) * (odd & remainder.judged & ~_usual_sales(remainder))
+    return Anomalies(kinds, remainder.level + remainder.explained, scores, np.zeros(len(kinds)))
+
+
+def _with_level_shifts(found: Anomalies, remainder: Remainder) -> Anomalies:
+    """The first values at a new level are no spikes or dips."""
+    offsets, reach, (kinds, expected, scores, _) = remainder.offsets, remainder.reach, found
     jumps = _jumps(remainder.values, offsets, reach, remainder.least_step(_SHIFT))
     for at in np.flatnonzero(jumps):
         kinds[at : at + _LASTING], kinds[at] = 0, LEVEL_SHIFT
-        if offsets[owners[at] + 1] - at <= reach:  # The median has not caught up yet.
-            kinds[at + 1 : offsets[owners[at] + 1]] = 0
+        end = offsets[remainder.owners[at] + 1]
+        if end - at <= reach:  # The median has not caught up yet.
+            kinds[at + 1 : end] = 0
         after = remainder.values[at : at + _LASTING].mean()
         expected[at] = after - jumps[at] + remainder.explained[at]
         scores[at] = jumps[at] / remainder.spread[at]
-    size = len(remainder.batch.values)
-    found = Anomalies(np.zeros(size, np.int8), *np.zeros((3, size)))
-    for column, values in zip(found, (kinds, expected, np.abs(scores), jumps), strict=True):
-        column[remainder.used] = values
-    return found
+    return Anomalies(kinds, expected, scores, jumps)
 
 
 def _scores(remainder: Remainder) -> Array:
@@ -89,7 +102,7 @@ def _jumps(values: Array, offsets: Array, reach: int, least: Array) -> Array:
             end = min(at + 2 * reach, offsets[one + 1])
             before = median_between(values, at - reach, at, ordered)
             jump = median_between(values, at, min(at + reach, end), ordered) - before
-            if abs(jump) < least[at] or step / jump < 0.6:
+            if abs(jump) < least[at] or step / jump < _ABRUPT:
                 continue
             strays = 0
             for other in range(at - reach, end):

@@ -17,8 +17,12 @@ from flockcast.repairs.closed_spans import closed_spans, cycles_of
 from flockcast.repairs.doubt import SURE
 from flockcast.task import Task
 
-_CHANCE = 0.01
-_PANEL_SERIES = 5
+_CHANCE = 0.01  # That the zeros under any of the conditions are a coincidence.
+_PANEL_SERIES = 5  # What closes so many series, and leaves none open, holds for a new one too.
+_FEWEST_CLOSINGS, _FEWEST_SALES = (
+    2,
+    3,
+)  # One zero is no pattern, and a series that hardly sells has none.
 
 
 class Condition(NamedTuple):
@@ -112,7 +116,7 @@ def _throughout(
     holds, sold = [one.holds[rows.past] for one in conditions], batch.observed & ~zero
     never = np.column_stack([batch.reduce(np.add, one & sold) == 0 for one in holds])
     sales, left = batch.reduce(np.add, sold), zero.copy()
-    # What closes every other series closes one that has not met it yet.
+    # If every shop is shut on a holiday, a new shop is taken to be shut too.
     taken = never & np.isin([one.text for one in conditions], shared)
     while True:
         for at in np.flatnonzero(taken.any(axis=0)):
@@ -124,7 +128,11 @@ def _throughout(
             counts[:, at] = batch.reduce(np.add, holds[at] & left) * never[:, at]
         best, others = counts.max(axis=1), batch.reduce(np.add, left) - counts.max(axis=1)
         chance = ((others + 1) / (others + sales + 2)) ** best
-        sure = (best >= 2) & (chance < _CHANCE / len(conditions)) & (sales >= 3)
+        sure = (
+            (best >= _FEWEST_CLOSINGS)
+            & (chance < _CHANCE / len(conditions))
+            & (sales >= _FEWEST_SALES)
+        )
         if not sure.any():
             return Closures(causes, conditions, chosen, none.chances)
         taken = sure[:, None] & (np.arange(len(conditions)) == counts.argmax(axis=1)[:, None])

@@ -79,19 +79,26 @@ def _chance_of_zero(batch: Batch, runs: ZeroRuns, aside: Array) -> Array:
     """Return for each run the chance of one zero: its share before or after the run, whichever is higher.
 
     Where there are hardly any, the level says how likely one is: 1 / (1 + level) counts as one more period.
+    Lumpy sales come from few orders. If their sizes are exponential, there are 2 mean² / variance of them.
     """
     counted = np.ones(len(runs.places))
     counted[ranges(runs.firsts[aside], runs.ages[aside])] = 0
-    totals = np.cumsum([counted, counted * runs.is_zero, batch.values[runs.places]], axis=1)
-    totals = np.column_stack([np.zeros(3), totals])
+    # In units of each series' size, so that no series' squares drown another's.
+    sizes = (batch.mean(np.abs(np.nan_to_num(batch.values))) + 1e-300)[runs.owners]
+    values = np.nan_to_num(batch.values[runs.places] / sizes).clip(0)
+    totals = np.cumsum([counted, counted * runs.is_zero, values, values**2], axis=1)
+    totals = np.column_stack([np.zeros(4), totals])
     first, end = (np.searchsorted(runs.owners, runs.series + side) for side in (0, 1))
     # A slow seller needs a longer look to show its rate, and only a long run of it can be unlikely.
     reach = np.maximum(_NEARBY, runs.ages)
     before = totals[:, runs.firsts] - totals[:, np.maximum(runs.firsts - reach, first)]
     after = totals[:, np.minimum(runs.lasts + 1 + reach, end)] - totals[:, runs.lasts + 1]
-    periods, zeros, sold = before + after
-    both = (zeros + 1 / (1 + sold / np.maximum(periods, 1))) / (periods + 1)
+    periods, zeros, sold, squares = before + after
+    mean = sold / np.maximum(periods, 1)
+    both = (zeros + 1 / (1 + mean * sizes[runs.firsts])) / (periods + 1)
+    variance = np.maximum(squares / np.maximum(periods, 1) - mean**2, 1e-9)
+    lumpy = np.exp(-2 * mean**2 / variance)
     sides = [
         (side[1] + _FEWEST_SALES * both) / (side[0] + _FEWEST_SALES) for side in (before, after)
     ]
-    return np.maximum(*sides)
+    return np.max([*sides, lumpy], axis=0)

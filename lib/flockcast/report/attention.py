@@ -13,10 +13,10 @@ from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
 from flockcast.ensemble.outputs import bound_names
-from flockcast.job.arrived_values import target_of
 from flockcast.job.record import Record, calendar_of, has_forecasts, visible_records
 from flockcast.job.run_rows import forecast_table, has_reasons, keyed, latest
 from flockcast.repairs.anomalies import KINDS, LEVEL_SHIFT, STOCK_OUT
+from flockcast.scores.arrived_values import target_of
 from flockcast.storage.store import Store
 
 LISTED = 6

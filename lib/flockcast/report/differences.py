@@ -12,7 +12,6 @@ from flockcast.core.frame import Frame
 from flockcast.core.keys import ids_of
 from flockcast.effects.terms import OVERRIDE, UNEXPLAINED
 from flockcast.errors import InputError
-from flockcast.job.arrived_values import target_of
 from flockcast.job.record import Record, calendar_of, input_end
 from flockcast.job.run_rows import has_reasons, keyed
 from flockcast.report.attention import LISTED
@@ -21,6 +20,7 @@ from flockcast.report.charts import change_chart
 from flockcast.report.markup import Html, joined, shortened, table, tag
 from flockcast.report.numbers import amount, relative
 from flockcast.report.series_views import SeriesViews
+from flockcast.scores.arrived_values import target_of
 from flockcast.storage.store import Store
 
 _NEGLIGIBLE = 1e-3  # As a share of the largest component.

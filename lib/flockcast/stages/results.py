@@ -34,7 +34,7 @@ PER_SERIES = (
 _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("key", "status", "notes", "kinds")),
-        *((name, pa.int64()) for name in ("length", "answers", "level")),
+        *((name, pa.int64()) for name in ("length", "answers", "failures", "level")),
         ("intermittent", pa.bool_()),
         ("scorable", pa.bool_()),
         ("unstocked", pa.int64()),
@@ -127,7 +127,7 @@ class Results:
 
     def counts(self) -> SeriesCounts:
         grouped = self.frame.aggregate(
-            ["status", "kinds", "answers", "intermittent", "scorable"],
+            ["status", "kinds", "answers", "failures", "intermittent", "scorable"],
             series=("count", "status"),
             notes=("min", "notes"),
             unstocked=("sum", "unstocked"),
@@ -143,12 +143,11 @@ class Results:
             details = dict(line.split(": ", 1) for line in row["notes"].split("\n") if line)
             notes.update(dict.fromkeys(details, row["series"]))
             for at, name in enumerate(self.members):
-                if reason := details.get(f"{name} failed"):
+                answered, failed = (row[kind] >> at & 1 for kind in ("answers", "failures"))
+                failure_counts.tried[name] += row["series"] * (answered or failed)
+                if failed:
                     failure_counts.failed[name] += row["series"]
-                    failure_counts.reasons[name] = reason
-                failure_counts.tried[name] += row["series"] * bool(
-                    reason or row["answers"] >> at & 1
-                )
+                    failure_counts.reasons[name] = details.get(f"{name} failed", "")
         return SeriesCounts(statuses, notes, intermittent, failure_counts, scorable, unstocked)
 
 
@@ -192,7 +191,7 @@ def _rows(
         batch.notes,
         ["|".join(line.partition(": ")[0] for line in notes.split("\n")) for notes in batch.notes],
         batch.lengths,
-        answered @ (1 << np.arange(answered.shape[1])),
+        *(marks @ (1 << np.arange(marks.shape[1])) for marks in (answered, outcome.failed)),
         task.levels_of(batch),
         is_intermittent(batch),
         has_values(actual) & (batch.lengths > 0),

@@ -14,6 +14,7 @@ from itertools import groupby
 import pyarrow as pa
 
 from flockcast.core.frame import Frame
+from flockcast.engines.interface import Engine
 from flockcast.errors import InputError
 from flockcast.files.options import InputOptions
 from flockcast.files.reading import Reading
@@ -22,7 +23,6 @@ from flockcast.files.text_files import TextReader, reading_of
 from flockcast.files.text_plan import HEAD_BYTES, Survey, TextPlan
 from flockcast.files.to_long import refuse_empty, text_evidence
 from flockcast.stages.parsing import PICKLES, Seen, all_seen, pickled, unpickled, with_parsed_text
-from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import naming

@@ -14,6 +14,7 @@ from deltalake.transaction import AddAction
 
 from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame, joined_pieces
+from flockcast.engines.interface import Engine
 from flockcast.storage.delta_log import (
     address,
     delta_files,
@@ -23,7 +24,6 @@ from flockcast.storage.delta_log import (
     refuse_unless_plain,
     table_schema,
 )
-from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 from flockcast.storage.object_stores import storage_options
 from flockcast.storage.parquet_files import read_pieces

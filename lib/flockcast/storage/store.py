@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from flockcast.core.format_version import check_format
 from flockcast.core.frame import Frame
+from flockcast.engines.interface import Engine
 from flockcast.errors import InputError
-from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 from flockcast.storage.retries import retry_conflicts
 

@@ -17,8 +17,8 @@ from uuid import uuid4
 import pyarrow as pa
 
 from flockcast.core.frame import Frame
+from flockcast.engines.interface import Engine
 from flockcast.errors import RunError
-from flockcast.storage.engine import Engine
 from flockcast.storage.location import Location
 
 LAYOUT = 5

@@ -1,0 +1,1 @@
+"""What runs the stages: one interface, which Spark and this process implement."""

@@ -1,0 +1,165 @@
+"""The long input as one Arrow table."""
+
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flockcast.calendars.stamps import clock_kind, stamps_of
+from flockcast.core.arrays import Array, chunks, offsets_of
+from flockcast.core.frame import Frame
+from flockcast.core.keys import is_plain_id, keys_of
+from flockcast.core.murmur import SEED, murmur
+from flockcast.engines.local.frame import LocalFrame
+from flockcast.engines.local.sources import read_source
+from flockcast.engines.local.workers import Workers
+from flockcast.files.options import InputOptions
+from flockcast.files.row_order import ORDER, numbered
+from flockcast.stages.key_columns import KeyColumns
+from flockcast.stages.rows import NULL_NUMBER, NULL_WHOLE, LongRows
+from flockcast.storage.sources import ParquetFiles, Source
+
+_ROWS_PER_TASK = 250_000
+
+
+@dataclass(frozen=True)
+class LocalRows(LongRows):
+    table: pa.Table
+    workers: Workers
+
+    @classmethod
+    def of(cls, source: Source, options: InputOptions, workers: Workers) -> "LocalRows":
+        found, version = read_source(source, options, workers)
+        zone = getattr(found.table[options.time_col].type, "tz", None)
+        zone = source.zone(options) if isinstance(source, ParquetFiles) else zone
+        return cls(
+            options,
+            found.table.schema,
+            found.reading,
+            version,
+            (zone or "UTC",),
+            found.table,
+            workers,
+        )
+
+    @property
+    def unlike_spark(self) -> str | None:
+        """A column whose values this engine would write as other text than Spark does."""
+        options, kinds = self.options, dict(zip(self.schema.names, self.schema.types, strict=True))
+        names = [
+            one
+            for one in options.static_columns
+            if one in kinds and clock_kind(kinds[one]) != "integer"
+        ]
+        names += [*options.id_col, *options.level_columns, *filter(None, [options.group_col])]
+        return next(
+            (name for name in names if name in kinds and not is_plain_id(kinds[name])), None
+        )
+
+    def by_time(self, key_columns: KeyColumns) -> pa.Table:
+        rows = self._internal(key_columns, self.text_roles(None))
+        hashes = np.full(len(rows), SEED)
+        for name, column in zip(rows.column_names, rows.columns, strict=True):
+            hashes = murmur(
+                _checked(column.cast(pa.string()) if name.startswith("id_") else column), hashes
+            )
+        ids = [rows[name].is_null() for name in rows.column_names if name.startswith("id_")]
+        values = rows["value"] if self.options.target_col else pa.nulls(len(rows), pa.float64())
+        finite = pc.is_finite(values).fill_null(False)
+        parts = {
+            "rows": np.ones(len(rows), np.int64),
+            "values": finite.cast(pa.int64()),
+            "total": pc.if_else(finite, values, 0.0),
+            "nameless": reduce(pc.and_, ids).cast(pa.int64()),
+            "checksum": hashes.view(np.int32).astype(np.int64),
+        }
+        grouped = pa.table({"time": rows["time"]} | parts).group_by("time", use_threads=False)
+        found = grouped.aggregate([(name, "sum") for name in parts])
+        return found.rename_columns([name.removesuffix("_sum") for name in found.column_names])
+
+    def most_frequent(self, name: str, limit: int) -> dict[str, int]:
+        counts = pc.value_counts(self.table[name].drop_null().cast(pa.string())).to_pylist()
+        counts.sort(key=lambda one: (-one["counts"], one["values"]))
+        return {one["values"]: one["counts"] for one in counts[:limit]}
+
+    def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
+        texts = self.text_roles(future)
+        rows = self._internal(key_columns, texts)
+        if future:
+            rows = pa.concat_tables(
+                [rows, future._internal(key_columns, texts)], promote_options="default"
+            )
+            rows = rows.append_column("future", pa.array(np.arange(len(rows)) >= len(self.table)))
+        ids = [name for name in rows.column_names if name.startswith("id_")]
+        described, keys = (
+            [*self.descriptive_roles, *(future.descriptive_roles if future else ())],
+            keys_of(rows.select(ids)),
+        )
+        owners = keys.indices.to_numpy()
+        rows, sizes = (
+            rows.drop_columns(ids).take(np.argsort(owners, kind="stable")),
+            np.bincount(owners),
+        )
+        offsets = pa.array(offsets_of(sizes), pa.int32())
+        structs = rows.drop_columns(described).to_struct_array().combine_chunks()
+        table = pa.table(
+            {"key": keys.dictionary, "rows": pa.ListArray.from_arrays(offsets, structs)}
+            | {
+                name: pa.ListArray.from_arrays(offsets, rows[name].combine_chunks())
+                for name in described
+            }
+        )
+        return LocalFrame.of(
+            [table[part] for part in chunks(sizes, _ROWS_PER_TASK)], table.schema, self.workers
+        )
+
+    def _internal(self, key_columns: KeyColumns, texts: set[str]) -> pa.Table:
+        table, options = self.table, self.options
+        columns = {
+            f"id_{at}": _try_cast(table[one.name], one.type)
+            for at, one in enumerate(key_columns.ids)
+        }
+        columns["time"] = stamps_of(table[options.time_col])
+        for role, name in self.number_roles.items():
+            columns[role] = table[name].cast(
+                pa.string() if role in texts else pa.float64(), safe=False
+            )
+        columns |= {
+            role: table[name].cast(pa.string()) for role, name in self.descriptive_roles.items()
+        }
+        if options.needs_row_order:
+            columns["order"] = (table if ORDER in table.column_names else numbered(table, 0))[ORDER]
+        return pa.table(columns)
+
+
+def _checked(column: pa.ChunkedArray) -> Array:
+    """Return the 64-bit numbers that stand for a column in the checksum."""
+    if column.type == pa.string():
+        encoded = column.combine_chunks().dictionary_encode()
+        sums = [zlib.crc32(text.encode()) for text in encoded.dictionary.to_pylist()]
+        column = pa.array(sums, pa.int64()).take(encoded.indices)
+    if column.type == pa.int64():
+        return column.fill_null(NULL_WHOLE).to_numpy()
+    numbers = column.fill_null(NULL_NUMBER).to_numpy()
+    return np.where(np.isnan(numbers), np.nan, numbers + 0.0)
+
+
+def _try_cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    """Ids of the future table that the input's type cannot hold become null."""
+
+    def converted(value: pa.Scalar) -> object:
+        with suppress(pa.ArrowException):
+            return value.cast(kind).as_py()
+        return None
+
+    with suppress(pa.ArrowException):
+        return column.cast(kind)
+    encoded = column.combine_chunks().dictionary_encode()
+    return pa.chunked_array(
+        [pa.array(map(converted, encoded.dictionary), kind).take(encoded.indices)]
+    )

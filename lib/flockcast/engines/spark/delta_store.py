@@ -1,0 +1,169 @@
+"""Delta through `delta-spark`, for paths and catalog tables. It uses nothing that Connect lacks."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from flockcast.core.format_version import FORMAT_VERSION
+from flockcast.core.frame import Frame
+from flockcast.engines.spark.columns import quoted_name
+from flockcast.engines.spark.compatibility import from_arrow, spark_schema
+from flockcast.engines.spark.engine import SparkEngine
+from flockcast.engines.spark.frame import SparkFrame, dataframe
+from flockcast.engines.spark.session import run_settings, setting
+from flockcast.storage.delta_log import is_table
+from flockcast.storage.file_store import create_table
+from flockcast.storage.location import Location
+from flockcast.storage.retries import retry_conflicts
+from flockcast.storage.store import CURRENT, FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.vacuum import TableFiles, file_id
+
+_VIEW_PROPERTY = "flockcast.viewOf"
+_LISTED = 1000  # A dry run lists no more files.
+
+
+def _text(value: str) -> str:
+    """A SQL literal without any character that an escape or a `${variable}` could use."""
+    return f"CAST(X'{value.encode().hex()}' AS STRING)"
+
+
+@dataclass(frozen=True)
+class SparkStore(Store):
+    engine: SparkEngine
+    home: Location | str
+    """A folder, or a schema's quoted name."""
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.engine.spark
+
+    def place(self, table: str) -> str:
+        if isinstance(self.home, str):
+            return f"{self.home}.{table}".replace("`", "")
+        return str(self.home / table)
+
+    def describe(self, table: str) -> tuple[pa.Schema, dict[str, str]] | None:
+        if isinstance(self.home, str):
+            if not self.spark.catalog.tableExists(self._name(table)):
+                return None
+        elif not is_table(self.home / table):
+            return None
+        properties = self.spark.sql(f"SHOW TBLPROPERTIES {self._name(table)}").collect()
+        return self.read(table).schema, {row[0]: row[1] for row in properties}
+
+    def folder_of(self, table: str) -> Location | None:
+        return None if isinstance(self.home, str) else self.home / table
+
+    def version(self, table: str) -> int:
+        return self.spark.sql(f"DESCRIBE HISTORY {self._name(table)} LIMIT 1").collect()[0][
+            "version"
+        ]
+
+    def read(
+        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
+    ) -> Frame:
+        options = {} if version is None else {"versionAsOf": version}
+        frame = self.spark.read.options(**options).table(self._name(table))
+        return SparkFrame.of(
+            frame if run_ids is None else frame.where(F.col("run_id").isin(*run_ids))
+        )
+
+    def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
+        """delta-spark writes and commits in one call, so all of it is left to the commit."""
+        small = isinstance(rows, pa.Table)
+        frame = from_arrow(self.spark, rows).coalesce(1) if small else dataframe(rows)
+        retry_conflicts(partial(self._create, table, rows.schema))
+        writer = (
+            frame.withColumn("run_id", F.lit(run_id))
+            .write.format("delta")
+            .mode("overwrite")
+            .options(
+                replaceWhere="run_id IS NOT NULL" if alone else f"run_id = {_text(run_id)}",
+                mergeSchema="true",
+            )
+        )
+        if folder := self.folder_of(table):
+            return partial(writer.save, folder.for_spark)
+        return partial(writer.saveAsTable, self._name(table))
+
+    def show_current(self, tables: Sequence[str]) -> None:
+        """A view is altered, not replaced, so that it keeps its grants. One that is not ours is left alone."""
+        for table in tables if isinstance(self.home, str) else ():
+            view, source = self._name(f"{CURRENT}_{table}"), self._name(table)
+            query = (
+                f"SELECT * FROM {source} WHERE run_id IN (SELECT run_id FROM {self._name(CURRENT)})"
+            )
+            if not (found := self.describe(f"{CURRENT}_{table}")):
+                marked = f"TBLPROPERTIES ('{_VIEW_PROPERTY}' = '{table}')"
+                self.spark.sql(f"CREATE VIEW IF NOT EXISTS {view} {marked} AS {query}").collect()
+            elif _VIEW_PROPERTY in found[1] and found[0].names != self.spark.table(source).columns:
+                self.spark.sql(f"ALTER VIEW {view} AS {query}").collect()
+
+    def warning(self) -> str | None:
+        scheme = "" if isinstance(self.home, str) else self.home.prefix.partition(":")[0]
+        keys = (f"spark.delta.logStore.{scheme}.impl", "spark.delta.logStore.class")
+        chosen = [setting(self.spark, key) or "S3SingleDriverLogStore" for key in keys if scheme]
+        if not scheme.startswith("s3") or self.engine.is_databricks:
+            return None
+        if not all(one.endswith("S3SingleDriverLogStore") for one in chosen):
+            return None
+        return (
+            "on S3, delta-spark's default log store can lose commits if two drivers write at once. Let "
+            f"only one run write to {self.home} at a time, or set {keys[0]} to "
+            "io.delta.storage.S3DynamoDBLogStore in all of them"
+        )
+
+    def delete(self, table: str, run_id: str) -> None:
+        statement = f"DELETE FROM {self._name(table)} WHERE run_id = {_text(run_id)}"
+        retry_conflicts(lambda: self.spark.sql(statement).collect())
+
+    def vacuum(self, table: str, before: datetime) -> None:
+        with run_settings(self.spark):
+            self._vacuum(table, before)
+
+    def _vacuum(self, table: str, before: datetime) -> None:
+        name, folder = self._name(table), self.folder_of(table)
+        if folder is None:  # The folder of a managed table holds nothing else.
+            self.spark.sql(f"VACUUM {name}").collect()
+            return
+        detail = self.spark.sql(f"DESCRIBE DETAIL {name}")
+        created = detail.select(F.unix_micros("createdAt")).collect()[0][0] or 0
+        files = TableFiles.of(folder, datetime.fromtimestamp(created / 1e6, UTC))
+
+        def delete_listed() -> bool:
+            dead = {file_id(row[0]) for row in self.spark.sql(f"VACUUM {name} DRY RUN").collect()}
+            return files.delete(lambda one, _: one in dead, before) > 0 and len(dead) > _LISTED // 2
+
+        while delete_listed():
+            pass
+
+    def _name(self, table: str) -> str:
+        if isinstance(self.home, str):
+            return f"{self.home}.{table}"
+        return f"delta.{quoted_name((self.home / table).for_spark)}"
+
+    def _create(self, table: str, schema: pa.Schema) -> None:
+        if self.schema(table):
+            return
+        self.check_free(table)
+        if isinstance(self.home, Location) and self.home.for_spark.startswith("file:"):
+            create_table(self.home / table, schema)
+            return
+        # Deletion vectors would close the table to the embedded Spark.
+        properties = {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
+        if any(re.search(r"[ ,;{}()\n\t=]", name) for name in schema.names):
+            properties["delta.columnMapping.mode"] = "name"
+        columns = ", ".join(
+            f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(schema)
+        )
+        listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
+        self.spark.sql(
+            f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "
+            f"USING delta PARTITIONED BY (run_id) TBLPROPERTIES ({listed})"
+        ).collect()

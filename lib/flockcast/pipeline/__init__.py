@@ -1,0 +1,1 @@
+"""The steps of a forecast, as `commands/forecast.py` chains them."""
