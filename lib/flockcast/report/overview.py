@@ -69,18 +69,13 @@ def _facts(record: Record, ahead: pd.DataFrame, history: Array, origin: int) -> 
         f"The forecast for the next {span}, from {calendar.show(origin)}, is {amount(soon['forecast'])}."
     ]
     if np.isfinite(soon["last_year"]):
-        change = relative(soon["comparable"], soon["last_year"])
-        same = (
-            ""
-            if np.isclose(soon["comparable"], soon["forecast"])
-            else " for the series that were there"
-        )
+        is_whole = np.isclose(soon["comparable"], soon["forecast"])
+        subject = "That" if is_whole else "For the series that were there, that"
         lines.append(
-            f"A year before it was {amount(soon['last_year'])}{f': {change}{same}' * bool(change)}."
+            _against(subject, soon["comparable"], soon["last_year"], "the same time last year")
         )
     if len(history) >= near and np.isfinite(last := history[-near:].sum()):
-        change = relative(soon["forecast"], last)
-        lines.append(f"The last {span} had {amount(last)}{f': {change}' * bool(change)}.")
+        lines.append(_against("It", soon["forecast"], last, f"the last {span}"))
     if near < settings["horizon"]:
         lines.append(
             f"All {periods_text(record, settings['horizon'])} come to {amount(ahead['forecast'].sum())}."
@@ -95,6 +90,13 @@ def _facts(record: Record, ahead: pd.DataFrame, history: Array, origin: int) -> 
             "These are sums of medians, which run low for slow sellers. For totals, run with --aim mean."
         )
     return lines
+
+
+def _against(subject: str, now: float, then: float, time: str) -> str:
+    change = relative(now, then)
+    if not change.endswith("%"):
+        change = amount(now - then, "+")
+    return f"{subject} is {change} against {time}, which had {amount(then)}."
 
 
 def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:

@@ -106,7 +106,7 @@ class SeriesViews:
             history, forecast = np.array(row["history"], float), own["forecast"].to_numpy()
             first = int(own["time"].iloc[0]) - len(history)
             error = None if errors.get(key) is None else f"{measure} {errors[key]:.1f}%"
-            changes = {self.label(name): value for name, value in row.get("changes") or ()}
+            changes = {self.label(name): value for name, value in row.get("changes") or () if value}
             if changes and len(history) >= near and np.isfinite(history[-near:]).all():
                 if key in anomalies:
                     recent = anomalies[key].query(
