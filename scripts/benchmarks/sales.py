@@ -126,6 +126,9 @@ def backtest_scores(data: Path, name: str, output: Path) -> dict[str, Any]:
         open_days = rows.merge(history[history["open"] > 0], on=[*entry["ids"], "ds"])
         by_promotion = open_days.groupby(open_days["promo"] > 0)["inside"].mean()
         scores |= {"coverage_promotion": by_promotion[True], "coverage_other": by_promotion[False]}
+    if (output / "summed_forecasts").exists():
+        sums = read_table(output, "summed_forecasts").dropna(subset="actual").query("complete")
+        scores["coverage_sums"] = 100 * sums["actual"].between(sums["lo_80"], sums["hi_80"]).mean()
     return scores | _service_levels(rows, output)
 
 

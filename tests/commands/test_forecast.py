@@ -29,6 +29,7 @@ def test_a_run_writes_the_documented_tables_and_removes_its_working_data(trained
         "models",
         "artifacts",
         "runs",
+        "current",
     }
     forecasts, series = read_table(trained, "forecasts"), read_table(trained, "series")
     assert list(forecasts) == [

@@ -108,7 +108,8 @@ def test_the_page_names_the_largest_change_and_its_reason(explained, shops, comm
     page = tmp_path / "page.html"
     assert command("report", "--output", explained, "--to", page, "--series", "4")[0] == 0
     text = page.read_text()
-    assert re.findall("<h2>(.+?)</h2>", text)[:3] == [
+    assert re.findall("<h2>(.+?)</h2>", text)[:4] == [
+        "In all",
         "Chosen series",
         "Needs attention",
         "Totals and service levels",
@@ -140,6 +141,7 @@ def test_later_runs_are_set_against_earlier_ones(tmp_path):
     found = {
         reason: [int(one.key[-3]) for one in entries]
         for reason, entries in attention(store, record, earlier_runs(store, record)).items()
+        if not reason.startswith("all_")
     }
     assert found["band"] == found["last_year"] == found["anomalies"][:2] == [7, 8]
     assert (found["previous"][0], found["fallback"]) == (7, [0])

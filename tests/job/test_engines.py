@@ -59,7 +59,7 @@ def test_the_engines_write_equal_tables(spark, tmp_path):
         forecaster.backtest(past, output, windows=2, run_id="backtest")
         Forecaster(engine=engine).score(whole, output)
     tables = {one.name for one in (tmp_path / "spark").iterdir()}
-    assert len(tables) == 10
+    assert len(tables) == 11
     for table in tables:
         left, right = (read_table(tmp_path / engine, table) for engine in ("spark", "local"))
         if table == "runs":
@@ -77,7 +77,9 @@ def test_the_engines_write_equal_tables(spark, tmp_path):
                 )
                 for one in (left, right)
             )
-        left, right = (one.drop(columns="run_id", errors="ignore") for one in (left, right))
+        left, right = (
+            one.drop(columns=["run_id", "finished_at"], errors="ignore") for one in (left, right)
+        )
         assert left.dtypes.equals(right.dtypes)
         pairs = zip(plain(left.to_numpy()), plain(right.to_numpy()), strict=True)
         for one, other in pairs:

@@ -160,10 +160,12 @@ def test_networks_of_any_size_share_one_traced_graph():
     for size in (3, 5, 8):
         batch, task = Batch.of(list(seasonal(size, 40))), Task(size, (12,))
         MODELS.parse({"model": "lstm", "cells": size, "epochs": 1}).fit(batch, task, 0, None)
-        MODELS.parse({"model": "mlp", "width": size, "steps": 5}).fit(batch, task, 0, None)
+        MODELS.parse({"model": "multi_output_ffnn", "nodes": size, "epochs": 1}).fit(
+            batch, task, 0, None
+        )
     graphs = (
         recurrent._training_graph(recurrent.LstmNetwork(1, "cocob")),
-        dense._training_graph(dense.DenseNetwork(2, skip=True)),
+        dense._training_graph(dense.DenseNetwork(2, "tanh", decoupled=False)),
     )
     assert [graph.experimental_get_tracing_count() for graph in graphs] == [1, 1]
 

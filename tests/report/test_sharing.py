@@ -100,10 +100,11 @@ def test_the_report_in_a_browser_is_complete_inert_and_self_contained(
         ).new_page(viewport={"width": 390, "height": 800})
         page.on("request", lambda request: requests.append(request.url))
         page.goto(file.as_uri())
-        assert (page.title(), requests) == ("flockcast forecast <i>run</i>", [file.as_uri()])
+        assert (page.title(), requests) == ("Forecast of y, 20 series", [file.as_uri()])
         assert page.locator("script, img, i").count() == 0
-        assert HOSTILE[1] in page.inner_text("body")
+        assert all(text in page.inner_text("body") for text in (HOSTILE[1], "<i>run</i>"))
         assert page.locator("h2").all_inner_texts() == [
+            "In all",
             "Needs attention",
             "What ran",
             "What was repaired",

@@ -65,15 +65,13 @@ def lead_time_table(results: Results, with_actual: bool = False, with_worth: boo
     schema = pa.schema(
         {"key": pa.string(), "lead_time": pa.int32()} | dict.fromkeys(numbers, pa.float64())
     )
-    horizon = results.fitted.task.horizon
+    horizon, sum_count = results.fitted.task.horizon, results.outputs.sum_count
 
     def shape(rows: pa.Table) -> pa.Table:
         rows = rows.filter(
             rows["scorable"] if with_actual else pc.not_equal(rows["status"], "skipped")
         )
-        sums = flat(rows["sums"]).reshape(len(rows), len(names), results.outputs.sum_count)[
-            :, :, : len(leads)
-        ]
+        sums = flat(rows["sums"]).reshape(len(rows), len(names), sum_count)[:, :, : len(leads)]
         columns = [
             rows["key"].take(np.repeat(np.arange(len(rows)), len(leads))),
             np.tile(leads, len(rows)),
