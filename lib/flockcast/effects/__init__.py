@@ -1,1 +1,5 @@
-"""What the calendar and the covariates do to a series, and what in its history is unusual."""
+"""The effects model: one regression per series on its level, trend, seasons, calendar and covariates.
+
+Shapes in docstrings: `n` counts the series of a batch, `N` their past values, and `rows` the periods
+of their `Timeline`, which is each series' history followed by its horizon.
+"""

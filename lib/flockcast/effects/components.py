@@ -1,4 +1,4 @@
-"""Say a value of the effects model as amounts that add up, in the target's units.
+"""Split the effects model's values into amounts that add up, in the target's units.
 
 The level comes first, the trend acts on it, the seasons on both, and the events on all of these.
 So an event's amount is what the period would lose without it.
@@ -9,7 +9,9 @@ import numpy as np
 from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
+from flockcast.effects.calendar_terms import QUARTERLY_OR_FINER
 from flockcast.effects.decomposition import Decomposition
+from flockcast.effects.design import Design
 from flockcast.effects.terms import (
     CALENDAR,
     HOLIDAYS,
@@ -22,11 +24,15 @@ from flockcast.effects.terms import (
 from flockcast.repairs.closures import Condition
 from flockcast.task import Task
 
+_SMALLEST_STEP = 1e-6  # Effects that cancel are measured over this step, to avoid dividing by 0.
+
 
 def component_names(parameters: Parameters, task: Task) -> list[str]:
-    dated = [HOLIDAYS, CALENDAR] * (period_days(task.calendar) < 100)
+    """Return the components that a run explains its forecasts by. The level comes first."""
+    dated = [HOLIDAYS, CALENDAR] if period_days(task.calendar) < QUARTERLY_OR_FINER else []
     seasons = map(season_name, parameters.get("seasons", ()))
-    known, stock = map(component_of, task.known_names), [STOCK_OUTS] * ("stock_outs" in parameters)
+    known = map(component_of, task.known_names)
+    stock = [STOCK_OUTS] if "stock_outs" in parameters else []
     return list(dict.fromkeys([LEVEL, TREND, *seasons, *dated, *known, *stock]))
 
 
@@ -40,38 +46,70 @@ def closure_component(condition: Condition, names: list[str]) -> str:
 
 
 def components(
-    found: Decomposition, names: list[str], task: Task, steps: Array, closures: bool, unsold: Array
+    decomposition: Decomposition,
+    names: list[str],
+    task: Task,
+    steps: Array,
+    closures: bool,
+    unsold: Array,
 ) -> Array:
-    """Return [n, names, steps]. Step 0 is the last period of the history.
+    """Return [n, names, steps] each component's amount. Step 0 is the last period of the history.
 
     `unsold` [N] marks the zeros that the regression has left out.
     """
-    design, offsets = found.design, found.design.rows.offsets
+    design, offsets = decomposition.design, decomposition.design.rows.offsets
     rows = np.maximum(offsets[1:, None] - task.horizon - 1 + steps, offsets[:-1, None])
-    matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
-    places = design.by_column([names.index(one.component) for one in design.terms])[matrix.col]
-    products = matrix.data * found.solution.coefficients[owners[matrix.row], matrix.col]
-    effects = np.bincount(matrix.row * len(names) + places, products, rows.size * len(names))
-    effects = effects.reshape(*rows.shape, len(names))
-    scaled = found.solution.fitted[rows] - effects.sum(axis=2) + found.drift[:, None] * (steps > 0)
-
-    amounts = np.zeros(effects.shape)
-    amounts[:, :, 0] = found.in_units(scaled, task)
-    events = np.isin(names, [one.component for one in design.terms if one.event])
-    trend = np.array(names) == TREND
-    for group in (trend, ~trend & ~events, events):
-        total = (effects * group).sum(axis=2)
-        step = np.where(np.abs(total) < 1e-6, 1e-6, total)
-        slope = (found.in_units(scaled + step, task) - found.in_units(scaled, task)) / step
-        amounts += effects * group * slope[:, :, None]
-        scaled = scaled + total
-    causes = design.closures.causes[rows]
-    for at in np.unique(causes[causes >= 0]) if closures else ():
-        # A closure takes away what would have been sold. Events have nothing to act on.
-        amounts[causes == at] *= ~events
-        place = names.index(closure_component(design.closures.conditions[at], names))
-        amounts[causes == at, place] -= amounts[causes == at].sum(axis=1)
+    effects = _scaled_effects(decomposition, names, rows)
+    drift = decomposition.drift[:, None] * (steps > 0)
+    level = decomposition.solution.fitted[rows] - effects.sum(axis=2) + drift
+    amounts = _in_units(decomposition, names, level, effects, task)
+    if closures:
+        _subtract_closures(amounts, design, names, rows)
     if STOCK_OUTS in names:
-        lost = design.rows.joined(1.0 * unsold, found.shortage_ahead(task))[rows]
+        lost = design.rows.joined(1.0 * unsold, decomposition.shortage_ahead(task))[rows]
         amounts[:, :, names.index(STOCK_OUTS)] = -lost * amounts.sum(axis=2)
     return amounts.transpose(0, 2, 1)
+
+
+def _scaled_effects(decomposition: Decomposition, names: list[str], rows: Array) -> Array:
+    """Return [n, steps, names] each component's effect in [n, steps] rows, on the regression's scale."""
+    design, coefficients = decomposition.design, decomposition.solution.coefficients
+    matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
+    component = design.by_column([names.index(terms.component) for terms in design.terms])
+    products = matrix.data * coefficients[owners[matrix.row], matrix.col]
+    cells = matrix.row * len(names) + component[matrix.col]
+    return np.bincount(cells, products, rows.size * len(names)).reshape(*rows.shape, len(names))
+
+
+def _in_units(
+    decomposition: Decomposition, names: list[str], level: Array, effects: Array, task: Task
+) -> Array:
+    """Return [n, steps, names] amounts, from the scaled [n, steps] level and [n, steps, names] effects.
+
+    The trend, the seasons and the events are added in turn. Each group's change in units is shared among
+    its components in proportion to their effects.
+    """
+    amounts, scaled = np.zeros(effects.shape), level
+    amounts[:, :, 0] = decomposition.in_units(level, task)
+    is_trend, is_event = np.array(names) == TREND, _is_event(decomposition.design, names)
+    for group in (is_trend, ~is_trend & ~is_event, is_event):
+        total = (effects * group).sum(axis=2)
+        step = np.where(np.abs(total) < _SMALLEST_STEP, _SMALLEST_STEP, total)
+        change = decomposition.in_units(scaled + step, task) - decomposition.in_units(scaled, task)
+        amounts += effects * group * (change / step)[:, :, None]
+        scaled = scaled + total
+    return amounts
+
+
+def _subtract_closures(amounts: Array, design: Design, names: list[str], rows: Array) -> None:
+    """Make closed periods add up to 0, in place: events count for nothing, and the closure takes the rest."""
+    causes, is_event = design.closures.causes[rows], _is_event(design, names)
+    for cause in np.unique(causes[causes >= 0]):
+        closed = causes == cause
+        amounts[closed] *= ~is_event
+        component = names.index(closure_component(design.closures.conditions[cause], names))
+        amounts[closed, component] -= amounts[closed].sum(axis=1)
+
+
+def _is_event(design: Design, names: list[str]) -> Array:
+    return np.isin(names, [terms.component for terms in design.terms if terms.event])

@@ -20,16 +20,21 @@ from flockcast.repairs.closures import Closures
 from flockcast.repairs.remainder import Remainder
 from flockcast.task import Task
 
-_CHUNK_ROWS = 200_000
-_LAST_RESIDUALS = 5
+_CHUNK_ROWS = 200_000  # Bounds the memory that the terms take.
+_LAST_RESIDUALS = 5  # Few enough to be recent, and enough for their median to ignore two outliers.
+_DRIFT_KEPT = 0.5  # Recent residuals are partly noise, so only this share is carried forward.
+_MEAN_RATIO_LIMITS = (0.5, 4)  # One extreme value must not rescale a whole forecast without limit.
+_TINY = 1e-9  # Avoids dividing by 0.
 
 
 @dataclass(frozen=True)
 class Decomposition:
+    """The regression, fitted to each series of a batch."""
+
     design: Design
     solution: Solution
     offsets: Array | None
-    """[n, columns] how far the prior of a young series lies from the panel's."""
+    """[n, columns] how far each young series' prior mean lies from the panel's. None if none does."""
 
     @classmethod
     def of(
@@ -37,9 +42,8 @@ class Decomposition:
     ) -> "Decomposition":
         design = Design.of(parameters, batch, task, closures)
         offsets = family_offsets(parameters, design, task)
-        return cls(
-            design, _solved(parameters, design, offsets, np.arange(len(batch)), task), offsets
-        )
+        solution = _fit(parameters, design, offsets, np.arange(len(batch)), task)
+        return cls(design, solution, offsets)
 
     def refitted(
         self, parameters: Parameters, batch: Batch, series: Array, task: Task
@@ -51,67 +55,68 @@ class Decomposition:
             batch=batch,
             targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
         )
-        found = _solved(parameters, design, self.offsets, series, task)
+        refit = _fit(parameters, design, self.offsets, series, task)
         chosen = np.isin(np.arange(len(batch)), series)
         solution = self.solution._replace(
-            coefficients=np.where(chosen[:, None], found.coefficients, self.solution.coefficients),
-            noise=np.where(chosen, found.noise, self.solution.noise),
-            fitted=np.where(chosen[rows.owners], found.fitted, self.solution.fitted),
+            coefficients=np.where(chosen[:, None], refit.coefficients, self.solution.coefficients),
+            noise=np.where(chosen, refit.noise, self.solution.noise),
+            fitted=np.where(chosen[rows.owners], refit.fitted, self.solution.fitted),
         )
         return Decomposition(design, solution, self.offsets)
 
     def effect(self, chosen: Callable[[Terms], bool]) -> Array:
         """Return [rows] what the chosen terms add, on the regression's scale."""
-        columns = self.design.by_column([chosen(one) for one in self.design.terms])
+        columns = self.design.by_column([chosen(terms) for terms in self.design.terms])
         return effect_of(self.design, self.solution.coefficients, columns)
 
     @cached_property
     def events(self) -> Array:
+        """[rows] the effect of holidays, the calendar and known columns, on the regression's scale."""
         return self.effect(lambda terms: terms.event)
 
     def anomalies(self, task: Task) -> Anomalies:
         return find_anomalies(self.remainder(task))
 
     def remainder(self, task: Task) -> Remainder:
+        """Return the history without its trend, seasons and events: the level and the noise."""
         design, past = self.design, self.design.rows.past
-        used, explained = (
-            np.flatnonzero(design.weights[past] > 0),
-            self.effect(lambda terms: True)[past],
-        )
-        rest = (design.targets[past] - explained)[used]
+        used = np.flatnonzero(design.weights[past] > 0)
+        explained = self.effect(lambda terms: True)[past]
+        values = (design.targets[past] - explained)[used]
         return Remainder(
-            design.batch, task, design.scale, used, explained[used], rest, self.solution.noise
+            design.batch, task, design.scale, used, explained[used], values, self.solution.noise
         )
 
     @cached_property
     def drift(self) -> Array:
-        """[n] half the median of the last residuals: what the stiff level has not followed."""
+        """[n] a correction to the forecast from the last residuals, which the level is too stiff to follow."""
         design, batch = self.design, self.design.batch
         used = np.flatnonzero(design.weights > 0)
-        ends = np.searchsorted(used, design.rows.offsets)
-        places = ends[1:, None] - np.arange(1, _LAST_RESIDUALS + 1)
-        misses = np.append((design.targets - self.solution.fitted)[used], np.nan)
-        last = misses[np.where(places >= ends[:-1, None], places, -1)]
-        return (
-            np.nan_to_num(median_of_finite(last)) / 2 * ~design.scale.sparse * (batch.lengths > 0)
-        )
+        offsets = np.searchsorted(used, design.rows.offsets)
+        places = offsets[1:, None] - np.arange(1, _LAST_RESIDUALS + 1)
+        # A series with too few residuals reads the NaN at the end.
+        residuals = np.append((design.targets - self.solution.fitted)[used], np.nan)
+        latest = residuals[np.where(places >= offsets[:-1, None], places, -1)]
+        drift = np.nan_to_num(median_of_finite(latest)) * _DRIFT_KEPT
+        return drift * ~design.scale.sparse * (batch.lengths > 0)
 
     def forecasts(self, task: Task) -> Array:
-        """Return [n, horizon] sales, as if no period were closed. Their mean allows for further stock-outs."""
+        """Return [n, horizon] sales, as if no period were closed. A mean allows for further stock-outs."""
         scaled = self.design.rows.ahead(self.solution.fitted) + self.drift[:, None]
         return self.in_units(scaled, task) * (1 - self.shortage_ahead(task))
 
     def shortage_ahead(self, task: Task) -> Array:
         """Return [n, horizon] the share of demand that stock-outs are expected to take.
 
-        A series that sells now runs out at its past rate, so its chance of being out rises to its past share.
+        A series is in stock now and runs out at its past rate, as in a Markov chain of two states. So its
+        chance of being out rises towards its past share. The median is not lowered.
         """
         design, batch = self.design, self.design.batch
-        marks = design.stock_outs
-        runs = batch.reduce(np.add, marks & ~np.roll(marks, 1))
-        lengths = np.maximum(batch.reduce(np.add, marks) / np.maximum(runs, 1), 1)
-        pace = 1 / (lengths * (1 - design.shortage))
-        reached = -np.expm1(-pace[:, None] * np.arange(1, task.horizon + 1))
+        is_out = design.stock_outs
+        runs = batch.reduce(np.add, is_out & ~np.roll(is_out, 1))
+        mean_length = np.maximum(batch.reduce(np.add, is_out) / np.maximum(runs, 1), 1)
+        rate = 1 / (mean_length * (1 - design.shortage))
+        reached = -np.expm1(-rate[:, None] * np.arange(1, task.horizon + 1))
         return design.shortage[:, None] * reached * (task.aim == "mean")
 
     def in_units(self, scaled: Array, task: Task) -> Array:
@@ -123,54 +128,69 @@ class Decomposition:
 
     @cached_property
     def _to_mean(self) -> tuple[Array, Array]:
-        """The mean survives neither a logarithm nor robust weights. Return [n, 1] factors and offsets."""
+        """[n, 1] factors and offsets that make the fit's mean equal to that of the history.
+
+        Logarithms and robust weights both bias the fit. A series in logs gets a factor, any other an offset.
+        """
         design, scale, owners = self.design, self.design.scale, self.design.rows.owners
-        given, true, weights = (
-            np.bincount(owners, design.weights * one / scale.sizes[owners], len(scale.sizes))
-            for one in (
-                scale.restore(self.solution.fitted, owners),
-                design.rows.joined(design.batch.values, 0.0),
-                scale.sizes[owners],
-            )
-        )
-        ratio = np.clip((true + 1e-9) / (given + 1e-9), 0.5, 4)
-        gap = (true - given) / (weights + 1e-9) * scale.sizes
+
+        def weighted_sum(values: Array) -> Array:
+            relative = design.weights * values / scale.sizes[owners]
+            return np.bincount(owners, relative, len(scale.sizes))
+
+        fitted = weighted_sum(scale.restore(self.solution.fitted, owners))
+        actual = weighted_sum(design.rows.joined(design.batch.values, 0.0))
+        weights = weighted_sum(scale.sizes[owners])
+        ratio = np.clip((actual + _TINY) / (fitted + _TINY), *_MEAN_RATIO_LIMITS)
+        gap = (actual - fitted) / (weights + _TINY) * scale.sizes
         return np.where(scale.logged, ratio, 1)[:, None], np.where(scale.logged, 0, gap)[:, None]
 
 
-def _solved(
+def _fit(
     parameters: Parameters, design: Design, offsets: Array | None, series: Array, task: Task
 ) -> Solution:
-    """A prior with another mean is the same prior, on targets without what that mean explains."""
-    solution, explained = None, np.zeros(1)
-    if offsets is not None:
-        explained = effect_of(design, offsets, np.ones(offsets.shape[1]))
-        design = replace(design, targets=design.targets - explained)
+    """Fit the given series, with the prior's mean moved by [n, columns] `offsets`.
+
+    The solver takes one prior for all series. So the offsets' effect is taken out first and put back after.
+    """
+    if offsets is None:
+        return _fit_to_panel_prior(parameters, design, series, task)
+    explained = effect_of(design, offsets, np.ones(offsets.shape[1]))
+    design = replace(design, targets=design.targets - explained)
+    solution = _fit_to_panel_prior(parameters, design, series, task)
+    solution.coefficients[:, : offsets.shape[1]] += offsets
+    solution.fitted[:] += explained
+    return solution
+
+
+def _fit_to_panel_prior(
+    parameters: Parameters, design: Design, series: Array, task: Task
+) -> Solution:
+    """Fit each series with the prior for its scale. Fit again those whose season is unlike the panel's."""
+    solution, is_logged = None, design.scale.logged
     for logged in (False, True):
-        own = series[design.scale.logged[series] == logged]
-        solution = solve(design, prior_of(parameters, logged), own, solution)
+        prior = prior_of(parameters, logged)
+        solution = solve(design, prior, series[is_logged[series] == logged], solution)
     assert solution
     if "own_seasons" in parameters:
-        series = series[has_own_season(design, solution, task)[series]]
-        for logged in np.unique(design.scale.logged[series]):
+        unusual = series[has_own_season(design, solution, task)[series]]
+        for logged in np.unique(is_logged[unusual]):
             prior = with_free_season(prior_of(parameters, logged), design, task)
-            solution = solve(design, prior, series[design.scale.logged[series] == logged], solution)
-    if offsets is not None:
-        solution.coefficients[:, : offsets.shape[1]] += offsets
-        solution.fitted[:] += explained
+            solution = solve(design, prior, unusual[is_logged[unusual] == logged], solution)
     return solution
 
 
 def in_parts(batch: Batch, task: Task) -> Iterator[Batch]:
-    """The terms take far more memory than the values, so they are made for few series at a time."""
-    rows = np.arange(len(batch))
-    return (batch.take(rows[part]) for part in chunks(batch.lengths + task.horizon, _CHUNK_ROWS))
+    """Yield the batch a few series at a time, because the terms take far more memory than the values."""
+    series = np.arange(len(batch))
+    return (batch.take(series[part]) for part in chunks(batch.lengths + task.horizon, _CHUNK_ROWS))
 
 
 def forecast_effects(parameters: Parameters, batch: Batch, task: Task) -> Array:
-    parts = []
+    """Return [n, horizon] the effects model's forecasts, with 0 in closed periods."""
+    forecasts = []
     for part in in_parts(batch, task):
-        found = Decomposition.of(parameters, part, task)
-        closed = found.design.rows.ahead(found.design.closures.causes) >= 0
-        parts.append(np.where(closed, 0, found.forecasts(task)))
-    return np.concatenate(parts)
+        decomposition = Decomposition.of(parameters, part, task)
+        closed = decomposition.design.rows.ahead(decomposition.design.closures.causes) >= 0
+        forecasts.append(np.where(closed, 0, decomposition.forecasts(task)))
+    return np.concatenate(forecasts)

@@ -13,42 +13,70 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.core.timeline import Timeline
 from flockcast.effects.calendar_terms import (
+    QUARTERLY_OR_FINER,
     TURN_OF_YEAR,
+    WEEKLY_OR_FINER,
     Days,
     calendar_terms,
     plan_holidays,
 )
 from flockcast.effects.covariate_terms import covariate_terms, plan_known
-from flockcast.effects.terms import CALENDAR, TREND, Terms, seasonal_terms, side_by_side
+from flockcast.effects.terms import (
+    CALENDAR,
+    TREND,
+    WEEK_LENGTHS,
+    Terms,
+    seasonal_terms,
+    side_by_side,
+)
 from flockcast.preparation.scale import Scale
 from flockcast.repairs.closures import Closures, find_closures, shared_closures
 from flockcast.repairs.stock_outs import find_stock_outs
 from flockcast.task import Task
 
-_HALF_LIFE = 78  # Periods, or one and a half of the longest season if that is more.
+# A value's weight halves in a year and a half of weeks, or of the longest season if that is more periods.
+_HALF_LIFE_PERIODS, _HALF_LIFE_SEASONS = 78, 1.5
 _LEAST_WEIGHT = 0.1  # Old values still teach the seasons and the rare events.
+_FEWEST_KNOTS = 3  # With fewer, the level could not bend.
 _MOST_KNOTS = 28  # The cost of a fit grows with the cube of its columns.
-_DAYS_FOR_MONTH, _DAYS_FOR_YEAR = (
-    90,
-    300,
-)  # The history that shows a pattern within the month, and the year.
-_LONGER_SERIES = 0.9  # Terms are planned for the series at this quantile of length.
+# The fewest periods between the level's knots: about a month of weeks, or half a year of months.
+_WEEKLY_SPACING, _MONTHLY_SPACING = 4, 6
+_WIDEST_SEASON_SPACING = (
+    48  # In daily and finer data knots are a season apart, up to this many periods.
+)
+DAYS_FOR_MONTH = 90  # A pattern within the month needs three months to show.
+_DAYS_FOR_YEAR = 300  # Dates, Easter and working days need most of a year.
+_LONGER_SERIES = (
+    0.9  # A quantile of length. A few very long series must not choose the terms for all.
+)
+_AROUND_CLOSURES = (-2, -1, 1, 2)  # Customers buy earlier or later when a shop is shut.
 THE_TREND, THE_MONTH = -1, -2
+"""In a set of known columns' numbers, these stand for the trend and for the pattern within the month."""
+
+
+def longer_history(batch: Batch) -> float:
+    """Return the length of the panel's longer series, for which the terms are planned."""
+    return np.quantile(batch.lengths, _LONGER_SERIES)
+
+
+def learnable_seasons(length: float, task: Task) -> list[float]:
+    """Return the seasons of which a history shows more than half, and that repeat before the horizon ends."""
+    return [season for season in task.seasons if season < min(length + task.horizon, 2 * length)]
 
 
 def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
     """Choose the terms that this data can support, `without` some known columns, `THE_TREND` or `THE_MONTH`."""
-    longest, size = np.quantile(batch.lengths, _LONGER_SERIES), period_days(task.calendar)
-    seasons = [one for one in task.seasons if one < longest + task.horizon and one < 2 * longest]
-    hourly = size == 1 and task.season_length > 7
-    days = longest * size / (task.season_length if hourly else 1)
-    spacing = max(min(task.season_length, 48) if size == 1 else 0, 6 if size > 10 else 4)
+    length, period_size = longer_history(batch), period_days(task.calendar)
+    is_subdaily = period_size == 1 and task.season_length > 7
+    days = length * period_size / (task.season_length if is_subdaily else 1)
+    has_dates = period_size == 1 and days >= _DAYS_FOR_YEAR
+    spacing = _least_knot_spacing(period_size, task.season_length)
     plan = plan_holidays(batch, task) | {
-        "seasons": np.array(seasons, float),
-        "monthly": np.array(days >= _DAYS_FOR_MONTH and THE_MONTH not in without),
+        "seasons": np.array(learnable_seasons(length, task), float),
+        "monthly": np.array(days >= DAYS_FOR_MONTH and THE_MONTH not in without),
         "yearly": np.array(days >= _DAYS_FOR_YEAR),
-        "dates": np.array(TURN_OF_YEAR if size == 1 and days >= _DAYS_FOR_YEAR else (), int),
-        "knots": np.array(int(np.clip(longest / spacing + 2, 3, _MOST_KNOTS))),
+        "dates": np.array(TURN_OF_YEAR if has_dates else (), int),
+        "knots": np.array(int(np.clip(length / spacing + 2, _FEWEST_KNOTS, _MOST_KNOTS))),
         "spacing": np.array(spacing),
         "closures": np.array(closures),
         "closed_spans": np.array(closures),
@@ -58,15 +86,22 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
     }
     rows, used = Timeline.of(batch, task.horizon), batch.observed
     if closures:
-        found = find_closures(plan, batch, task, rows)
-        plan["closing"] = shared_closures(found, batch, rows)
-        plan["closed_often"] = np.array(found.chosen.any())
-        used = used & (found.causes[rows.past] < 0)
+        closed = find_closures(plan, batch, task, rows)
+        plan["closing"] = shared_closures(closed, batch, rows)
+        plan["closed_often"] = np.array(closed.chosen.any())
+        used = used & (closed.causes[rows.past] < 0)
     return plan | plan_known(batch, task, used, without)
 
 
+def _least_knot_spacing(period_size: float, season_length: int) -> int:
+    """Return the fewest periods between the level's knots. Closer knots would follow the season."""
+    if period_size == 1:
+        return max(min(season_length, _WIDEST_SEASON_SPACING), _WEEKLY_SPACING)
+    return _MONTHLY_SPACING if period_size > WEEKLY_OR_FINER else _WEEKLY_SPACING
+
+
 def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
-    """Tell whether a plan asks for the columns that a prior was learned for. The level's knots are no terms."""
+    """Tell whether a plan asks for the columns that a prior was learned for. The level's knots may differ."""
     names = (
         "seasons",
         "monthly",
@@ -82,19 +117,22 @@ def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
 
 @dataclass(frozen=True)
 class Design:
+    """All that the regression needs to fit a batch."""
+
     batch: Batch
     rows: Timeline
     closures: Closures
     stock_outs: Array
-    """[N] true in a probable stock-out that is over. Runs before format 4 know none."""
+    """[N] true in a probable stock-out that is over. All false for a model stored before format 4."""
     shortage: Array
-    """[n] the share of the time that those took, with recent periods counting more."""
+    """[n] the share of the time that stock-outs took, with recent periods counting more."""
     scale: Scale
     targets: Array
     """[rows] the scaled values."""
     weights: Array
     """[rows] less for older values; 0 where there is none, or the series was closed or out of stock."""
     matrix: sparse.csr_array
+    """[rows, columns] the columns of all `terms`, side by side."""
     terms: list[Terms]
     knots: int
     spacings: Array
@@ -112,72 +150,77 @@ class Design:
             stock_outs = find_stock_outs(batch, used, task)[1]
         used &= ~stock_outs
         scale = Scale.of(batch, used)
-        half_life = max(1.5 * max(plan["seasons"], default=0), _HALF_LIFE)
+        half_life = max(_HALF_LIFE_SEASONS * max(plan["seasons"], default=0), _HALF_LIFE_PERIODS)
         recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), _LEAST_WEIGHT)
-        weights = rows.joined(used, False) * recency
-        stocked, empty = (
-            batch.reduce(np.add, one * recency[rows.past]) for one in (used, stock_outs)
-        )
-        dated, matrix = _dated_terms(plan, task, rows, task.countries_of(batch))
-        # The trend is damped over the horizon.
-        reach = half_life / 2
-        trend = np.where(
-            rows.past, rows.steps, reach * -np.expm1(-np.maximum(rows.steps, 0) / reach)
-        )
-        own = [Terms(TREND, trend[:, None] / half_life * plan["trend"], event=False)]
-        own += covariate_terms(plan, batch, task, rows, used)
-        if "closing" in plan and task.season_length in (5, 6, 7) and plan["closed_often"]:
-            closed = (closures.causes >= 0) * 1.0
-            own.append(
-                Terms(
-                    CALENDAR,
-                    np.column_stack([rows.shifted(closed, lag) for lag in (-2, -1, 1, 2)]),
-                    alike=False,
-                )
-            )
-        matrix = side_by_side(matrix, [one.values for one in own])
+        dated_terms, dated_matrix = _dated_terms(plan, task, rows, task.countries_of(batch))
+        series_terms = [
+            _trend_terms(plan, rows, half_life),
+            *covariate_terms(plan, batch, task, rows, used),
+        ]
+        if "closing" in plan and task.season_length in WEEK_LENGTHS and plan["closed_often"]:
+            series_terms.append(_terms_around(closures, rows))
         knots = int(plan["knots"])
-        targets = rows.joined(scale.apply(batch.values, batch.owners), 0.0)
-        spacings = np.maximum(batch.lengths / (knots - 1), plan["spacing"])
         return cls(
-            batch,
-            rows,
-            closures,
-            stock_outs,
-            empty / np.maximum(stocked + empty, 1e-9),
-            scale,
-            targets,
-            weights,
-            matrix,
-            dated + own,
-            knots,
-            spacings,
+            batch=batch,
+            rows=rows,
+            closures=closures,
+            stock_outs=stock_outs,
+            shortage=_shortage(batch, used, stock_outs, recency[rows.past]),
+            scale=scale,
+            targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
+            weights=rows.joined(used, False) * recency,
+            matrix=side_by_side(dated_matrix, [terms.values for terms in series_terms]),
+            terms=dated_terms + series_terms,
+            knots=knots,
+            spacings=np.maximum(batch.lengths / (knots - 1), plan["spacing"]),
         )
 
     def by_column(self, values: Sequence[object]) -> Array:
-        """Repeat one value per set of terms for each of its columns."""
-        return np.repeat(np.array(values), [one.values.shape[1] for one in self.terms])
+        """Return [columns] from one value for each entry of `terms`."""
+        return np.repeat(np.array(values), [terms.values.shape[1] for terms in self.terms])
+
+
+def _shortage(batch: Batch, in_stock: Array, stock_outs: Array, recency: Array) -> Array:
+    """Return [n] the weighted share of periods that were stock-outs. The arguments are [N]."""
+    stocked = batch.reduce(np.add, in_stock * recency)
+    empty = batch.reduce(np.add, stock_outs * recency)
+    return empty / np.maximum(stocked + empty, 1e-9)
+
+
+def _trend_terms(plan: Parameters, rows: Timeline, half_life: float) -> Terms:
+    """Return a trend that is linear in the past and damped over the horizon. It is 0 if not planned."""
+    limit = half_life / 2
+    damped = limit * -np.expm1(-np.maximum(rows.steps, 0) / limit)
+    trend = np.where(rows.past, rows.steps, damped)
+    return Terms(TREND, trend[:, None] / half_life * plan["trend"], event=False)
+
+
+def _terms_around(closures: Closures, rows: Timeline) -> Terms:
+    """Return terms for the days just before and after a closed one."""
+    closed = (closures.causes >= 0) * 1.0
+    columns = [rows.shifted(closed, lag) for lag in _AROUND_CLOSURES]
+    return Terms(CALENDAR, np.column_stack(columns), alike=False)
 
 
 def _dated_terms(
     plan: Parameters, task: Task, rows: Timeline, countries: Array
 ) -> tuple[list[Terms], sparse.csr_array]:
-    """Series share their periods, so these terms are made once for each period and country."""
-    places, terms = np.zeros(len(rows.past), np.int64), []
+    """Return the terms of the seasons and the calendar, and their [rows, columns] matrix.
+
+    Series share their periods, so the values are computed once for each period and country. Every country
+    has the same columns, and the terms returned hold the values of the last one.
+    """
+    places, dated = np.zeros(len(rows.past), np.int64), []
     blocks: list[sparse.csr_array] = []
     for country in np.unique(countries):
-        own = countries[rows.owners] == country
-        codes, periods = pd.factorize(rows.periods[own])
-        places[own] = codes + sum(block.shape[0] for block in blocks)
-        terms = list(seasonal_terms(periods, plan["seasons"]))
-        if task.calendar and period_days(task.calendar) < 100:
-            terms += calendar_terms(
-                plan,
-                Days.of(task.calendar, periods, task.countries[country] if country >= 0 else ""),
-            )
-        parts = [
-            sparse.csr_array((len(periods), 0)),
-            *(sparse.csr_array(one.values) for one in terms),
-        ]
+        in_country = countries[rows.owners] == country
+        period_numbers, periods = pd.factorize(rows.periods[in_country])
+        places[in_country] = period_numbers + sum(block.shape[0] for block in blocks)
+        dated = list(seasonal_terms(periods, plan["seasons"]))
+        if task.calendar and period_days(task.calendar) < QUARTERLY_OR_FINER:
+            code = task.countries[country] if country >= 0 else ""
+            dated += calendar_terms(plan, Days.of(task.calendar, periods, code))
+        no_columns = sparse.csr_array((len(periods), 0))
+        parts = [no_columns, *(sparse.csr_array(terms.values) for terms in dated)]
         blocks.append(sparse.hstack(parts, format="csr"))
-    return terms, sparse.vstack(blocks, format="csr")[places]
+    return dated, sparse.vstack(blocks, format="csr")[places]

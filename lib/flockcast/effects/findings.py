@@ -1,6 +1,7 @@
 """What a planner is shown of the effects model: unusual past values, and components."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,30 @@ from flockcast.task import Task
 ANOMALY_FIELDS = ("period", "actual", "expected", "kind", "score")
 
 
+class _Part(NamedTuple):
+    """The findings about some series."""
+
+    anomaly_counts: Array
+    """[n]"""
+    anomalies: Array
+    """[anomalies, ANOMALY_FIELDS]"""
+    changes: Array
+    """[n, names] each component's change from the last month to the next."""
+    amounts: Array
+    """[n, names, horizon] each component's amounts. There are no steps unless `explain` is set."""
+    ends_unsold: Array
+    """[n] true if the series ends in a run of zeros."""
+
+
 @dataclass
 class Findings:
-    """Watches a batch being adjusted, and keeps what the tables need."""
+    """Is called with each part of a batch that is adjusted, and keeps what the tables need."""
 
     task: Task
     names: list[str]
     closures: bool
     explain: bool
-    _parts: list[tuple[Array, ...]] = field(default_factory=list)
+    _parts: list[_Part] = field(default_factory=list)
 
     def __call__(
         self,
@@ -33,34 +49,40 @@ class Findings:
         shelves: EmptyShelves,
     ) -> None:
         batch, task = given.design.batch, self.task
-        kinds = np.where(shelves.listed, STOCK_OUT, anomalies.kinds)
-        places = np.flatnonzero(kinds)
-        owners, is_empty = batch.owners[places], shelves.listed[places]
-        expected = given.design.scale.restore(anomalies.expected[places], owners)
-        listed = [
-            batch.periods[places],
-            batch.values[places],
-            np.where(is_empty, shelves.demand[places], expected),
-            kinds[places],
-            np.where(is_empty, 1, anomalies.scores[places]),
-        ]
-        near = month_ahead(task.calendar, task.horizon)
-        steps = np.arange(1 - near, 1 + (task.horizon if self.explain else near))
+        counts, listed = _listed_anomalies(given, anomalies, shelves)
+        month = month_ahead(task.calendar, task.horizon)
+        steps = np.arange(1 - month, 1 + (task.horizon if self.explain else month))
         amounts = components(repaired, self.names, task, steps, self.closures, shelves.unsold)
-        changes = amounts[:, :, near : 2 * near].sum(axis=2) - amounts[:, :, :near].sum(axis=2)
-        counts = np.bincount(owners, minlength=len(batch))
+        past, ahead = amounts[:, :, :month], amounts[:, :, month:]
         self._parts.append(
-            (
-                counts,
-                np.column_stack(listed),
-                changes,
-                amounts[:, :, near:][:, :, : task.horizon * self.explain],
-                shelves.unsold[batch.offsets[1:] - 1],
+            _Part(
+                anomaly_counts=counts,
+                anomalies=listed,
+                changes=ahead[:, :, :month].sum(axis=2) - past.sum(axis=2),
+                amounts=ahead[:, :, : task.horizon if self.explain else 0],
+                ends_unsold=shelves.unsold[batch.offsets[1:] - 1],
             )
         )
 
     def joined(self) -> list[Array]:
-        """Return, if any series was watched: [n] counts of anomalies, [anomalies, fields], [n, names]
-        each component's change from the last month to the next, [n, names, horizon] its amounts, and [n]
-        marks on the series that end in a run of zeros."""
+        """Return the fields of `_Part` for all series, or an empty list if there were none."""
         return [np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)]
+
+
+def _listed_anomalies(
+    given: Decomposition, anomalies: Anomalies, shelves: EmptyShelves
+) -> tuple[Array, Array]:
+    """Return [n] counts and [anomalies, ANOMALY_FIELDS]. A stock-out replaces any other kind in its period."""
+    batch = given.design.batch
+    kinds = np.where(shelves.listed, STOCK_OUT, anomalies.kinds)
+    places = np.flatnonzero(kinds)
+    owners, is_stock_out = batch.owners[places], shelves.listed[places]
+    expected = given.design.scale.restore(anomalies.expected[places], owners)
+    fields = [
+        batch.periods[places],
+        batch.values[places],
+        np.where(is_stock_out, shelves.demand[places], expected),
+        kinds[places],
+        np.where(is_stock_out, 1, anomalies.scores[places]),
+    ]
+    return np.bincount(owners, minlength=len(batch)), np.column_stack(fields)

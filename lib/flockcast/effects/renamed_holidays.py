@@ -11,41 +11,41 @@ from flockcast.core.parameters import Parameters
 from flockcast.task import Task
 
 _SAME_DATES = 0.8  # Estimated dates of lunar feasts are corrected from release to release.
-_YEARS = range(1990, 2060)
+_SAME_NAME = (
+    0.75  # The `difflib` similarity that allows a new spelling, but hardly another holiday.
+)
+_YEARS = range(1990, 2060)  # Wide enough to meet holidays that are no longer, or not yet, kept.
 
 
 def todays_holidays(effects: Parameters, task: Task) -> tuple[Parameters, list[str]]:
-    """Return what to add to the parameters, and remarks.
-
-    A holiday is known by its dates, or in a run before format 4 by a like name.
-    """
+    """Return the holidays' present names, to be added to the parameters, and a remark on each change."""
     stored = effects.get("holidays", np.empty(0, str)).tolist()
-    known = {name for code in task.countries if stored for name in named_holidays(code, _YEARS)}
+    current = {name for code in task.countries if stored for name in named_holidays(code, _YEARS)}
     names, remarks = list(stored), []
-    for at, name in enumerate(stored):
-        if name in known:
+    for place, name in enumerate(stored):
+        if name in current:
             continue
         if "holiday_dates" in effects:
-            code, days = json.loads(effects["holiday_dates"][at])
-            found = _by_dates(code, np.array(days, np.int64))
-        else:
-            found = get_close_matches(name, sorted(known - set(stored)), 1, 0.75)
-        names[at] = found[0] if found else name
+            country, days = json.loads(effects["holiday_dates"][place])
+            matches = _names_by_dates(country, np.array(days, np.int64))
+        else:  # A model from before format 4 has no dates, so a similar name must do.
+            matches = get_close_matches(name, sorted(current - set(stored)), 1, _SAME_NAME)
+        names[place] = matches[0] if matches else name
         remarks.append(
-            f"the holiday {name!r} is now called {found[0]!r}"
-            if found
+            f"the holiday {name!r} is now called {matches[0]!r}"
+            if matches
             else f"the holiday {name!r} is no longer in the calendar, so its effect is lost; train again"
         )
     return ({"holiday_names": np.array(names, str)} if remarks else {}), remarks
 
 
-def _by_dates(code: str, days: Array) -> list[str]:
+def _names_by_dates(country: str, days: Array) -> list[str]:
+    """Return the country's holidays that fall on nearly the same days, the best match first."""
     if not len(days):
         return []
-    shares = {}
-    for name, own in named_holidays(code, years_around(days)).items():
-        own = own[(own >= days.min()) & (own <= days.max())]
-        shares[name] = len(np.intersect1d(own, days)) / len(np.union1d(own, days))
-    return sorted(
-        (name for name in shares if shares[name] >= _SAME_DATES), key=lambda name: -shares[name]
-    )
+    overlaps = {}
+    for name, dates in named_holidays(country, years_around(days)).items():
+        dates = dates[(dates >= days.min()) & (dates <= days.max())]
+        overlaps[name] = len(np.intersect1d(dates, days)) / len(np.union1d(dates, days))
+    matches = [name for name, overlap in overlaps.items() if overlap >= _SAME_DATES]
+    return sorted(matches, key=lambda name: -overlaps[name])

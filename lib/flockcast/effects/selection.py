@@ -1,4 +1,8 @@
-"""Leave out the terms that mislead. What drifts slowly fits any history, so it must prove itself."""
+"""Leave out the terms that mislead.
+
+A slowly changing column, such as a price index, can fit any trend by chance. Such a term is kept only
+if it passes a trial on the held-out end of the history.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,42 +13,49 @@ from flockcast.calendars.spans import period_days
 from flockcast.core.arrays import has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
+from flockcast.effects.calendar_terms import HALF_MONTHLY_OR_FINER
 from flockcast.effects.decomposition import forecast_effects
-from flockcast.effects.design import THE_MONTH, THE_TREND
+from flockcast.effects.design import (
+    DAYS_FOR_MONTH,
+    THE_MONTH,
+    THE_TREND,
+    learnable_seasons,
+    longer_history,
+)
 from flockcast.effects.prior import learn_effects, learning_sample
 from flockcast.task import Task
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.
 _GAIN = 0.01  # The share by which a doubtful term must lower the held-out error.
+_HARM = (
+    _GAIN / 5
+)  # A column that moves in steps, as a price does, may raise the error by this share.
+_MOSTLY_MOVING = (
+    0.5  # A column that changes in more of its periods than this does not move in steps.
+)
 _SERIES, _VALUES = 100, 40_000  # Each trial fits the model anew, so it gets a small sample.
-_MOST_TRIED = 8
+_MOST_TRIED = 8  # Bounds the number of trials for known columns.
+_FEWEST_VALUES = 3  # A series with fewer before the held-out end gives no forecast worth scoring.
 _LARGEST_MISS = 5  # In sizes of the series. One wild series must not decide a trial.
 _SLOW = 0.3  # A column drifts if its squared steps are below this share of its variance.
 
 
 def choices_of(batch: Batch, task: Task, without: frozenset[int]) -> Parameters:
     """Record which terms were tried, and which failed."""
-    tried = sorted(_doubts(batch, task))
+    tried = sorted(_doubtful_terms(batch, task))
     return {"tried": np.array(tried, int), "failed": np.array(sorted(without), int)}
 
 
-def _doubts(batch: Batch, task: Task) -> dict[int, float]:
-    """Return the terms that must prove themselves, each with the gain that it needs."""
-    longest = np.quantile(batch.lengths, 0.9)
-    doubts = (
-        {THE_TREND: _GAIN}
-        if any(
-            one < longest + task.horizon and one < 2 * longest < 2 * _CYCLES * one
-            for one in task.seasons
-        )
-        else {}
-    )
-    days = period_days(task.calendar)
-    if (
-        1 < days < 20 and 90 <= longest * days < 365
-    ):  # A few months' weeks make a pattern by chance.
-        doubts[THE_MONTH] = _GAIN
-    return doubts | dict(list(_drifting(batch))[:_MOST_TRIED])
+def _doubtful_terms(batch: Batch, task: Task) -> dict[int, float]:
+    """Return the terms that must pass a trial, each with the gain that it needs."""
+    length, period_size = longer_history(batch), period_days(task.calendar)
+    gains = {}
+    if any(length < _CYCLES * season for season in learnable_seasons(length, task)):
+        gains[THE_TREND] = _GAIN
+    # The weeks of a few months make a pattern within the month by chance.
+    if 1 < period_size < HALF_MONTHLY_OR_FINER and DAYS_FOR_MONTH <= length * period_size < 365:
+        gains[THE_MONTH] = _GAIN
+    return gains | dict(list(_slow_columns(batch))[:_MOST_TRIED])
 
 
 def harmful_terms(
@@ -54,51 +65,51 @@ def harmful_terms(
 
     If the same terms were tried on an `earlier` history, its choice stands.
     """
-    doubts, longest = _doubts(batch, task), np.quantile(batch.lengths, 0.9)
-    if earlier and earlier["tried"].tolist() == sorted(doubts):
+    gains = _doubtful_terms(batch, task)
+    if earlier and earlier["tried"].tolist() == sorted(gains):
         return frozenset(earlier["failed"].tolist())
-    task = replace(
-        task,
-        horizon=max(
-            min(task.horizon, int(longest) // 4), min(int(longest) // 8, 2 * task.season_length), 1
-        ),
-    )
-    past = (
-        learning_sample(batch, _SERIES, _VALUES).hold_out(task.horizon)
-        if doubts
-        else batch.take(np.arange(0))
-    )
-    past = past.take(has_values(past.actual) & (past.reduce(np.add, past.observed) >= 3))
+    if not gains:
+        return frozenset()
+    task = replace(task, horizon=_trial_horizon(batch, task))
+    past = learning_sample(batch, _SERIES, _VALUES).hold_out(task.horizon)
+    is_long_enough = past.reduce(np.add, past.observed) >= _FEWEST_VALUES
+    past = past.take(has_values(past.actual) & is_long_enough)
     if not len(past):
-        return frozenset(at for at, gain in doubts.items() if gain > 0)
+        return frozenset(term for term, gain in gains.items() if gain > 0)
 
     def error(without: frozenset[int]) -> float:
-        return held_out_error(
-            learn_effects(past, task, closures, without=without, quick=True), past, task
-        )
+        parameters = learn_effects(past, task, closures, without=without, quick=True)
+        return held_out_error(parameters, past, task)
 
-    base = error(frozenset(doubts))
+    doubtful = frozenset(gains)
+    baseline = error(doubtful)
     return frozenset(
-        at for at, gain in doubts.items() if error(frozenset(doubts) - {at}) > (1 - gain) * base
+        term for term, gain in gains.items() if error(doubtful - {term}) > (1 - gain) * baseline
     )
+
+
+def _trial_horizon(batch: Batch, task: Task) -> int:
+    """Return the periods to hold out: the horizon, but at most a quarter of the history.
+
+    A short horizon would not show a drift, so it is stretched to two seasons or an eighth of the history.
+    """
+    length = int(longer_history(batch))
+    return max(min(task.horizon, length // 4), min(length // 8, 2 * task.season_length), 1)
 
 
 def held_out_error(parameters: Parameters, past: Batch, task: Task) -> float:
-    misses = np.abs(forecast_effects(parameters, past, task) - past.actual)
+    """Return the mean absolute error on `past.actual`, in units of each series' size."""
+    errors = np.abs(forecast_effects(parameters, past, task) - past.actual)
     sizes = past.mean(np.abs(past.values))[:, None] + np.finfo(float).tiny
-    return float(mean_of_finite(np.minimum(misses, _LARGEST_MISS * sizes) / sizes))
+    return float(mean_of_finite(np.minimum(errors, _LARGEST_MISS * sizes) / sizes))
 
 
-def _drifting(batch: Batch) -> Iterator[tuple[int, float]]:
-    """Yield slow columns with the gain that they need. One that moves in steps, as prices do, need only do no harm."""
-    inside = np.diff(batch.owners) == 0
-    for at, column in enumerate(np.nan_to_num(batch.known).T):
-        steps = np.diff(column)[inside]
-        variance = np.mean((column - batch.mean(column)[batch.owners]) ** 2)
-        if (
-            len(steps)
-            and steps.any()
-            and np.mean(steps**2) < _SLOW * variance
-            and not np.isin(column, (0, 1)).all()
-        ):
-            yield at, _GAIN if np.mean(steps != 0) > 0.5 else -_GAIN / 5
+def _slow_columns(batch: Batch) -> Iterator[tuple[int, float]]:
+    """Yield the known columns that change slowly and are no flags, each with the gain that it needs."""
+    same_series = np.diff(batch.owners) == 0
+    for column, values in enumerate(np.nan_to_num(batch.known).T):
+        steps = np.diff(values)[same_series]
+        variance = np.mean((values - batch.mean(values)[batch.owners]) ** 2)
+        is_slow = steps.any() and np.mean(steps**2) < _SLOW * variance
+        if is_slow and not np.isin(values, (0, 1)).all():
+            yield column, _GAIN if np.mean(steps != 0) > _MOSTLY_MOVING else -_HARM

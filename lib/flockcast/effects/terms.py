@@ -14,6 +14,16 @@ LEVEL, TREND, HOLIDAYS, CALENDAR = "level", "trend", "holidays", "calendar"
 UNEXPLAINED, RECONCILIATION, STOCK_OUTS = "unexplained", "reconciliation", "stock_out"
 OVERRIDE = "override"
 
+WEEK_LENGTHS = (5, 6, 7)
+"""The season lengths of daily data, in which a week has five, six or seven trading days."""
+_MOST_KNOTS = 168  # One for each hour of the week. Every knot is a column of the regression.
+_SMOOTH_KNOTS = (
+    52  # A year of days, or a season of fractional length, gets at most one knot a week.
+)
+_DAYS_IN_A_YEAR = range(360, 367)
+_COARSE_KNOTS = 12  # One a month, if the season is a year.
+_MOST_WITHOUT_COARSE = 24  # A season of up to 24 knots is short enough to be learned knot by knot.
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -25,11 +35,14 @@ class Terms:
     event: bool = True
     """Events are taken out of a series for the other members. Seasons and the trend stay."""
     alike: bool = True
-    """The coefficients share one variance."""
+    """Whether the columns' coefficients share one prior variance, or each has its own."""
 
 
 def hats(phases: Array, knots: int) -> sparse.csr_array:
-    """Return [rows, knots] the linear interpolation, around a cycle, of phases from 0 to 1."""
+    """Return [rows, knots] a cyclic basis of hat functions, for [rows] phases from 0 to 1.
+
+    Each row divides a weight of 1 between the two knots next to its phase.
+    """
     left, share = np.divmod(np.round(phases * knots, 9), 1)
     columns = np.column_stack([left, left + 1]).astype(np.int64).ravel() % knots
     values = np.column_stack([1 - share, share]).ravel()
@@ -43,7 +56,7 @@ def hats(phases: Array, knots: int) -> sparse.csr_array:
 def side_by_side(
     first: sparse.csr_array, others: Sequence[Array | sparse.csr_array]
 ) -> sparse.csr_array:
-    """Return the blocks as one matrix. Finding the entries of all dense ones at once is far faster."""
+    """Return the blocks as one matrix. Adjacent dense blocks are converted together, which is faster."""
     blocks = [first]
     for is_dense, run in groupby(others, key=lambda block: isinstance(block, np.ndarray)):
         neighbours = list(run)
@@ -56,15 +69,19 @@ def season_name(season: float) -> str:
 
 
 def seasonal_terms(periods: Array, seasons: Array) -> Iterator[Terms]:
-    """A long season has a coarse shape and a fine one, so that little data gives a smooth curve."""
+    """Yield each season's terms. A long season also gets a coarse set, so little data gives a smooth curve."""
     for season in seasons:
-        fine = min(round(season), 168 if season % 1 == 0 and season not in range(360, 367) else 52)
-        for knots in (fine, 12) if fine > 24 else (fine,):
+        is_smooth = season % 1 != 0 or season in _DAYS_IN_A_YEAR
+        fine = min(round(season), _SMOOTH_KNOTS if is_smooth else _MOST_KNOTS)
+        for knots in (fine, _COARSE_KNOTS) if fine > _MOST_WITHOUT_COARSE else (fine,):
             yield Terms(season_name(season), hats(periods % season / season, knots), event=False)
 
 
 def component_of(column: str) -> str:
-    """A known column has its own name, unless that is one of ours. The counts of holidays have none."""
-    ours = (LEVEL, TREND, CALENDAR, UNEXPLAINED, RECONCILIATION, STOCK_OUTS, OVERRIDE)
-    taken = column in ours or re.fullmatch(r"season_[\d_]+", column)
-    return f"{column}_column" if taken else column or HOLIDAYS
+    """Name a known column's component: the column's name, with `_column` added if that is reserved.
+
+    The columns without a name are the counts of holidays.
+    """
+    reserved = (LEVEL, TREND, CALENDAR, UNEXPLAINED, RECONCILIATION, STOCK_OUTS, OVERRIDE)
+    is_reserved = column in reserved or re.fullmatch(r"season_[\d_]+", column)
+    return f"{column}_column" if is_reserved else column or HOLIDAYS
