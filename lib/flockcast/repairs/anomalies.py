@@ -10,104 +10,127 @@ from flockcast.repairs.remainder import Remainder, median_between, quantile_by
 
 SPIKE, DIP, LEVEL_SHIFT, STOCK_OUT = 1, 2, 3, 4
 KINDS = ("", "spike", "dip", "level_shift", "stock_out")
-_LISTED = 4.0  # In standard deviations.
-_SHIFT = 5.0  # The same for a level shift, which changes a forecast more than a spike does.
+_LISTED = 4.0  # In standard deviations. Normal noise goes beyond it once in 16,000 values.
+_SHORT_HISTORY = (
+    4  # As with Student's t, that limit rises for few values: by this over their number.
+)
+_SHIFT = (
+    5.0  # A level shift needs more deviations, as it changes a forecast more than a spike does.
+)
 _FEWEST_SALES = 5  # Fewer do not show a sparse item's usual sale.
+_USUAL_SALE = (
+    0.75  # The quantile of a sparse item's sales that is taken as usual. Most sales are small.
+)
+_RARE_SALE = 6.0  # A sparse item's sales vary widely, so a spike is so many times its usual one.
 _SMALL_COUNT = 30  # Below it, a count's noise is mostly chance.
-_ABRUPT = 0.6  # The share of a level shift that must come in one step. Anything slower is a trend.
 _COUNT_NOISE = 0.1  # Whole numbers that vary less than this are no random counts.
+_ANSCOMBE = 3 / 8  # With this added, twice the root of a Poisson count has a deviation of about 1.
+_ABRUPT = 0.6  # The share of a level shift that must come in one step. Anything slower is a trend.
 _LASTING = 3  # Fewer values at a new level may be a surge.
-_RARE_SALE = 6.0  # A sparse item's spike is so many times its usual sale.
+_REACH_PER_STRAY = (
+    4  # Noise may put a value on the wrong side of a shift: one per so many of the reach.
+)
 
 
 class Anomalies(NamedTuple):
     """[N] for each value of the history. `expected` is on the regression's scale."""
 
     kinds: Array
+    """Places in `KINDS`. 0 for an ordinary value."""
     expected: Array
     scores: Array
+    """The distance from what was expected, in standard deviations."""
     jumps: Array
     """At a level shift, its size on the regression's scale."""
 
 
 def find_anomalies(remainder: Remainder) -> Anomalies:
-    found = _with_level_shifts(_spikes_and_dips(remainder), remainder)
+    """Return the spikes, dips and level shifts. Values that the regression left out get zeros."""
+    of_used = _with_level_shifts(_spikes_and_dips(remainder), remainder)
+    of_used = of_used._replace(scores=np.abs(of_used.scores))
     size = len(remainder.batch.values)
-    everywhere = Anomalies(np.zeros(size, np.int8), *np.zeros((3, size)))
-    for column, values in zip(everywhere, found._replace(scores=np.abs(found.scores)), strict=True):
-        column[remainder.used] = values
-    return everywhere
+    anomalies = Anomalies(np.zeros(size, np.int8), *np.zeros((3, size)))
+    for field, values in zip(anomalies, of_used, strict=True):
+        field[remainder.used] = values
+    return anomalies
 
 
 def _spikes_and_dips(remainder: Remainder) -> Anomalies:
     """Return an entry per used value."""
     scores = _scores(remainder)
-    # As with Student's t: few values leave the deviation in doubt.
-    odd = np.abs(scores) > _LISTED * (1 + 4 / remainder.counts[remainder.owners])
-    kinds = np.where(scores > 0, SPIKE, DIP) * (odd & remainder.judged & ~_usual_sales(remainder))
+    is_far = np.abs(scores) > _LISTED * (1 + _SHORT_HISTORY / remainder.counts[remainder.owners])
+    is_anomaly = is_far & remainder.judged & ~_usual_sales(remainder)
+    kinds = np.where(scores > 0, SPIKE, DIP) * is_anomaly
     return Anomalies(kinds, remainder.level + remainder.explained, scores, np.zeros(len(kinds)))
 
 
-def _with_level_shifts(found: Anomalies, remainder: Remainder) -> Anomalies:
-    """The first values at a new level are no spikes or dips."""
-    offsets, reach, (kinds, expected, scores, _) = remainder.offsets, remainder.reach, found
+def _with_level_shifts(anomalies: Anomalies, remainder: Remainder) -> Anomalies:
+    """Add the level shifts. The first values at a new level then no longer count as spikes or dips."""
+    offsets, reach, (kinds, expected, scores, _) = remainder.offsets, remainder.reach, anomalies
     jumps = _jumps(remainder.values, offsets, reach, remainder.least_step(_SHIFT))
-    for at in np.flatnonzero(jumps):
-        kinds[at : at + _LASTING], kinds[at] = 0, LEVEL_SHIFT
-        end = offsets[remainder.owners[at] + 1]
-        if end - at <= reach:  # The median has not caught up yet.
-            kinds[at + 1 : end] = 0
-        after = remainder.values[at : at + _LASTING].mean()
-        expected[at] = after - jumps[at] + remainder.explained[at]
-        scores[at] = jumps[at] / remainder.spread[at]
+    for start in np.flatnonzero(jumps):
+        kinds[start : start + _LASTING], kinds[start] = 0, LEVEL_SHIFT
+        end = offsets[remainder.owners[start] + 1]
+        if end - start <= reach:  # The running median has not caught up yet.
+            kinds[start + 1 : end] = 0
+        new_level = remainder.values[start : start + _LASTING].mean()
+        expected[start] = new_level - jumps[start] + remainder.explained[start]
+        scores[start] = jumps[start] / remainder.spread[start]
     return Anomalies(kinds, expected, scores, jumps)
 
 
 def _scores(remainder: Remainder) -> Array:
-    """Return each value's distance from the level, in deviations. A small count varies by its root at least."""
-    batch, units = remainder.batch, remainder.expected_units
+    """Return each used value's signed distance from the level, in standard deviations.
+
+    A small count is taken to vary at least as much as a Poisson count does.
+    """
+    batch, expected = remainder.batch, remainder.expected_units
     scores = (remainder.values - remainder.level) / remainder.spread
-    whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
-    counts = (whole & remainder.scale.logged & (remainder.noise > _COUNT_NOISE))[remainder.owners]
-    # Anscombe's transform gives a Poisson count a deviation of 1.
-    roots = 2 * (
-        np.sqrt(np.abs(batch.values[remainder.used]) + 0.375) - np.sqrt(np.abs(units) + 0.375)
-    )
-    return np.where(
-        counts & (units < _SMALL_COUNT), np.clip(scores, -np.abs(roots), np.abs(roots)), scores
-    )
+    is_whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
+    is_count = is_whole & remainder.scale.logged & (remainder.noise > _COUNT_NOISE)
+    is_small_count = is_count[remainder.owners] & (expected < _SMALL_COUNT)
+    poisson_scores = np.abs(_anscombe(batch.values[remainder.used]) - _anscombe(expected))
+    return np.where(is_small_count, np.clip(scores, -poisson_scores, poisson_scores), scores)
+
+
+def _anscombe(counts: Array) -> Array:
+    return 2 * np.sqrt(np.abs(counts) + _ANSCOMBE)
 
 
 def _usual_sales(remainder: Remainder) -> Array:
-    """Mark the values of sparse series that are of the size that their sales have."""
+    """Mark the used values of sparse series that are not much larger than the series' other sales."""
     owners, values = remainder.owners, remainder.batch.values[remainder.used]
     sparse = remainder.scale.sparse[owners]
     sold = sparse & (values > 0)
-    sales = np.bincount(owners[sold], minlength=len(remainder.batch))
-    usual = np.where(
-        sales >= _FEWEST_SALES, quantile_by(values[sold], offsets_of(sales), 0.75), np.inf
-    )
+    sale_counts = np.bincount(owners[sold], minlength=len(remainder.batch))
+    usual = quantile_by(values[sold], offsets_of(sale_counts), _USUAL_SALE)
+    usual = np.where(sale_counts >= _FEWEST_SALES, usual, np.inf)
     return sparse & (values < _RARE_SALE * np.maximum(usual[owners], remainder.expected_units))
 
 
 @compiled
 def _jumps(values: Array, offsets: Array, reach: int, least: Array) -> Array:
-    """Return the size of each step that is abrupt, and that parts the values around it cleanly."""
-    out, ordered = np.zeros(len(values)), np.zeros(2 * reach)
-    for one in range(len(offsets) - 1):
-        for at in range(offsets[one] + reach, offsets[one + 1] - _LASTING + 1):
-            step = values[at] - values[at - 1]
-            if abs(step) < least[at] / 2:
+    """Return for each value the size of the level shift that begins there, or 0.
+
+    A shift is at least `least` in size, is abrupt, and separates the values before it from those after.
+    """
+    jumps, buffer = np.zeros(len(values)), np.zeros(2 * reach)
+    for series in range(len(offsets) - 1):
+        for start in range(offsets[series] + reach, offsets[series + 1] - _LASTING + 1):
+            step = values[start] - values[start - 1]
+            if abs(step) < least[start] / 2:  # Too small to be abrupt, so the medians are spared.
                 continue
-            end = min(at + 2 * reach, offsets[one + 1])
-            before = median_between(values, at - reach, at, ordered)
-            jump = median_between(values, at, min(at + reach, end), ordered) - before
-            if abs(jump) < least[at] or step / jump < _ABRUPT:
+            end = min(start + 2 * reach, offsets[series + 1])
+            before = median_between(values, start - reach, start, buffer)
+            jump = median_between(values, start, min(start + reach, end), buffer) - before
+            if abs(jump) < least[start] or step / jump < _ABRUPT:
                 continue
             strays = 0
-            for other in range(at - reach, end):
-                if ((values[other] - before) / jump > 0.5) != (other >= at):
-                    strays += reach if -_LASTING <= other - at < _LASTING else 1
-            if strays <= reach // 4:
-                out[at] = jump
-    return out
+            for other in range(start - reach, end):
+                is_nearer_new_level = (values[other] - before) / jump > 0.5
+                if is_nearer_new_level != (other >= start):
+                    # A stray right beside the shift rules it out.
+                    strays += reach if -_LASTING <= other - start < _LASTING else 1
+            if strays <= reach // _REACH_PER_STRAY:
+                jumps[start] = jump
+    return jumps

@@ -10,23 +10,27 @@ from flockcast.calendars.spans import period_length
 from flockcast.calendars.units import DAY, WEEK
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 from flockcast.core.timeline import Timeline
 from flockcast.task import Task
 
 _FALSE_ALARMS = 0.001  # Per series: the chance that zeros at random are taken for a closure.
+_SHORTEST_RUN = 2  # One zero is no pattern.
+_LONGEST_PERIOD = 2  # In days. Business days, 1.4 apart on average, still have a weekly cycle.
 
 
 class Cycle(NamedTuple):
+    """The day or the week. Its slots are the times of the day, the times of the week or the weekdays."""
+
     text: str
     season: float
     labels: Array
-    """[rows] each period's place in the cycle, from 0."""
+    """[rows] each period's slot in the cycle, from 0."""
 
 
 def cycles_of(task: Task, periods: Array) -> Iterator[Cycle]:
     """Yield the day, if periods are shorter, and then the week. Opening hours follow the wall clock."""
-    if not task.calendar or period_length(task.calendar) >= 2 or not len(periods):
+    if not task.calendar or period_length(task.calendar) >= _LONGEST_PERIOD or not len(periods):
         return
     places, distinct = pd.factorize(periods)
     wall, days = task.calendar.wall(distinct), period_length(task.calendar)
@@ -51,46 +55,85 @@ def closed_spans(batch: Batch, rows: Timeline, labels: Array, open: Array) -> Ar
 def _closed_spans(
     labels: Array, counted: Array, zero: Array, offsets: Array, horizon: int
 ) -> Array:
-    """A run of zeros at one place is a closure if chance explains it neither by the zeros of other
-    places in that span, nor by that place's own zeros at other times."""
-    chances, places = np.zeros(len(labels)), labels.max() + 1
+    """Return [rows] chances, from [rows] slots and marks on the periods that count and on their zeros.
+
+    A run of zeros in one slot, such as several Sundays in a row, is a closure if chance does not explain it.
+    """
+    chances, slots = np.zeros(len(labels)), labels.max() + 1
     for series in range(len(offsets) - 1):
         first, end = offsets[series], offsets[series + 1] - horizon
-        seen, zeros = np.zeros(places), np.zeros(places)
-        for at in range(first, end):
-            seen[labels[at]] += counted[at]
-            zeros[labels[at]] += zero[at]
-        # Running counts leave out the places that never sold: nights say nothing about the day.
-        seen_before, zeros_before = np.zeros(end - first + 1), np.zeros(end - first + 1)
-        for at in range(first, end):
-            sells = zeros[labels[at]] < seen[labels[at]]
-            seen_before[at - first + 1] = seen_before[at - first] + (counted[at] and sells)
-            zeros_before[at - first + 1] = zeros_before[at - first] + (zero[at] and sells)
-        # Where some places seldom sell, a place without sales may just be one of those.
-        rates = zeros / np.maximum(seen, 1) * (zeros < seen)
-        total, squares = rates.sum(), (rates * rates).sum()
-        runs, starts = np.zeros(places), np.full(places, first)
-        for at in range(first, end + places):
-            place = labels[at] if at < end else at - end  # Runs that reach the end come last.
-            if at < end and (zero[at] or not counted[at]):
-                runs[place] += zero[at]
+        tally = _tally(labels[first:end], counted[first:end], zero[first:end], slots)
+        runs, starts = np.zeros(slots), np.full(slots, first)
+        # After the history, one more turn for each slot ends the runs that are still open.
+        for row in range(first, end + slots):
+            is_open = row >= end
+            slot = row - end if is_open else labels[row]
+            if not is_open and (zero[row] or not counted[row]):
+                runs[slot] += zero[row]
                 continue
-            run, start, stop = runs[place], starts[place], min(at, end)
-            runs[place], starts[place] = 0, at + 1
-            if run < 2:
+            run, start, stop = runs[slot], starts[slot], min(row, end)
+            runs[slot], starts[slot] = 0, row + 1
+            if run < _SHORTEST_RUN:
                 continue
-            own = run * (zeros[place] < seen[place])
-            others = seen_before[stop - first] - seen_before[start - first] - own
-            other_zeros = zeros_before[stop - first] - zeros_before[start - first] - own
-            usual = max(
-                (other_zeros + 0.5) / (others + 1),
-                (zeros[place] - run) / (seen[place] - run + 1),
-                (squares - rates[place] ** 2) / (total - rates[place] + 1),
-            )
-            tried = places if at >= end else end - first
-            if usual**run < _FALSE_ALARMS / tried:
-                for row in range(start, stop + horizon * (at >= end)):
-                    if labels[row] == place:
-                        # Where there were sales once, each further zero halves the doubt.
-                        chances[row] = 1 - 0.5 ** (run - 1) if row >= end and own else 1.0
+            # An open run could have been in any slot, and a past one could have ended in any period.
+            trials = slots if is_open else end - first
+            zero_chance = _zero_chance(tally, slot, run, start - first, stop - first)
+            if zero_chance**run < _FALSE_ALARMS / trials:
+                # If the slot has ever sold, each further zero halves the chance that it reopens.
+                has_sold = tally.zeros[slot] < tally.periods[slot]
+                lasts = 1 - 0.5 ** (run - 1) if has_sold else 1.0
+                for closed in range(start, stop + horizon * is_open):
+                    if labels[closed] == slot:
+                        chances[closed] = lasts if closed >= end else 1.0
     return chances
+
+
+class _Tally(NamedTuple):
+    """One series' counts of periods and zeros."""
+
+    periods: Array
+    """[slots]"""
+    zeros: Array
+    """[slots]"""
+    periods_before: Array
+    """[length + 1] running counts, without the slots that never sold: nights say nothing about the day."""
+    zeros_before: Array
+    """[length + 1] the same for zeros."""
+    rates: Array
+    """[slots] the share of zeros, or 0 for a slot that never sold."""
+    rate_sum: float
+    rate_squares: float
+
+
+@helper
+def _tally(labels: Array, counted: Array, zero: Array, slots: int) -> _Tally:
+    periods, zeros = np.zeros(slots), np.zeros(slots)
+    for t in range(len(labels)):
+        periods[labels[t]] += counted[t]
+        zeros[labels[t]] += zero[t]
+    periods_before, zeros_before = np.zeros(len(labels) + 1), np.zeros(len(labels) + 1)
+    for t in range(len(labels)):
+        has_sold = zeros[labels[t]] < periods[labels[t]]
+        periods_before[t + 1] = periods_before[t] + (counted[t] and has_sold)
+        zeros_before[t + 1] = zeros_before[t] + (zero[t] and has_sold)
+    rates = zeros / np.maximum(periods, 1) * (zeros < periods)
+    return _Tally(
+        periods, zeros, periods_before, zeros_before, rates, rates.sum(), (rates * rates).sum()
+    )
+
+
+@helper
+def _zero_chance(tally: _Tally, slot: int, run: float, start: int, stop: int) -> float:
+    """Return the chance of a zero in a slot that is open, from all but its `run` between `start` and `stop`.
+
+    It is the highest of three estimates, so a closure must be unlikely by each of them.
+    """
+    tallied_run = run * (tally.zeros[slot] < tally.periods[slot])
+    other_periods = tally.periods_before[stop] - tally.periods_before[start] - tallied_run
+    other_zeros = tally.zeros_before[stop] - tally.zeros_before[start] - tallied_run
+    in_other_slots = (other_zeros + 0.5) / (other_periods + 1)
+    at_other_times = (tally.zeros[slot] - run) / (tally.periods[slot] - run + 1)
+    # Where some slots seldom sell, a slot without sales may just be one of those.
+    rate = tally.rates[slot]
+    in_quiet_slots = (tally.rate_squares - rate**2) / (tally.rate_sum - rate + 1)
+    return max(in_other_slots, at_other_times, in_quiet_slots)

@@ -11,9 +11,10 @@ SURE = 0.98
 
 
 class Doubt(NamedTuple):
-    """With its chance, a value is not what the members forecast, but that times a factor, plus an offset.
+    """The second outcome is the members' forecast times `factors`, plus `offsets`. It comes with `chances`.
 
-    All are [n, horizon]. Where a less likely step takes the second outcome, so do the likelier ones.
+    For example, sales that have just doubled may go back: a factor of 0.5. All fields are [n, horizon].
+    The steps are not independent: if one takes the second outcome, so does every step with a higher chance.
     """
 
     chances: Array
@@ -26,13 +27,13 @@ class Doubt(NamedTuple):
         return cls(np.zeros(shape), np.ones(shape), np.zeros(shape))
 
     def take(self, rows: Array) -> "Doubt":
-        return Doubt(*(one[rows] for one in self))
+        return Doubt(*(field[rows] for field in self))
 
     def other(self, paths: Array) -> Array:
         """Return the second outcome of [n, any, horizon] paths."""
         return paths * self.factors[:, None] + self.offsets[:, None]
 
     def resolved(self, paths: Array, aim: str) -> Array:
-        """Return the mean of both outcomes, or for the median the likelier one."""
+        """Return [n, any, horizon] the mean of both outcomes, or for the median the likelier one."""
         shares = self.chances if aim == "mean" else self.chances > 0.5
         return paths + shares[:, None] * (self.other(paths) - paths) if shares.any() else paths

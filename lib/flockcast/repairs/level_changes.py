@@ -6,21 +6,25 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled
+from flockcast.core.compiled import compiled, helper
 from flockcast.preparation.scale import Scale
 from flockcast.repairs.anomalies import LEVEL_SHIFT, Anomalies
 from flockcast.repairs.remainder import Remainder, median_between
 from flockcast.repairs.survival import DROP, JUMP, Episodes
 from flockcast.task import Task
 
-_STEP = 5.0  # In standard deviations.
+_STEP = (
+    5.0  # In standard deviations. One value can begin an episode, so noise must hardly ever do it.
+)
+_ABRUPT = 0.5  # The share of a change that must come in one step. Anything slower is a trend.
+_HALFWAY = 0.5  # A value beyond this share of a jump is nearer to the new level than to the old.
 _LARGE_JUMP = np.log(4)  # From here on, a note gives a multiple and no percentage.
 _RECENT_REACHES = 2  # An older change must have been found as a level shift, which asks for more.
 _AGE_TO_FORGIVE = 4  # From this age on, one stray value does not end an episode.
 
 
 def find_level_changes(remainder: Remainder) -> Episodes:
-    """Return every episode of the history. A drop to zero is a run of zeros, and none of these."""
+    """Return every jump and drop of the history. A drop to zero is left to `find_zero_runs`."""
     scale, is_zero = remainder.scale, remainder.batch.values[remainder.used] == 0
     kept = np.flatnonzero(~(is_zero & scale.logged[remainder.owners]))
     offsets = np.searchsorted(kept, remainder.offsets)
@@ -33,7 +37,7 @@ def find_level_changes(remainder: Remainder) -> Episodes:
 
 
 def lone_shifts(batch: Batch, anomalies: Anomalies) -> Episodes:
-    """Return the level shifts of the series that have just one. Others may well shift back."""
+    """Return the level shifts of the series that have just one. A series with several may well shift back."""
     places = np.flatnonzero(anomalies.kinds == LEVEL_SHIFT)
     once = np.bincount(batch.owners[places], minlength=len(batch)) == 1
     places = places[once[batch.owners[places]] & (batch.values[places] != 0)]
@@ -46,11 +50,13 @@ def lasting_changes(remainder: Remainder, anomalies: Anomalies, changes: Episode
     """Return, in order, the changes that a series is still in: a lone level shift, and a recent change."""
     shifts = lone_shifts(remainder.batch, anomalies)
     recent = changes.where(changes.is_open & (changes.ages <= _RECENT_REACHES * remainder.reach))
-    recent = recent.where(np.diff(recent.series, append=-1) != 0)
-    shifted_at = np.full(len(remainder.batch), -(2**62))
+    is_latest = np.diff(recent.series, append=-1) != 0
+    recent = recent.where(is_latest)
+    shifted_at = np.full(len(remainder.batch), -np.inf)
     shifted_at[shifts.series] = shifts.starts
-    found = Episodes.join(shifts, recent.where(recent.starts > shifted_at[recent.series] + 1))
-    return found.where(np.argsort(found.starts))
+    # A change that begins before the shift, or right after it, is that shift once more.
+    lasting = Episodes.join(shifts, recent.where(recent.starts > shifted_at[recent.series] + 1))
+    return lasting.where(np.argsort(lasting.starts))
 
 
 def at_latest_level(batch: Batch, scale: Scale, changes: Episodes) -> Batch:
@@ -66,16 +72,15 @@ def at_latest_level(batch: Batch, scale: Scale, changes: Episodes) -> Batch:
 
 
 def describe_changes(batch: Batch, scale: Scale, changes: Episodes, task: Task) -> list[str]:
-    """Return a text such as `+60% from 2024-03-01` for each."""
+    """Return a text such as `+60% from 2024-03-01` for each change."""
     texts = []
     for series, start, jump in zip(changes.series, changes.starts, changes.jumps, strict=True):
-        size = f"{jump * scale.sizes[series]:+.4g}"
-        if scale.logged[series]:
-            size = (
-                f"{np.expm1(jump):+.0%}"
-                if jump < _LARGE_JUMP
-                else f"{np.exp(jump):,.0f} times the level"
-            )
+        if not scale.logged[series]:
+            size = f"{jump * scale.sizes[series]:+.4g}"
+        elif jump < _LARGE_JUMP:
+            size = f"{np.expm1(jump):+.0%}"
+        else:
+            size = f"{np.exp(jump):,.0f} times the level"
         period = int(batch.starts[series] + start - batch.offsets[series])
         texts.append(f"{size} from {task.calendar.show(period) if task.calendar else period}")
     return texts
@@ -91,29 +96,41 @@ def _episodes_of(
 
 @compiled
 def _episodes(values: Array, offsets: Array, reach: int, least: Array) -> tuple[Array, Array]:
-    """Return at each episode's first value its age and its size. It lasts while the values are nearer
-    to its mean than to the level before it."""
-    ages, jumps, ordered = np.zeros(len(values), np.int64), np.zeros(len(values)), np.zeros(reach)
-    is_return = np.zeros(len(values) + 1, np.bool_)
+    """Return two arrays like `values`: where an episode begins, its age and its size, and elsewhere 0.
+
+    An episode begins with an abrupt move to at least `least` from the median of the values before.
+    """
+    ages, jumps, buffer = np.zeros(len(values), np.int64), np.zeros(len(values)), np.zeros(reach)
+    is_return = np.zeros(len(values) + 1, np.bool_)  # The end of an episode begins no other.
     for series in range(len(offsets) - 1):
         end = offsets[series + 1]
-        for at in range(offsets[series] + reach, end):
-            step = values[at] - values[at - 1]
-            if abs(step) < least[at] / 2 or is_return[at]:
+        for start in range(offsets[series] + reach, end):
+            step = values[start] - values[start - 1]
+            if abs(step) < least[start] * _ABRUPT or is_return[start]:
                 continue
-            before = median_between(values, at - reach, at, ordered)
-            total = values[at] - before
-            if abs(total) < least[at] or step / total < 0.5:
+            old_level = median_between(values, start - reach, start, buffer)
+            distance = values[start] - old_level
+            if abs(distance) < least[start] or step / distance < _ABRUPT:
                 continue
-            age = 1
-            while at + age < end:
-                jump, away = total / min(age, reach), values[at + age] - before
-                stray = age >= _AGE_TO_FORGIVE and at + age + 1 < end
-                if away / jump < 0.5 and not (
-                    stray and (values[at + age + 1] - before) / jump >= 0.5
-                ):
-                    break
-                total += away * (age < reach)
-                age += 1
-            ages[at], jumps[at], is_return[at + age] = age, total / min(age, reach), True
+            age, jump = _follow(values[start:end], old_level, reach)
+            ages[start], jumps[start], is_return[start + age] = age, jump, True
     return ages, jumps
+
+
+@helper
+def _follow(values: Array, old_level: float, reach: int) -> tuple[int, float]:
+    """Return the age and size of the episode that `values` begin with.
+
+    Its size is the mean distance of its first `reach` values from the old level. It lasts while the values
+    are nearer to the new level than to the old.
+    """
+    age, total = 1, values[0] - old_level
+    while age < len(values):
+        jump, distance = total / min(age, reach), values[age] - old_level
+        if distance / jump < _HALFWAY:
+            may_be_stray = age >= _AGE_TO_FORGIVE and age + 1 < len(values)
+            if not (may_be_stray and (values[age + 1] - old_level) / jump >= _HALFWAY):
+                break
+        total += distance * (age < reach)
+        age += 1
+    return age, total / min(age, reach)

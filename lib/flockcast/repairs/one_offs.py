@@ -11,13 +11,15 @@ from flockcast.preparation.scale import Scale
 from flockcast.repairs.anomalies import DIP, SPIKE, Anomalies
 from flockcast.task import Task
 
-_REPLACED = 6.0  # In standard deviations.
+_REPLACED = 6.0  # In standard deviations. Replacing a value takes more evidence than listing it.
 _MOST_REPLACED = 0.01  # For the mean: beyond this share, spikes are a part of it.
 
 
 class OneOffs(NamedTuple):
     places: Array
+    """[one-offs] their places in the batch."""
     expected: Array
+    """[one-offs] what replaces them, in the target's units."""
 
     def where(self, chosen: Array) -> "OneOffs":
         return OneOffs(self.places[chosen], self.expected[chosen])
@@ -31,39 +33,43 @@ class OneOffs(NamedTuple):
 
 
 def is_rare(batch: Batch, counts: Array) -> Array:
+    """Mark [n] the series in which `counts` values are so few that replacing them hardly moves the mean."""
     return counts <= np.maximum(_MOST_REPLACED * batch.lengths, 1)
 
 
 def far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
     """Return the spikes and dips that would mislead the members, whether or not they recur."""
-    age = batch.offsets[batch.owners + 1] - np.arange(len(batch.values))
-    odd = np.isin(anomalies.kinds, (SPIKE, DIP))
-    marked = (
-        odd & ((anomalies.scores > _REPLACED) | (batch.values == 0)) & ~scale.sparse[batch.owners]
+    is_odd = np.isin(anomalies.kinds, (SPIKE, DIP))
+    is_far = (anomalies.scores > _REPLACED) | (batch.values == 0)
+    replaced = (
+        is_odd & is_far & ~scale.sparse[batch.owners] & ~_too_early_to_tell(batch, is_odd, task)
     )
-    # The last values may begin a new level, and what was seen in one year only may be its season.
-    place = batch.lengths[batch.owners] - age
-    marked &= place < batch.reduce(np.maximum, place * ~odd)[batch.owners]
-    for season in task.seasons:
-        alone = (age <= season) & (place < season)
-        marked &= ~(alone & (season - age < task.horizon))
     if task.aim == "mean":
-        marked &= is_rare(batch, batch.reduce(np.add, odd))[batch.owners]
-    places = np.flatnonzero(marked)
+        replaced &= is_rare(batch, batch.reduce(np.add, is_odd))[batch.owners]
+    places = np.flatnonzero(replaced)
     return OneOffs(places, scale.restore(anomalies.expected[places], batch.owners[places]))
 
 
+def _too_early_to_tell(batch: Batch, is_odd: Array, task: Task) -> Array:
+    """Mark [N] the values that may yet turn out to be a new level, or a part of the season."""
+    position = np.arange(len(batch.values)) - batch.offsets[batch.owners]
+    age = batch.lengths[batch.owners] - position
+    last_ordinary = batch.reduce(np.maximum, position * ~is_odd)[batch.owners]
+    undecided = position >= last_ordinary
+    for season in task.seasons:
+        seen_once = (age <= season) & (position < season)
+        comes_within_horizon = season - age < task.horizon
+        undecided |= seen_once & comes_within_horizon
+    return undecided
+
+
 def find_one_offs(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
-    """A value that has its like a season before or after it is no one-off."""
-    found = far_off_values(batch, scale, anomalies, task)
-    places, recurs = found.places, np.zeros(len(found.places), bool)
-    for lag in {
-        side * int(whole(one))
-        for one in task.seasons
-        for whole in (np.floor, np.ceil)
-        for side in (-1, 1)
-    }:
+    """Return the far-off values, except those with an anomaly of the same kind a season before or after."""
+    candidates = far_off_values(batch, scale, anomalies, task)
+    places, recurs = candidates.places, np.zeros(len(candidates.places), bool)
+    lags = {int(rounded(season)) for season in task.seasons for rounded in (np.floor, np.ceil)}
+    for lag in lags | {-lag for lag in lags}:
         others = np.clip(places + lag, 0, len(batch.values) - 1)
-        alike = (batch.owners[others] == batch.owners[places]) & (others == places + lag)
-        recurs |= alike & (anomalies.kinds[others] == anomalies.kinds[places])
-    return found.where(~recurs)
+        same_series = (batch.owners[others] == batch.owners[places]) & (others == places + lag)
+        recurs |= same_series & (anomalies.kinds[others] == anomalies.kinds[places])
+    return candidates.where(~recurs)

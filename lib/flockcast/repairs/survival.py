@@ -15,25 +15,25 @@ from flockcast.core.parameters import Parameters
 from flockcast.task import Task
 
 JUMP, DROP, ZEROS = range(3)
-# Ages are pooled in bins that widen by half, from the ninth on.
+# The edges of the bins of age. Old episodes are few, so from the ninth on each bin is wider by half.
 _AGES = np.concatenate([np.arange(1, 9), np.ceil(9 * 1.5 ** np.arange(35))]).astype(np.int64)
-_PRIOR_EPISODES = 2.0
+_PRIOR_EPISODES = 2.0  # The prior weighs as much as so many episodes, so a panel soon outweighs it.
 # The prior: one change in five is for good, and half of the others are over within a week.
 _FOR_GOOD, _MEDIAN_DAYS = 0.2, 7.0
-_LONE_VALUE_ENDS = (
-    0.6  # However long a period is, one odd value is more often an accident than a change.
-)
+# However long a period is, one odd value is more often an accident than a change.
+_LONE_VALUE_ENDS = 0.6
 
 
 class Episodes(NamedTuple):
-    """Stretches in which a series was away from its usual level."""
+    """Stretches in which a series was away from its usual level. All fields are [episodes]."""
 
     series: Array
     starts: Array
     """The place in the batch of each one's first value."""
     kinds: Array
+    """`JUMP`, `DROP` or `ZEROS`."""
     ages: Array
-    """The values that it has lasted for."""
+    """The number of values that it has lasted for."""
     is_open: Array
     """It lasts up to the end of the history."""
     noticed: Array
@@ -42,7 +42,7 @@ class Episodes(NamedTuple):
     """Its size on the regression's scale. 0 for a run of zeros."""
 
     def where(self, chosen: Array) -> "Episodes":
-        return Episodes(*(one[chosen] for one in self))
+        return Episodes(*(field[chosen] for field in self))
 
     @classmethod
     def join(cls, *parts: "Episodes") -> "Episodes":
@@ -58,34 +58,45 @@ def no_survival() -> Parameters:
 
 
 def learn_survival(episodes: Episodes, periods: Array) -> Parameters:
-    """Count by kind and age the episodes that ended, and the periods in which one could have.
+    """Return [kinds, bins of age] the episodes that ended, and the periods in which one could have.
 
-    Those that began in the same one of `periods`, or in one series, are partly the same evidence.
+    `periods` [episodes] are those in which they began.
     """
-    table = pd.DataFrame({"kind": episodes.kinds, "period": periods, "series": episodes.series})
-    together, repeated = (
-        table.groupby(["kind", one])["kind"].transform("size") for one in ("period", "series")
-    )
-    weights = np.maximum(together, repeated).to_numpy(float) ** -0.5
+    weights = _evidence_weights(episodes, periods)
     ended, at_risk = no_survival().values()
     # Whether an open episode ends at its present age is not known yet.
-    last = (episodes.ages - episodes.is_open)[:, None]
-    exposed = np.minimum(last + 1, _AGES[1:]) - np.maximum(episodes.noticed[:, None], _AGES[:-1])
+    last_age = (episodes.ages - episodes.is_open)[:, None]
+    first_age = episodes.noticed[:, None]
+    exposed = np.minimum(last_age + 1, _AGES[1:]) - np.maximum(first_age, _AGES[:-1])
     np.add.at(at_risk, episodes.kinds, weights[:, None] * np.maximum(exposed, 0))
     np.add.at(ended, (episodes.kinds, _bins(episodes.ages)), weights * ~episodes.is_open)
     return {"episodes_ended": ended, "episodes_at_risk": at_risk}
 
 
+def _evidence_weights(episodes: Episodes, periods: Array) -> Array:
+    """Return [episodes] weights by which k episodes of one period, or of one series, count as √k.
+
+    Such episodes probably have one cause, so they are partly the same evidence.
+    """
+    table = pd.DataFrame({"kind": episodes.kinds, "period": periods, "series": episodes.series})
+    in_period = table.groupby(["kind", "period"])["kind"].transform("size")
+    in_series = table.groupby(["kind", "series"])["kind"].transform("size")
+    return np.maximum(in_period, in_series).to_numpy(float) ** -0.5
+
+
 def chances_to_last(survival: Parameters, episodes: Episodes, task: Task) -> Array:
     """Return [episodes, horizon] the chance that each is still going on at each step."""
     ages = episodes.ages[:, None] + np.arange(task.horizon)
-    cells = episodes.kinds[:, None], _bins(ages)
-    prior = _PRIOR_EPISODES * np.diff(_AGES)[cells[1]]
-    ended = survival["episodes_ended"][cells] + prior * _prior_hazard(ages, task)
-    return np.cumprod(1 - ended / (survival["episodes_at_risk"][cells] + prior), axis=1)
+    kinds, bins = episodes.kinds[:, None], _bins(ages)
+    prior_at_risk = _PRIOR_EPISODES * np.diff(_AGES)[bins]
+    ended = survival["episodes_ended"][kinds, bins] + prior_at_risk * _prior_hazard(ages, task)
+    at_risk = survival["episodes_at_risk"][kinds, bins] + prior_at_risk
+    return np.cumprod(1 - ended / at_risk, axis=1)
 
 
 def _prior_hazard(ages: Array, task: Task) -> Array:
+    """Return the prior's chance that an episode which has reached an age ends there."""
+
     def lasting(periods: Array) -> Array:
         days = periods * duration_days(task.calendar, task.season_length)
         return _FOR_GOOD + (1 - _FOR_GOOD) / (1 + days / _MEDIAN_DAYS)

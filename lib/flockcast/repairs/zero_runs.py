@@ -12,21 +12,26 @@ from flockcast.task import Task
 
 _CHANCE = 0.01  # A run counts once the series' ordinary zeros make it less likely than this.
 _MOST_PAUSES = 0.25  # After a sale, a steady seller's next period is seldom empty.
-_FEWEST_SALES = 8
+_FEWEST_SALES = 8  # Fewer do not show that a series sells steadily.
 
 
 class ZeroRuns(NamedTuple):
     """Every run of zeros. Closed and missing periods neither count nor end one."""
 
     places: Array
-    """The places in the batch of the periods that count."""
+    """[periods] the places in the batch of the periods that count."""
     owners: Array
+    """[periods]"""
     is_zero: Array
+    """[periods]"""
     firsts: Array
-    """Where each run begins among those periods."""
+    """[runs] where each run begins among those periods."""
     lasts: Array
+    """[runs] where its last zero is."""
     is_leading: Array
+    """[runs] true if the series begins with the run."""
     is_open: Array
+    """[runs] true if the series ends with the run."""
 
     @classmethod
     def of(cls, batch: Batch, open: Array) -> "ZeroRuns":
@@ -45,41 +50,53 @@ class ZeroRuns(NamedTuple):
     def ages(self) -> Array:
         return self.lasts - self.firsts + 1
 
+    @property
+    def starts(self) -> Array:
+        """[runs] the place in the batch of the first zero."""
+        return self.places[self.firsts]
+
+    @property
+    def ends(self) -> Array:
+        """[runs] the place in the batch of the last zero."""
+        return self.places[self.lasts]
+
+    def as_episodes(self, noticed: Array) -> Episodes:
+        kinds, jumps = np.full(len(self.firsts), ZEROS), np.zeros(len(self.firsts))
+        return Episodes(self.series, self.starts, kinds, self.ages, self.is_open, noticed, jumps)
+
 
 def find_zero_runs(batch: Batch, open: Array, task: Task) -> Episodes:
-    """`open` [N] is false in closed periods."""
-    every = ZeroRuns.of(batch, open)
-    series, ages = every.series, every.ages
-    starts, ends = every.places[every.firsts], every.places[every.lasts]
-    sales = np.bincount(every.owners[~every.is_zero], minlength=len(batch))[series]
-    # The run itself is no evidence of how often the series pauses.
-    pauses = (np.bincount(series, minlength=len(batch))[series] - 0.5) / (sales + 1)
-    steady = (
-        (pauses <= _MOST_PAUSES)
-        & (sales >= _FEWEST_SALES)
+    """Return the runs of zeros in steady sellers that neither chance nor the season explains.
+
+    `open` [N] is false in closed periods.
+    """
+    runs = ZeroRuns.of(batch, open)
+    series = runs.series
+    sale_counts = np.bincount(runs.owners[~runs.is_zero], minlength=len(batch))[series]
+    run_counts = np.bincount(series, minlength=len(batch))[series]
+    # The run itself is no evidence of how often the series pauses. Half a run is added to the others.
+    pause_rate = (run_counts - 0.5) / (sale_counts + 1)
+    is_steady = (
+        (pause_rate <= _MOST_PAUSES)
+        & (sale_counts >= _FEWEST_SALES)
         & (batch.reduce(np.minimum) >= 0)[series]
     )
-    noticed = np.ceil(np.log(_CHANCE) / np.log(np.minimum(pauses, _MOST_PAUSES))).astype(np.int64)
-    runs = Episodes(
-        series,
-        starts,
-        np.full(len(ages), ZEROS),
-        ages,
-        every.is_open,
-        noticed,
-        np.zeros(len(ages)),
-    )
-    counted = steady & (ages >= noticed) & ~every.is_leading
-    return runs.where(counted & ~is_seasonal(batch, starts, ends, task))
+    shortest = np.ceil(np.log(_CHANCE) / np.log(np.minimum(pause_rate, _MOST_PAUSES)))
+    is_unlikely = is_steady & (runs.ages >= shortest) & ~runs.is_leading
+    episodes = runs.as_episodes(noticed=shortest.astype(np.int64))
+    return episodes.where(is_unlikely & ~is_seasonal(batch, runs.starts, runs.ends, task))
 
 
 def is_seasonal(batch: Batch, firsts: Array, lasts: Array, task: Task) -> Array:
-    """Mark the runs whose series was also at zero a season away, at their middle and at their end."""
+    """Mark [runs] those whose series was also at zero a season away, at their middle and at their end.
+
+    `firsts` and `lasts` are the places in the batch of each run's first and last zero.
+    """
     seasonal, series = np.zeros(len(firsts), bool), batch.owners[firsts]
     for lag in (side * round(season) for season in task.seasons for side in (-1, 1)):
-        ends = np.array([(firsts + lasts) // 2, lasts]) + lag
-        inside = (ends >= batch.offsets[series]) & (ends < batch.offsets[series + 1])
-        zeros = inside & (batch.values[ends * inside] == 0)
+        probes = np.array([(firsts + lasts) // 2, lasts]) + lag
+        inside = (probes >= batch.offsets[series]) & (probes < batch.offsets[series + 1])
+        zeros = inside & (batch.values[probes * inside] == 0)
         seasonal |= zeros.all(axis=0) & (lasts - firsts + 1 < abs(lag))
     return seasonal
 
@@ -92,7 +109,7 @@ def run_places(batch: Batch, runs: Episodes) -> Array:
 
 
 def stop_notes(runs: Episodes, chances: Array) -> list[str]:
-    """`chances` [runs, horizon] are those that the zeros last."""
+    """Return a note for each open run. `chances` [runs, horizon] are the chances that its zeros last."""
     return [
         f"stopped: no sales in the last {age} periods, so the forecast is 0"
         if chance >= SURE
