@@ -11,6 +11,9 @@ from samples import forecast_in_memory, noisy_panel, pack
 
 MONTHS = pd.date_range("2017-01-01", periods=54, freq="MS")
 SEASON = 100 + 30 * np.sin(MONTHS.month.to_numpy() * np.pi / 6)
+JUDGED = dict.fromkeys(("effects", "closures", "outliers", "level_shifts", "stopped"), True)
+# One member that models events, and one that relies on their being taken out and put back.
+TWO_MEMBERS = {"members": {"effects": "effects", "smoothing": "smoothing"}, "adjust": JUDGED}
 
 
 def ahead(frame, horizon, **options):
@@ -30,14 +33,21 @@ def test_a_closed_day_is_exactly_zero_whatever_the_floor_unless_that_is_switched
     days = pd.date_range("2023-01-01", periods=214)
     open = (np.random.default_rng(1).random((12, 214)) > 0.15).astype(int)
     frame = noisy_panel(days, (100 + 20 * (days.dayofweek == 5)) * open, open=open)
-    outcome, _ = ahead(frame, 14, known_col="open", floor=50)
+    outcome, _ = ahead(frame, 14, known_col="open", floor=50, **TWO_MEMBERS)
     closed = outcome.batch.future[:, :, 0] == 0
     assert not outcome.paths.transpose(0, 2, 1)[closed].any()
     assert outcome.forecasts[~closed].min() > 92
     assert set(outcome.batch.notes) == {"closed: the forecast is 0 when open is 0"}
-    outcome, _ = ahead(frame, 14, known_col="open", adjust={"closures": False})
-    assert outcome.paths.transpose(0, 2, 1)[closed].any()
-    assert not any("closed" in one for one in outcome.batch.notes)
+
+    # This floor is above the weekdays' sales, so it shows in every open day's forecast.
+    options = {"known_col": "open", "floor": 110, **TWO_MEMBERS}
+    outcome, _ = ahead(frame, 14, **options)
+    assert not outcome.paths.transpose(0, 2, 1)[closed].any()
+    assert outcome.paths.transpose(0, 2, 1)[~closed].min() == 110
+
+    outcome, _ = ahead(frame, 14, **options | {"adjust": JUDGED | {"closures": False}})
+    assert outcome.paths.transpose(0, 2, 1)[closed].min() == 110
+    assert not any("closed" in note for note in outcome.batch.notes)
 
 
 def test_each_country_has_its_own_holidays_and_each_holiday_its_own_effect():
@@ -49,7 +59,7 @@ def test_each_country_has_its_own_holidays_and_each_holiday_its_own_effect():
     }
     countries = np.array(["US", "FR"] * 6)
     frame = noisy_panel(days, [100 * lift[one] for one in countries], land=countries[:, None])
-    outcome, _ = ahead(frame, 16, holidays="land")
+    outcome, _ = ahead(frame, 16, holidays="land", **TWO_MEMBERS)
     for row, key in enumerate(outcome.batch.keys):
         np.testing.assert_allclose(
             outcome.forecasts[row], 100 * lift[countries[int(key[2:-2])]][-16:], rtol=0.1
@@ -77,19 +87,20 @@ def test_a_moving_feast_peaks_in_its_week(country, name, end):
     since = feasts - weeks.to_numpy().astype("M8[D]").astype(int)[:, None]
     truth = 100 + 80 * ((since >= 0) & (since < 7)).any(axis=1)
     assert truth[-10:].max() == 180
-    np.testing.assert_allclose(
-        ahead(noisy_panel(weeks, truth), 10, holidays=country)[1], truth[-10:], rtol=0.1
-    )
+    _, forecast = ahead(noisy_panel(weeks, truth), 10, holidays=country, **TWO_MEMBERS)
+    np.testing.assert_allclose(forecast, truth[-10:], rtol=0.1)
 
 
 def test_months_follow_their_working_days_and_days_the_months_end():
     truth = 5.0 * np.busday_count(
         *(one.to_numpy().astype("M8[D]") for one in (MONTHS, MONTHS.shift(1)))
     )
-    np.testing.assert_allclose(ahead(noisy_panel(MONTHS, truth), 6)[1], truth[-6:], rtol=0.025)
+    _, forecast = ahead(noisy_panel(MONTHS, truth), 6, **TWO_MEMBERS)
+    np.testing.assert_allclose(forecast, truth[-6:], rtol=0.025)
     days = pd.date_range("2022-01-01", "2023-10-10")
     truth = 100 + 70 * days.isin(pd.date_range(days[0], days[-1], freq="BME"))
-    np.testing.assert_allclose(ahead(noisy_panel(days, truth), 21)[1], truth[-21:], rtol=0.07)
+    _, forecast = ahead(noisy_panel(days, truth), 21, **TWO_MEMBERS)
+    np.testing.assert_allclose(forecast, truth[-21:], rtol=0.07)
 
 
 def test_half_a_year_teaches_nothing_about_working_days():
@@ -162,9 +173,10 @@ def test_a_leading_indicator_is_used_although_its_future_is_unknown():
     frame = noisy_panel(
         pd.date_range("2020-01-06", periods=100, freq="W-MON"), truth, orders=orders[:, 3:]
     )
+    trees = {"model": "lightgbm", "rounds": 30, "leaves": 16, "learning_rate": 0.2}
     errors = []
     for past in ([], ["orders"]):
-        outcome, _ = ahead(frame, 3, past_col=past)
+        outcome, _ = ahead(frame, 3, past_col=past, members={"trees": trees}, adjust=JUDGED)
         errors.append(
             np.abs(
                 outcome.forecasts - truth[[int(key[2:-2]) for key in outcome.batch.keys], -3:]
