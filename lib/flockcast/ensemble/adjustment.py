@@ -19,15 +19,15 @@ from flockcast.repairs.options import Adjust
 from flockcast.repairs.stock_outs import EmptyShelves
 from flockcast.task import Task
 
-_LARGEST_EFFECT = 4.0  # In logs.
+_LARGEST_EFFECT = 4.0  # In logs. It keeps a wild coefficient from blowing up a forecast.
 
 
 @dataclass(frozen=True)
 class Adjustment:
     repaired: Batch
-    """Without one-offs, and at its latest level throughout. Its notes say so."""
+    """The history without one-offs and at its latest level throughout, with notes on the repairs."""
     plain: Batch
-    """The same without events and closures."""
+    """The repaired history with events and closures taken out too."""
     factors: Array
     """[n, horizon] the events ahead, for series in logs."""
     offsets: Array
@@ -38,7 +38,7 @@ class Adjustment:
     """[n, horizon] the size of the events ahead, as a share of the level, whether or not they were taken out."""
     doubt: Doubt
     forecasts: Array | None = None
-    """[n, horizon] the effects model's own, which come at no further cost."""
+    """[n, horizon] the effects model's forecasts, a by-product of the adjustment."""
     borrowed: dict[int, Array] = field(default_factory=dict)
     """By row, for young series, the seasonal index of their family."""
 
@@ -56,11 +56,13 @@ class Adjustment:
         )
 
     def restore(self, forecasts: Array) -> Array:
+        """Put the events back on [n, horizon] forecasts of the plain history."""
         return forecasts * self.factors + self.offsets
 
 
 Observer = Callable[[Decomposition, Anomalies, Decomposition, EmptyShelves], None]
-"""Is shown, part by part, the history as given, its anomalies, the history as repaired, and its stock-outs."""
+"""Is called for each part of a batch with the given history, its anomalies, the repaired history
+and its stock-outs."""
 
 
 def adjusted(
@@ -70,6 +72,7 @@ def adjusted(
     adjust: Adjust,
     observer: Observer | None = None,
 ) -> Adjustment:
+    """Adjust a batch by the panel's effects `parameters`, as far as `adjust` asks."""
     if not (parameters and len(batch) and adjust.any):
         if parameters and observer:
             for part in in_parts(batch, task):
@@ -80,25 +83,28 @@ def adjusted(
         return Adjustment.none(batch, task)
     if "known_ranges" in parameters:
         batch = within_evidence(parameters, batch, task)
-    found = [_adjusted(parameters, part, task, adjust, observer) for part in in_parts(batch, task)]
+    parts = [_adjusted(parameters, part, task, adjust, observer) for part in in_parts(batch, task)]
+    has_families = adjust.effects and "family_effects" in parameters
+    return _joined(batch, parts, seasonal_indices(batch, task) if has_families else {})
 
-    borrowed = {}
-    if adjust.effects and "family_effects" in parameters:
-        borrowed = seasonal_indices(batch, task)
 
-    def joined(parts: list[Batch]) -> Batch:
-        names = ("values", "observed", "notes")
-        return replace(
-            batch, **{name: np.concatenate([getattr(one, name) for one in parts]) for name in names}
-        )
+def _joined(batch: Batch, parts: list[Adjustment], borrowed: dict[int, Array]) -> Adjustment:
+    """Join the adjustments of a batch's consecutive parts."""
+
+    def history(pieces: list[Batch]) -> Batch:
+        columns = {
+            name: np.concatenate([getattr(piece, name) for piece in pieces])
+            for name in ("values", "observed", "notes")
+        }
+        return replace(batch, **columns)
 
     return Adjustment(
-        joined([one.repaired for one in found]),
-        joined([one.plain for one in found]),
+        history([part.repaired for part in parts]),
+        history([part.plain for part in parts]),
         borrowed=borrowed,
-        doubt=Doubt(*map(np.concatenate, zip(*(one.doubt for one in found), strict=True))),
+        doubt=Doubt(*map(np.concatenate, zip(*(part.doubt for part in parts), strict=True))),
         **{
-            name: np.concatenate([getattr(one, name) for one in found])
+            name: np.concatenate([getattr(part, name) for part in parts])
             for name in ("factors", "offsets", "closed", "events", "forecasts")
         },
     )
@@ -110,52 +116,56 @@ def _shelves(
     design = given.design
     if not parameters.get("stock_outs") or batch.values.all():
         return EmptyShelves.none(batch)
-    open = design.closures.causes[design.rows.past] < 0
-    return EmptyShelves.of(parameters, batch, open, batch.observed & ~design.batch.observed, task)
+    is_open = design.closures.causes[design.rows.past] < 0
+    return EmptyShelves.of(
+        parameters, batch, is_open, batch.observed & ~design.batch.observed, task
+    )
 
 
 def _adjusted(
     parameters: Parameters, batch: Batch, task: Task, adjust: Adjust, observer: Observer | None
 ) -> Adjustment:
+    # Effects stored in format 3 have no survival curves.
     judging = judge if "episodes_ended" in parameters else judge_without_doubt
     given, anomalies, repaired, doubt, stopped, _ = judging(parameters, batch, task, adjust)
-    design, rows, found = given.design, given.design.rows, given
+    design, rows, refitted = given.design, given.design.rows, given
     closed = design.closures.causes >= 0
-    if len(
-        changed := np.flatnonzero(
-            batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
-        )
-    ):
-        found = given.refitted(parameters, repaired, changed, task)
+    changes = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
+    if len(changed := np.flatnonzero(changes)):
+        refitted = given.refitted(parameters, repaired, changed, task)
     if observer:
-        observer(given, anomalies, found, _shelves(parameters, batch, given, task))
+        observer(given, anomalies, refitted, _shelves(parameters, batch, given, task))
 
     scale, owners = design.scale, rows.owners
-    events = found.events * (adjust.effects & ~scale.sparse)[owners]
+    events = refitted.events * (adjust.effects & ~scale.sparse)[owners]
     factors = np.exp(np.clip(events, -_LARGEST_EFFECT, _LARGEST_EFFECT) * scale.logged[owners])
     offsets = events * (scale.sizes * ~scale.logged)[owners]
     values = (repaired.values - offsets[rows.past]) / factors[rows.past]
-    shut = closed[rows.past]
-    # What was filled in knows nothing of events, so the regression fills it again.
-    unknown = shut | (~batch.observed & (events != 0)[rows.past])
+    was_closed = closed[rows.past]
+    # Gaps were filled without regard to events, so the regression fills those in an event again.
+    unknown = was_closed | (~batch.observed & (events != 0)[rows.past])
     if unknown.any():
-        usual = scale.restore(found.solution.fitted - events, owners)[rows.past]
-        earlier = np.maximum.accumulate(
-            np.where(shut, batch.offsets[batch.owners], np.arange(len(shut)))
+        usual = scale.restore(refitted.solution.fitted - events, owners)[rows.past]
+        fills = np.where(
+            scale.sparse[batch.owners], values[_last_open_places(batch, was_closed)], usual
         )
-        values = np.where(
-            unknown, np.where(scale.sparse[batch.owners], values[earlier], usual), values
-        )
+        values = np.where(unknown, fills, values)
     for series, notes in design.closures.notes(rows):
         repaired = repaired.noted(series, notes)
-    plain = replace(repaired, values=values, observed=repaired.observed & ~shut)
+    plain = replace(repaired, values=values, observed=repaired.observed & ~was_closed)
     return Adjustment(
         repaired,
         plain,
         rows.ahead(factors),
         rows.ahead(offsets),
         rows.ahead(closed) | stopped,
-        rows.ahead(found.events),
+        rows.ahead(refitted.events),
         doubt,
-        found.forecasts(task),
+        refitted.forecasts(task),
     )
+
+
+def _last_open_places(batch: Batch, closed: Array) -> Array:
+    """Return [N] for each value the place of its series' latest open one, or of the series' first."""
+    places = np.where(closed, batch.offsets[batch.owners], np.arange(len(closed)))
+    return np.maximum.accumulate(places)

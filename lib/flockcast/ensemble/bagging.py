@@ -19,6 +19,9 @@ from flockcast.core.spec import Spec
 from flockcast.features.stl import loess, periodic_stl
 from flockcast.task import Task
 
+# Without a season, the trend is a loess over this many periods, and a block is at most this long.
+_TREND_WINDOW, _LONGEST_BLOCK = 7, 8
+
 
 class Bagging(Spec):
     samples: int = Field(20, ge=2, le=1000)
@@ -26,16 +29,20 @@ class Bagging(Spec):
     average: Literal["mean", "median"] = "mean"
 
     def resample(self, batch: Batch, task: Task) -> Iterator[Batch]:
-        """Yield all samples but the first. They depend on a series' id, not on its neighbours."""
-        parts = [_decompose(batch.series(row), task.season_length) for row in range(len(batch))]
-        randoms = [np.random.default_rng(one) for one in batch.hashes]
+        """Yield all samples but the first. A series' draws are seeded by its id, whatever its batch."""
+        decompositions = [
+            _decompose(batch.series(row), task.season_length) for row in range(len(batch))
+        ]
+        randoms = [np.random.default_rng(series_hash) for series_hash in batch.hashes]
         for _ in range(self.samples - 1):
             series = [
-                self._draw(random, *part) for random, part in zip(randoms, parts, strict=True)
+                self._draw(random, *part)
+                for random, part in zip(randoms, decompositions, strict=True)
             ]
             yield replace(batch, values=np.concatenate(series))
 
     def merge(self, forecasts: Array) -> Array:
+        """Average [samples, n, horizon] forecasts over the samples."""
         return (mean_of_finite if self.average == "mean" else median_of_finite)(forecasts, 0)
 
     def _draw(
@@ -51,12 +58,13 @@ class Bagging(Spec):
             drawn = random.normal(0, remainder.std(ddof=1), count)
         else:
             firsts = random.integers(count - block + 1, size=count // block + 2)
-            drawn = remainder[firsts[:, None] + np.arange(block)].ravel()[random.integers(block) :][
-                :count
-            ]
+            blocks = remainder[firsts[:, None] + np.arange(block)].ravel()
+            offset = random.integers(block)
+            drawn = blocks[offset : offset + count]
         if power is None:
             return smooth + drawn
-        return inv_boxcox(np.maximum(smooth + drawn, -(1 - 1e-6) / max(power, 1e-9)), power)
+        lowest = -(1 - 1e-6) / max(power, 1e-9)  # The inverse is defined only above -1 / power.
+        return inv_boxcox(np.maximum(smooth + drawn, lowest), power)
 
 
 def _decompose(values: Array, period: int) -> tuple[Array, Array, int, float | None]:
@@ -67,7 +75,7 @@ def _decompose(values: Array, period: int) -> tuple[Array, Array, int, float | N
         trend, cycle = periodic_stl(values, period)
         smooth, block = trend + np.resize(cycle, len(values)), 2 * period
     else:
-        smooth, block = loess(values, 7), min(8, max(len(values) // 2, 1))
+        smooth, block = loess(values, _TREND_WINDOW), min(_LONGEST_BLOCK, max(len(values) // 2, 1))
     return smooth, values - smooth, block, power
 
 

@@ -30,13 +30,15 @@ class BatchForecast:
     sums: Array
     """[n, 1 + names, sums] the same of sums."""
     variance: Array
+    """[n] the expected squared error of a step, which weighs the series in reconciliation."""
     limits: Array
     """[n, 2] the least and the most that a forecast may be."""
     whole: Array
+    """[n] true where the series holds only whole numbers."""
     members: Array
     """[n, members, horizon]"""
     failed: Array
-    """[n, members]"""
+    """[n, members] true where a member failed."""
     clusters: dict[str, Array]
     """By partition, [n] labels, or -1."""
     closed: Array
@@ -44,19 +46,19 @@ class BatchForecast:
     events: Array
     """[n, horizon] the factor by which events move the forecast."""
     components: Array
-    """[n, components + 1, horizon], if asked for: amounts that add up to the forecast with the last."""
+    """[n, components + 1, horizon], if asked for: amounts that sum to the forecast. The last is the rest."""
     changes: Array
     """[n, components] how much each adds in the next month, less what it added in the last."""
     in_doubt: Array
     """[n] true where the forecast allows for two outcomes."""
     has_event: Array
-    """[n, horizon]"""
+    """[n, horizon] true where events move the forecast noticeably."""
     localisation: Array
     """[n, 2] where values are held out, the errors of the cluster's model and of the overall one."""
     anomalies: tuple[Array, Array]
-    """Each one's series, ascending, and [anomalies, fields]."""
+    """[anomalies] the row of each anomaly's series, ascending, and [anomalies, fields] its details."""
     to_date: Array | None = None
-    """With calendar sums, what `to_date` gives."""
+    """With calendar sums, [n, frequencies, 2] the sales to date and the estimate for missing periods."""
     held_out: HeldOut | None = None
     """Where values are held out, what the members gave for the series that they ran on."""
 
@@ -104,25 +106,28 @@ class BatchForecast:
         self, rows: Array, paths: Array, sums: Array, limits: tuple[Array, Array], whole: Array
     ) -> None:
         """Store the paths and sums of some series within their limits. A closed period is 0 whatever the floor."""
-        open = ~self.closed[rows, None]
+        is_open = ~self.closed[rows, None]
         self.limits[rows], self.whole[rows] = np.column_stack(limits), whole
-        least, most = (one[:, None, None] for one in limits)
-        self.paths[rows] = self.outputs.finish(paths, *open_limits(least, most, open), whole)
+        least, most = (limit[:, None, None] for limit in limits)
+        self.paths[rows] = self.outputs.finish(paths, *open_limits(least, most, is_open), whole)
         self.sums[rows] = self.outputs.finish(
-            sums, *open_limits(least, most, self.outputs.summed(open, self.batch.ends[rows])), whole
+            sums,
+            *open_limits(least, most, self.outputs.summed(is_open, self.batch.ends[rows])),
+            whole,
         )
 
     def explain(self, rows: Array, findings: Findings, first_outcome: Array) -> None:
-        """Keep what was found about `rows`. Other series, and those that have stopped, are all level.
+        """Store the anomalies and components of `rows`. Any other series is explained as level alone.
 
-        Components explain the `first_outcome` of a doubt. What a run of zeros may take from it is the
-        component of stock-outs. For any other doubt, they are all scaled to the forecast.
+        The components add up to [n, horizon] `first_outcome`, the forecast before any doubt. If a
+        series ends with empty shelves, the difference to the final forecast goes to the component
+        of stock-outs. For any other doubt, all components are scaled to the final forecast.
         """
         if self.outputs.explain:
             self.components[:, 0] = np.nan_to_num(self.forecasts)
-        if not (found := findings.joined()):
+        if not (joined := findings.joined()):
             return
-        counts, anomalies, changes, amounts, ends_empty = found
+        counts, anomalies, changes, amounts, ends_empty = joined
         self.anomalies = np.repeat(rows, counts), anomalies
         selling, scaled = ~self.closed[rows].all(axis=1), self.in_doubt[rows] & ~ends_empty
         if self.outputs.explain:
@@ -130,12 +135,11 @@ class BatchForecast:
             shares = self.forecasts[rows[scaled]] / np.where(before != 0, before, np.inf)
             amounts[scaled] *= shares[:, None]
         if ends_empty.any():
-            at, task = findings.names.index(STOCK_OUTS), findings.task
+            column, task = findings.names.index(STOCK_OUTS), findings.task
             lost = (self.forecasts - first_outcome)[rows[ends_empty]]
-            changes[ends_empty, at] += lost[:, : month_ahead(task.calendar, task.horizon)].sum(
-                axis=1
-            )
-            amounts[ends_empty, at] += lost[:, : amounts.shape[2]]
+            month = month_ahead(task.calendar, task.horizon)
+            changes[ends_empty, column] += lost[:, :month].sum(axis=1)
+            amounts[ends_empty, column] += lost[:, : amounts.shape[2]]
         self.changes[rows[selling]] = changes[selling]
         self.components[rows[selling], :-1] = amounts[selling]
 
@@ -151,19 +155,23 @@ class BatchForecast:
         listed = np.column_stack(
             [sold.periods[places], sales, sales + lost[places], kinds, 1 - shares]
         )
-        owners, others = self.anomalies
-        # An estimate of demand is no unusual value.
-        is_real = ~np.isin(sold.offsets[owners] + others[:, 0] - sold.starts[owners], places)
-        owners = np.concatenate([owners[is_real], sold.owners[places]])
-        order = np.argsort(owners, kind="stable")
-        self.anomalies = owners[order], np.vstack([others[is_real], listed])[order]
+        self._merge_anomalies(sold, places, listed)
         if STOCK_OUTS in findings.names:
             recent = (
                 sold.periods >= (sold.ends - month_ahead(task.calendar, task.horizon))[sold.owners]
             )
             self.changes[:, findings.names.index(STOCK_OUTS)] += sold.reduce(np.add, lost * recent)
 
+    def _merge_anomalies(self, sold: Batch, places: Array, stock_outs: Array) -> None:
+        """Add [places, fields] stock-outs. An anomaly at the same place was in an estimate, and is dropped."""
+        owners, anomalies = self.anomalies
+        is_real = ~np.isin(sold.offsets[owners] + anomalies[:, 0] - sold.starts[owners], places)
+        owners = np.concatenate([owners[is_real], sold.owners[places]])
+        order = np.argsort(owners, kind="stable")
+        self.anomalies = owners[order], np.vstack([anomalies[is_real], stock_outs])[order]
+
     def mark(self, rows: Array, status: str | None, notes: str | list[str]) -> None:
+        """Add a note to each of `rows`, and set their status if one is given."""
         texts = [notes] * len(rows) if isinstance(notes, str) else notes
         self.batch = self.batch.noted(rows, texts)
         if status:

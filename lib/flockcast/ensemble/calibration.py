@@ -1,4 +1,4 @@
-"""What held-out forecasts teach about one level: weights, corrections and intervals."""
+"""Learn weights, bias factors and intervals for one level of the hierarchy from held-out forecasts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,8 +14,11 @@ from flockcast.task import Task
 from flockcast.uncertainty.calibration import calibrate
 from flockcast.uncertainty.distribution import Distribution
 
-_FEWEST_NODES = 40
+_FEWEST_NODES = 40  # A level with fewer held-out rows shows too few errors, and borrows more.
+# Above this chance of a second outcome, a miss may not be the members' fault, so the step is left out.
 _MOST_DOUBT = 0.1
+_FOLDS = 3  # For cross-fitting. Each fold costs one more fit of the combiner.
+_LEAST_RELATIVE_NOISE = 1e-6  # Keeps the logarithm finite for a series without noise.
 
 
 @dataclass(frozen=True)
@@ -23,39 +26,40 @@ class Calibration:
     combiner: Parameters
     intervals: Parameters
     factors: Parameters = field(default_factory=dict)
-    """For the mean: what the `members`, and then their `combination`, are multiplied by."""
+    """Bias factors where the aim is the mean: [2, members] `members`, and [2, 1] `combination`."""
 
     @classmethod
     def fit(
         cls, members: MemberForecasts, combiner: Combiner, task: Task, unbiased: Sequence[int] = ()
     ) -> tuple["Calibration", Array]:
-        """Also return the combined forecasts of the held-out values.
+        """Return the calibration, and [n, horizon] its cross-fitted forecasts of the held-out values.
 
-        What an `unbiased` member misses alone is the luck of one training, which the next does not
-        repeat. It is corrected only by what the members miss together.
+        `unbiased` lists the members whose bias is an accident of one training, which the next will
+        not repeat. They get the median factor of all members instead of their own.
         """
-        # A step in doubt may take an outcome that the members were not asked for, so it teaches nothing.
         doubted = members.chances > _MOST_DOUBT
         members = replace(members, actual=np.where(doubted, np.nan, members.actual))
-        sure = has_values(members.actual)
+        scored = has_values(members.actual)
         factors = {}
         if task.aim == "mean":
-            factors["members"] = own = mean_factors(members.take(sure), members.forecasts[sure])
-            own[:, list(unbiased)] = np.median(own, axis=1, keepdims=True)
+            factors["members"] = member_factors = mean_factors(
+                members.take(scored), members.forecasts[scored]
+            )
+            member_factors[:, list(unbiased)] = np.median(member_factors, axis=1, keepdims=True)
         members = cls({}, {}, factors).corrected(members)
-        combined = _cross_fitted(members, sure, combiner, task)
+        combined = _cross_fitted(members, scored, combiner, task)
         if factors:
-            factors["combination"] = mean_factors(members.take(sure), combined[sure, None])
+            factors["combination"] = mean_factors(members.take(scored), combined[scored, None])
             combined = combined * factors_of(factors["combination"], members)[:, 0]
-        taught = replace(members, closed=members.closed | doubted).take(sure)
+        training = replace(members, closed=members.closed | doubted).take(scored)
         intervals = calibrate(
-            taught.situation(combined[sure]),
-            taught.actual,
-            taught.replays,
-            taught.windows,
+            training.situation(combined[scored]),
+            training.actual,
+            training.replays,
+            training.windows,
             task.aim == "mean",
         )
-        return cls(combiner.fit(members.take(sure), task), intervals, factors), combined
+        return cls(combiner.fit(members.take(scored), task), intervals, factors), combined
 
     @property
     def is_before_format_4(self) -> bool:
@@ -64,14 +68,15 @@ class Calibration:
     def distribution(
         self, members: MemberForecasts, combined: Array, gaps: Array, task: Task
     ) -> Distribution:
-        kind = FixedSpreadDistribution if self.is_before_format_4 else Distribution
-        return kind(self.intervals, members.situation(combined), gaps, task.aim == "mean")
+        distribution_type = FixedSpreadDistribution if self.is_before_format_4 else Distribution
+        return distribution_type(
+            self.intervals, members.situation(combined), gaps, task.aim == "mean"
+        )
 
     def corrected(self, members: MemberForecasts) -> MemberForecasts:
-        return replace(members, forecasts=members.forecasts * self.member_factors(members))
-
-    def member_factors(self, members: MemberForecasts) -> Array | float:
-        return factors_of(self.factors["members"], members) if self.factors else 1.0
+        """Return the members with their forecasts multiplied by their bias factors."""
+        factors = factors_of(self.factors["members"], members) if self.factors else 1.0
+        return replace(members, forecasts=members.forecasts * factors)
 
     def combine(self, combiner: Combiner, members: MemberForecasts) -> Array:
         combined = combiner.combine(self.combiner, self.corrected(members))
@@ -81,27 +86,32 @@ class Calibration:
 
 
 def peers_of(level: int, members: MemberForecasts) -> Array:
-    """Mark a level's rows. If they are few, add the levels whose series are most alike in noise."""
+    """Return [n] true for the rows that calibrate a level.
+
+    These are the level's own rows, topped up if they are few from the levels closest in noise.
+    """
     present = np.unique(members.levels)
     if level == 0 or level not in present:
         return members.levels == 0
-    relative = np.log(members.noise / members.size + 1e-6)
-    noise = {one: np.median(relative[members.levels == one]) for one in present}
+    log_noise = np.log(members.noise / members.size + _LEAST_RELATIVE_NOISE)
+    noise = {other: np.median(log_noise[members.levels == other]) for other in present}
     chosen = np.zeros(len(members), bool)
-    for one in sorted(present, key=lambda one: (one != level, abs(noise[one] - noise[level]))):
-        rows = np.flatnonzero(members.levels == one)
-        chosen[rows if one == level else rows[: _FEWEST_NODES - chosen.sum()]] = True
+    for other in sorted(
+        present, key=lambda other: (other != level, abs(noise[other] - noise[level]))
+    ):
+        rows = np.flatnonzero(members.levels == other)
+        chosen[rows if other == level else rows[: _FEWEST_NODES - chosen.sum()]] = True
         if chosen.sum() >= _FEWEST_NODES:
             break
     return chosen
 
 
-def _cross_fitted(members: MemberForecasts, sure: Array, combiner: Combiner, task: Task) -> Array:
-    """Combine each third of the series with what the other two taught, so errors are honest."""
+def _cross_fitted(members: MemberForecasts, scored: Array, combiner: Combiner, task: Task) -> Array:
+    """Return [n, horizon]: each fold combined by a fit on the other folds, so errors are out of sample."""
     combined = np.empty(members.actual.shape)
-    for fold in np.unique(members.hashes % 3):
-        own = members.hashes % 3 == fold
-        combined[own] = combiner.combine(
-            combiner.fit(members.take(sure & ~own), task), members.take(own)
+    for fold in np.unique(members.hashes % _FOLDS):
+        in_fold = members.hashes % _FOLDS == fold
+        combined[in_fold] = combiner.combine(
+            combiner.fit(members.take(scored & ~in_fold), task), members.take(in_fold)
         )
     return np.maximum(combined, members.lowest[:, None]) * ~members.closed

@@ -28,6 +28,8 @@ AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
 AnyGrouping = Annotated[SerializeAsAny[Grouping], BeforeValidator(GROUPINGS.parse)]
 AnyCombiner = Annotated[SerializeAsAny[Combiner], BeforeValidator(COMBINERS.parse)]
 
+_SPECIALISTS_RANGE = (2, 7)  # The numbers of specialists that tuning tries by default.
+
 
 class Tuning(Spec):
     """Bayesian search on a subset of series, until the trials or the seconds are used up."""
@@ -35,7 +37,7 @@ class Tuning(Spec):
     trials: PositiveInt = 32
     seconds: PositiveFloat | None = None
     ranges: dict[str, Range] = {}
-    """By default those of the papers. Whole bounds search whole numbers."""
+    """By option, the bounds to search; by default the model's own. Integer bounds search integers."""
 
     @model_validator(mode="after")
     def _check_order(self) -> "Tuning":
@@ -53,24 +55,28 @@ class Member(Spec):
     series: Literal["all", "regular", "intermittent", "one-season", "several-seasons"] = "all"
     """The series that the member is for. `one-season` includes those with none."""
     weight: PositiveFloat = 1
-    """For the combiner `weighted`: how many members it counts as, before validation has its say."""
+    """For the combiner `weighted`: a prior that multiplies the weight learned in validation."""
     tuning: Tuning | None = None
     bagging: Bagging | None = None
 
     @property
     def global_model(self) -> GlobalModel:
-        """What is trained for a global member."""
+        """The model that is trained for a global member, wrapped by its grouping if it has one."""
         assert isinstance(self.model, GlobalModel)
         return self.grouping.wrap(self.model) if self.grouping else self.model
 
     @property
     def models_effects(self) -> bool:
-        """Such a member reads a series with its events. The others read it without."""
+        """Whether the member reads series with their events. Other members get the events taken out."""
         return isinstance(self.model, Effects)
 
     @property
     def suits_threads(self) -> bool:
-        """Other models spend their time in Python, or need a process' signals or its TensorFlow."""
+        """Whether the member can run in threads.
+
+        Per-series models spend their time in Python or need a process' signals, and TensorFlow
+        needs a process of its own.
+        """
         return not isinstance(self.model, SeriesModel) and "tensorflow" not in self.model.packages()
 
     @property
@@ -86,8 +92,12 @@ class Member(Spec):
             return {"model": value}
         if not isinstance(value, Mapping) or isinstance(value.get("model"), Model):
             return value
-        own = {key: value[key] for key in cls.model_fields if key in value and key != "model"}
-        return own | {"model": {key: value[key] for key in value if key not in own}}
+        member_fields = {
+            key: value[key] for key in cls.model_fields if key in value and key != "model"
+        }
+        return member_fields | {
+            "model": {key: value[key] for key in value if key not in member_fields}
+        }
 
     @model_serializer(mode="wrap")
     def _flatten_model(self, dump: Any) -> dict[str, Any]:
@@ -107,24 +117,26 @@ class Member(Spec):
 
     @property
     def search_ranges(self) -> dict[str, Range]:
-        """By option of the model, or by `grouping.` and an option of the grouping."""
+        """The bounds to tune within, by option. A grouping's options have the prefix `grouping.`."""
         ranges = dict(self.model.ranges)
         if self.grouping and self.grouping.method == "specialists":
-            ranges["grouping.specialists"] = (2, 7)
+            ranges["grouping.specialists"] = _SPECIALISTS_RANGE
         return (self.tuning and self.tuning.ranges) or ranges
 
     def with_options(self, options: Mapping[str, Any]) -> "Member":
         """Return the member with options set, and with no tuning left to do."""
         fields: dict[str, Any] = self.model_dump() | {"tuning": None}
         for name, value in options.items():
-            own = fields["grouping"] if name.startswith("grouping.") and self.grouping else fields
-            own[name.removeprefix("grouping.")] = value
+            target = (
+                fields["grouping"] if name.startswith("grouping.") and self.grouping else fields
+            )
+            target[name.removeprefix("grouping.")] = value
         return Member.model_validate(fields)
 
 
 class Validation(Spec):
     windows: int | None = Field(None, ge=1, le=20)
-    """By default one, or two for a panel so small that one window says little."""
+    """The number of held-out windows: by default one, or two for a small panel."""
     series: PositiveInt = 5000
 
 
@@ -141,23 +153,23 @@ class Ensemble(Spec):
 
     def pinned(self) -> Self:
         members = {
-            name: one.model_copy(update={"model": one.model.pinned()})
-            for name, one in self.members.items()
+            name: member.model_copy(update={"model": member.model.pinned()})
+            for name, member in self.members.items()
         }
         return self.model_copy(update={"members": members})
 
     @property
     def updates(self) -> bool:
-        """Some of its training costs less if it starts from models of a shorter history."""
+        """Whether any training is cheaper when it starts from models of a shorter history."""
         return self.uses_effects or any(
-            one.global_model.updates
-            for one in self.members.values()
-            if isinstance(one.model, GlobalModel)
+            member.global_model.updates
+            for member in self.members.values()
+            if isinstance(member.model, GlobalModel)
         )
 
     @property
     def uses_effects(self) -> bool:
-        return self.adjust.any or any(one.models_effects for one in self.members.values())
+        return self.adjust.any or any(member.models_effects for member in self.members.values())
 
     @model_validator(mode="after")
     def _check_members(self) -> "Ensemble":

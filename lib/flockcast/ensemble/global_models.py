@@ -13,7 +13,7 @@ from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.preparation.series import is_intermittent
 from flockcast.task import Task
 
-EVERY_CLUSTER = -1
+EVERY_CLUSTER = -1  # In a key: one model for all clusters, which takes the cluster as an input.
 
 
 class ModelKey(NamedTuple):
@@ -53,16 +53,17 @@ class GlobalModels:
         self, ensemble: Ensemble, batch: Batch
     ) -> dict[tuple[str, str, str], tuple[Array, Array]]:
         """Return rows and their labels, by owning member, group and partition."""
-        found = {}
+        clusters = {}
         for (owner, group), partitions in self.partitions.items():
             grouping, rows = ensemble.members[owner].grouping, np.flatnonzero(batch.groups == group)
             if grouping and len(rows):
                 part = batch if len(rows) == len(batch) else batch.take(rows)
                 for name, partition in partitions.items():
-                    found[owner, group, name] = rows, grouping.assign(partition, part)
-        return found
+                    clusters[owner, group, name] = rows, grouping.assign(partition, part)
+        return clusters
 
     def nearest(self, key: ModelKey) -> FittedModel | None:
+        """Return the model of the key, or the next wider one that was trained."""
         for candidate in (key, key.parent, key.parent.parent):
             if candidate in self.models:
                 return self.models[candidate]
@@ -79,9 +80,10 @@ def grouping_owner(ensemble: Ensemble, name: str) -> str:
 
 
 def eligible(member: Member, batch: Batch, task: Task) -> Array:
+    """Return [n] true for the series that the member is meant for."""
     if member.series == "all":
         return np.ones(len(batch), bool)
-    if "season" in member.series:
+    if member.series in ("one-season", "several-seasons"):
         several = batch.lengths >= (2 * round(task.seasons[1]) if task.seasons[1:] else np.inf)
         return several == (member.series == "several-seasons")
     return is_intermittent(batch) == (member.series == "intermittent")
@@ -91,11 +93,11 @@ def cluster_keys(
     ensemble: Ensemble, name: str, clusters: Clusters
 ) -> Iterator[tuple[ModelKey, Array]]:
     """Yield each cluster of a member's partitions with its rows."""
-    own = grouping_owner(ensemble, name)
+    clustered_by = grouping_owner(ensemble, name)
     for (owner, group, partition), (rows, labels) in clusters.items():
-        if owner == own and ensemble.members[name].clusters_as_input:
+        if owner == clustered_by and ensemble.members[name].clusters_as_input:
             yield ModelKey(name, group, partition, EVERY_CLUSTER), rows
-        elif owner == own:
+        elif owner == clustered_by:
             for label in np.unique(labels):
                 yield ModelKey(name, group, partition, int(label)), rows[labels == label]
 
@@ -103,13 +105,12 @@ def cluster_keys(
 def with_cluster_input(
     ensemble: Ensemble, global_models: GlobalModels, key: ModelKey, batch: Batch, task: Task
 ) -> tuple[Batch, Task]:
-    """Add the cluster as a static category, if the slot's model takes it as an input."""
+    """Add the cluster as a static category, if the key's model takes it as an input."""
     grouping = ensemble.members[key.member].grouping
     if key.cluster != EVERY_CLUSTER or not grouping:
         return batch, task
-    partition = global_models.partitions[grouping_owner(ensemble, key.member), key.group][
-        key.partition
-    ]
+    owner = grouping_owner(ensemble, key.member)
+    partition = global_models.partitions[owner, key.group][key.partition]
     static = np.column_stack([batch.static, grouping.assign(partition, batch)])
     levels = (*task.static_levels, int(partition["count"]))
     return replace(batch, static=static), replace(task, static_levels=levels)
@@ -135,13 +136,13 @@ def predict_member(
         keys.append((ModelKey(name, group), np.flatnonzero(batch.groups == group)))
     totals, counts = np.zeros((len(batch), task.horizon)), np.zeros((len(batch), 1))
     for key, rows in keys:
-        if found := global_models.nearest(key):
+        if fitted := global_models.nearest(key):
             counts[rows] += 1
-            if overall is not None and found is global_models.models.get(ModelKey(name)):
+            if overall is not None and fitted is global_models.models.get(ModelKey(name)):
                 totals[rows] += overall[rows]
                 continue
-            view = batch.take(rows), task
+            batch_and_task = batch.take(rows), task
             if key in global_models.models:
-                view = with_cluster_input(ensemble, global_models, key, *view)
-            totals[rows] += model.predict(found.parameters, *view)
+                batch_and_task = with_cluster_input(ensemble, global_models, key, *batch_and_task)
+            totals[rows] += model.predict(fitted.parameters, *batch_and_task)
     return totals / np.where(counts > 0, counts, np.nan)

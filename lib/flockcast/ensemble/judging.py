@@ -30,17 +30,22 @@ from flockcast.task import Task
 
 class Judged(NamedTuple):
     given: Decomposition
+    """The decomposition of the history before its values were repaired."""
     anomalies: Anomalies
     repaired: Batch
     doubt: Doubt
     stopped: Array
     """[n, horizon] true where a series is sure to sell nothing."""
     episodes: Episodes | None = None
-    """Those of the whole history, which the survival curves are learned from."""
+    """The history's level changes and runs of zeros, from which the survival curves are learned."""
 
 
 def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> Judged:
-    """The members will forecast that a jump or a drop lasts, and that a run of zeros does not."""
+    """Find closures, stops, one-offs and level changes, and repair the history for the members.
+
+    In the repaired history a level change lasts and a final run of zeros does not. The doubt holds
+    the chance of the opposite.
+    """
     rows = Timeline.of(batch, task.horizon)
     closures = find_closures(parameters, batch, task, rows)
     zero_runs = find_zero_runs(batch, closures.causes[rows.past] < 0, task)
@@ -66,28 +71,32 @@ def judge(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> J
 
     doubt = Doubt.none(len(batch), task.horizon)
     repaired = _doubt_changes(doubt, parameters, repaired, scale, lasting, task)
-    chances = chances_to_last(parameters, stops, task)
-    repaired = repaired.noted(stops.series, stop_notes(stops, chances))
-    zeros = closures.chances.copy()
-    zeros[stops.series] = np.maximum(zeros[stops.series], chances)
-    cells = zeros > 0
-    doubt.chances[cells], doubt.factors[cells], doubt.offsets[cells] = (
-        (zeros * (zeros < SURE))[cells],
-        0,
-        0,
-    )
-    return Judged(
-        given, anomalies, repaired, doubt, zeros >= SURE, Episodes.join(changes, zero_runs)
-    )
+    stop_chances = chances_to_last(parameters, stops, task)
+    repaired = repaired.noted(stops.series, stop_notes(stops, stop_chances))
+    zero_chances = closures.chances.copy()
+    zero_chances[stops.series] = np.maximum(zero_chances[stops.series], stop_chances)
+    _doubt_sales(doubt, zero_chances)
+    episodes = Episodes.join(changes, zero_runs)
+    return Judged(given, anomalies, repaired, doubt, zero_chances >= SURE, episodes)
+
+
+def _doubt_sales(doubt: Doubt, zero_chances: Array) -> None:
+    """Make zero the second outcome wherever [n, horizon] it has a chance. A sure zero is no doubt."""
+    cells = zero_chances > 0
+    doubt.chances[cells] = (zero_chances * (zero_chances < SURE))[cells]
+    doubt.factors[cells] = doubt.offsets[cells] = 0
 
 
 def _stock_outs_filled(batch: Batch, given: Decomposition, task: Task) -> Batch:
-    """The forecast is of sales. So for the mean, stock-outs stay in the history unless they are rare."""
+    """Replace probable stock-outs by the regression's fit, and note them.
+
+    The forecast is of sales, so where the aim is the mean, only rare stock-outs are replaced.
+    """
     design = given.design
     counts = batch.reduce(np.add, design.stock_outs)
     batch = batch.noted_counts(counts, "probable stock-outs: {} periods without sales")
-    series = ~design.scale.sparse & (task.aim == "median" or is_rare(batch, counts))
-    filled = design.stock_outs & series[batch.owners]
+    fillable = ~design.scale.sparse & (task.aim == "median" or is_rare(batch, counts))
+    filled = design.stock_outs & fillable[batch.owners]
     if not filled.any():
         return batch
     expected = design.scale.restore(given.solution.fitted[design.rows.past], batch.owners)
@@ -109,12 +118,9 @@ def _as_if_selling(given: Decomposition, stops: Episodes) -> Array:
 def _doubt_changes(
     doubt: Doubt, parameters: Parameters, batch: Batch, scale: Scale, changes: Episodes, task: Task
 ) -> Batch:
-    """Let each series' latest change go back with its chance. Return the batch with a note on each."""
-    chances, series, logged = (
-        chances_to_last(parameters, changes, task),
-        changes.series,
-        scale.logged[changes.series],
-    )
+    """Write into `doubt` the chance that each level change reverts. Return the batch with a note on each."""
+    chances = chances_to_last(parameters, changes, task)
+    series, logged = changes.series, scale.logged[changes.series]
     doubt.chances[series] = np.where(chances < SURE, 1 - chances, 0)
     doubt.factors[series] = np.exp(-changes.jumps * logged)[:, None]
     doubt.offsets[series] = (-changes.jumps * scale.sizes[series] * ~logged)[:, None]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from flockcast.ensemble.global_models import (
     eligible,
     predict_member,
 )
-from flockcast.ensemble.localisation import own_and_overall
+from flockcast.ensemble.localisation import cluster_and_overall_forecasts
 from flockcast.errors import RunError
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
@@ -31,6 +32,14 @@ from flockcast.uncertainty.track_record import track_record
 
 # Fewer failures than this say nothing about the member, even if they are most of the series.
 _FEWEST_FAILURES = 3
+_RECENT_PERIODS = 24  # The shortest window for the recent size and noise; fewer values are erratic.
+_LONGER_PERIODS = 120  # The shortest window for the density, which must see several rare sales.
+_RECENT_SEASONS, _RECENT_HORIZONS = 3, 2  # Both windows also span this many seasons and horizons.
+_NOISE_PERIODS = 1000  # The long-run noise reads no more than this, which bounds its cost.
+# The long run keeps the size and the noise above 0 for a series that has lately been flat.
+_LONG_RUN_SIZE_WEIGHT, _LONG_RUN_NOISE_WEIGHT = 0.05, 0.1
+# A first promotion may exceed all earlier values, so known covariates widen the plausible range.
+_COVARIATE_MARGIN_FACTOR = 10
 
 
 @dataclass
@@ -61,17 +70,18 @@ class MemberResults:
     members: MemberForecasts
     by_member: dict[str, Forecasts]
     tried: dict[str, Array]
+    """By member, [n] true for the series that it is meant for."""
     held_back: dict[str, Array]
     """By member, [n] true where its forecast ran away and was cut to the plausible range."""
     clusters: Clusters
     resampled: dict[str, Array]
     """By bagged member, [samples, n, horizon] its forecasts of each resampled series."""
 
-    def combine(self, ensemble: Ensemble, learned: Calibration, rows: Array) -> Array:
-        """Combine the members. A bagged ensemble does so for each sample, and then averages."""
+    def combine(self, ensemble: Ensemble, calibration: Calibration, rows: Array) -> Array:
+        """Return [rows, horizon] combined forecasts. A bagged ensemble averages those of its samples."""
         members = self.members.take(rows)
         if not ensemble.bagging:
-            return learned.combine(ensemble.combiner, members)
+            return calibration.combine(ensemble.combiner, members)
         combined = []
         for sample in np.stack(list(self.resampled.values()), axis=2):
             usable = np.isfinite(sample[rows] + members.forecasts).all(axis=2, keepdims=True)
@@ -79,16 +89,18 @@ class MemberResults:
                 usable, np.maximum(sample[rows], members.lowest[:, None, None]), members.forecasts
             )
             combined.append(
-                learned.combine(ensemble.combiner, replace(members, forecasts=forecasts))
+                calibration.combine(ensemble.combiner, replace(members, forecasts=forecasts))
             )
         return ensemble.bagging.merge(np.array(combined))
 
     def failure_counts(self) -> FailureCounts:
-        failures = {name: one.failures for name, one in self.by_member.items() if one.failures}
+        failures = {
+            name: result.failures for name, result in self.by_member.items() if result.failures
+        }
         return FailureCounts(
             Counter({name: int(rows.sum()) for name, rows in self.tried.items()}),
-            Counter({name: len(found) for name, found in failures.items()}),
-            {name: next(iter(found.values())) for name, found in failures.items()},
+            Counter({name: len(reasons) for name, reasons in failures.items()}),
+            {name: next(iter(reasons.values())) for name, reasons in failures.items()},
         )
 
 
@@ -102,70 +114,106 @@ def run_members(
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = global_models.clusters(ensemble, batch)
     adjustment = adjustment or adjusted(global_models.effects, batch, task, ensemble.adjust)
-    repaired, plain = adjustment.repaired, adjustment.plain
-    if adjustment.borrowed:
-        repaired, plain = (
-            with_borrowed_history(one, adjustment.borrowed) for one in (repaired, plain)
-        )
-    low, high = _plausible_range(repaired, task)
-    tried: dict[str, Array] = {}
-    held_back: dict[str, Array] = {}
-    by_member, resampled = {}, {}
-
-    overall = adjustment.forecasts
-    if overall is not None and (young := list(adjustment.borrowed)):
-        overall = overall.copy()
-        overall[young] = forecast_effects(
-            global_models.effects, repaired.take(np.array(young)), task
-        )
-
-    def run(name: str, view: Batch) -> Forecasts:
-        model = ensemble.members[name].model
-        if isinstance(model, LocalModel):
-            result = _local(model, view, np.flatnonzero(tried[name]), task)
-        else:
-            is_effects = isinstance(ensemble.members[name].global_model, Effects)
-            known = overall if view is repaired and is_effects else None
-            result = _global(name, ensemble, global_models, clusters, view, task, known)
-        if not ensemble.members[name].models_effects:
-            result.values = adjustment.restore(result.values)
-        return result
-
+    runner = _MemberRunner(ensemble, global_models, clusters, adjustment, task)
+    low, high = _plausible_range(runner.repaired, task)
+    tried, held_back, by_member, resampled = {}, {}, {}, {}
     for name, member in ensemble.members.items():
         tried[name] = eligible(member, adjustment.plain, task)
-        series = repaired if member.models_effects else plain
-        result = run(name, series)
+        history = runner.repaired if member.models_effects else runner.plain
+        result = runner.forecast(name, history, tried[name])
         if bagging := member.bagging or ensemble.bagging:
-            others = [run(name, view).values for view in bagging.resample(series, task)]
-            resampled[name] = np.clip([result.values, *others], low, high)
+            samples = [
+                runner.forecast(name, sample, tried[name]).values
+                for sample in bagging.resample(history, task)
+            ]
+            resampled[name] = np.clip([result.values, *samples], low, high)
             result.values = np.where(
                 np.isfinite(result.values), bagging.merge(resampled[name]), np.nan
             )
         _mark_unusable(result, tried[name])
-        held_back[name] = (
-            np.count_nonzero(
-                ((result.values > high) | (result.values < low)) & ~adjustment.closed, axis=1
-            )
-            > 0
-        )
+        implausible = (result.values > high) | (result.values < low)
+        held_back[name] = np.any(implausible & ~adjustment.closed, axis=1)
         result.values = np.clip(result.values, low, high)
         by_member[name] = result
     forecasts = np.stack([result.values for result in by_member.values()], axis=1)
     members = member_forecasts_of(
         batch, forecasts, ensemble.combiner.features_of(batch, task), task, adjustment
     )
-    if spreads := [one.spread for one in by_member.values() if one.spread is not None]:
+    if spreads := [result.spread for result in by_member.values() if result.spread is not None]:
         members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * adjustment.factors
     if batch.actual.shape[1]:
-        for at, path in enumerate(
-            own_and_overall(ensemble, global_models, clusters, adjustment, task)
-        ):
-            misses = np.abs(
-                np.maximum(np.clip(path, low, high), members.lowest[:, None]) * ~members.closed
-                - members.actual
-            )
-            members.localisation[:, at] = 100 * mean_of_finite(misses / members.scale(), axis=1)
+        paths = cluster_and_overall_forecasts(ensemble, global_models, clusters, adjustment, task)
+        for column, path in enumerate(paths):
+            members.localisation[:, column] = _percent_errors(np.clip(path, low, high), members)
     return MemberResults(members, by_member, tried, held_back, clusters, resampled)
+
+
+@dataclass(frozen=True)
+class _MemberRunner:
+    """Forecasts an adjusted batch with one member at a time."""
+
+    ensemble: Ensemble
+    global_models: GlobalModels
+    clusters: Clusters
+    adjustment: Adjustment
+    task: Task
+
+    @cached_property
+    def repaired(self) -> Batch:
+        """The history with its events. Young series are extended by their family's season."""
+        return self._extended(self.adjustment.repaired)
+
+    @cached_property
+    def plain(self) -> Batch:
+        """The same history without its events."""
+        return self._extended(self.adjustment.plain)
+
+    def forecast(self, name: str, history: Batch, tried: Array) -> Forecasts:
+        """Return a member's forecasts, events included. A local model runs only where [n] `tried`."""
+        member = self.ensemble.members[name]
+        if isinstance(member.model, LocalModel):
+            result = _forecast_locally(member.model, history, np.flatnonzero(tried), self.task)
+        else:
+            result = self._forecast_globally(name, history)
+        if not member.models_effects:
+            result.values = self.adjustment.restore(result.values)
+        return result
+
+    def _forecast_globally(self, name: str, history: Batch) -> Forecasts:
+        ensemble, models, task = self.ensemble, self.global_models, self.task
+        if ModelKey(name) not in models.models:
+            unknown = np.full((len(history), task.horizon), np.nan)
+            return Forecasts(unknown, left_out=dict.fromkeys(range(len(history)), TOO_SHORT))
+        is_effects = isinstance(ensemble.members[name].global_model, Effects)
+        overall = self._effects_forecasts if is_effects and history is self.repaired else None
+        try:
+            with np.errstate(all="ignore"):
+                return Forecasts(
+                    predict_member(ensemble, name, models, self.clusters, history, task, overall)
+                )
+        except Exception as error:
+            raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
+
+    @cached_property
+    def _effects_forecasts(self) -> Array | None:
+        """[n, horizon] the adjustment's forecasts, made again for series whose history was extended."""
+        forecasts, young = self.adjustment.forecasts, list(self.adjustment.borrowed)
+        if forecasts is not None and young:
+            forecasts = forecasts.copy()
+            forecasts[young] = forecast_effects(
+                self.global_models.effects, self.repaired.take(np.array(young)), self.task
+            )
+        return forecasts
+
+    def _extended(self, history: Batch) -> Batch:
+        borrowed = self.adjustment.borrowed
+        return with_borrowed_history(history, borrowed) if borrowed else history
+
+
+def _percent_errors(forecasts: Array, members: MemberForecasts) -> Array:
+    """Return [n] the mean absolute error of [n, horizon] forecasts, in percent of each series' size."""
+    forecasts = np.maximum(forecasts, members.lowest[:, None]) * ~members.closed
+    return 100 * mean_of_finite(np.abs(forecasts - members.actual) / members.scale(), axis=1)
 
 
 def member_forecasts_of(
@@ -175,14 +223,21 @@ def member_forecasts_of(
     task: Task,
     adjustment: Adjustment | None = None,
 ) -> MemberForecasts:
-    """Sizes and noise are those of the adjusted series: events are no noise."""
+    """Describe the series behind [n, members, horizon] forecasts, for combiners and intervals.
+
+    Size and noise are measured on the adjusted series, so that events do not count as noise.
+    """
     lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
     whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
     adjustment = adjustment or Adjustment.none(batch, task)
     batch = adjustment.plain.bare
-    recent = batch.tail(max(3 * task.season_length, 2 * task.horizon, 24))
-    size = recent.mean(np.abs(recent.values)) + 0.05 * batch.mean(np.abs(batch.values))
-    longer = batch.tail(max(3 * task.season_length, 2 * task.horizon, 120))
+    shortest = max(_RECENT_SEASONS * task.season_length, _RECENT_HORIZONS * task.horizon)
+    recent = batch.tail(max(shortest, _RECENT_PERIODS))
+    longer = batch.tail(max(shortest, _LONGER_PERIODS))
+    size = recent.mean(np.abs(recent.values))
+    size = size + _LONG_RUN_SIZE_WEIGHT * batch.mean(np.abs(batch.values))
+    noise = (1 - _LONG_RUN_NOISE_WEIGHT) * _noise(recent, task)
+    noise = noise + _LONG_RUN_NOISE_WEIGHT * _noise(batch.tail(_NOISE_PERIODS), task)
     unknown = np.full((len(batch), task.horizon), np.nan)
     held_out = batch.actual
     if held_out.shape[1]:
@@ -197,7 +252,7 @@ def member_forecasts_of(
         intermittent=is_intermittent(batch),
         whole=whole,
         size=np.where(size > 0, size, np.finfo(float).tiny),
-        noise=0.9 * _noise(recent, task) + 0.1 * _noise(batch.tail(1000), task),
+        noise=noise,
         lowest=lowest,
         features=features,
         deviation=(_deviation(recent) + _deviation(longer)) / 2,
@@ -221,14 +276,14 @@ def member_forecasts_of(
 
 
 def _deviation(batch: Batch) -> Array:
-    # In units of the series' size, so that huge values do not overflow.
+    """Return [n] standard deviations. Values are scaled first, so that huge ones do not overflow."""
     size = batch.mean(np.abs(batch.values)) + np.finfo(float).tiny
     scaled = batch.values / size[batch.owners]
     return np.sqrt(batch.mean((scaled - batch.mean(scaled)[batch.owners]) ** 2)) * size
 
 
 def _noise(batch: Batch, task: Task) -> Array:
-    """The mean absolute error of the naive or the seasonal naive forecast, whichever is lower."""
+    """Return [n] the mean absolute error of the naive or seasonal naive forecast, whichever is lower."""
     positions = np.arange(len(batch.values)) - batch.offsets[batch.owners]
     noise = np.full(len(batch), np.inf)
     for lag in {1, task.season_length}:
@@ -240,15 +295,19 @@ def _noise(batch: Batch, task: Task) -> Array:
 
 
 def _plausible_range(batch: Batch, task: Task) -> tuple[Array, Array]:
-    """The history's range, widened by itself and by twice a straight line's further rise."""
+    """Return [n, 1] the lowest and the highest plausible forecast.
+
+    Each side of the history's range is widened by the range, and by twice what a straight line
+    through that range would rise over the horizon.
+    """
     lowest, highest = batch.reduce(np.minimum), batch.reduce(np.maximum)
     margin = (highest - lowest) * (1 + 2 * task.horizon / batch.lengths)
-    if batch.known.shape[1]:  # A first promotion may well exceed everything before it.
-        margin *= 10
+    if batch.known.shape[1]:
+        margin *= _COVARIATE_MARGIN_FACTOR
     return (lowest - margin)[:, None], (highest + margin)[:, None]
 
 
-def _local(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecasts:
+def _forecast_locally(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecasts:
     result = Forecasts(np.full((len(batch), task.horizon), np.nan))
     if len(rows):
         part = model.forecast(batch.take(rows).tail(model.history(task)), task)
@@ -261,28 +320,8 @@ def _local(model: LocalModel, batch: Batch, rows: Array, task: Task) -> Forecast
     return result
 
 
-def _global(
-    name: str,
-    ensemble: Ensemble,
-    global_models: GlobalModels,
-    clusters: Clusters,
-    batch: Batch,
-    task: Task,
-    overall: Array | None,
-) -> Forecasts:
-    nothing = np.full((len(batch), task.horizon), np.nan)
-    if ModelKey(name) not in global_models.models:
-        return Forecasts(nothing, left_out=dict.fromkeys(range(len(batch)), TOO_SHORT))
-    try:
-        with np.errstate(all="ignore"):
-            return Forecasts(
-                predict_member(ensemble, name, global_models, clusters, batch, task, overall)
-            )
-    except Exception as error:
-        raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
-
-
 def _mark_unusable(result: Forecasts, tried: Array) -> None:
+    """Record forecasts that are not finite as failures, and blank them and those not `tried`."""
     result.left_out = {row: reason for row, reason in result.left_out.items() if tried[row]}
     unusable = ~np.isfinite(result.values).all(axis=1)
     for row in np.flatnonzero(unusable & tried).tolist():

@@ -17,7 +17,9 @@ from flockcast.ensemble.outputs import Outputs
 from flockcast.repairs.options import Adjust
 from flockcast.task import Task
 
-_FEWEST_PEERS = 5
+_FEWEST_EXACT_PEERS = 2  # One exact match shows no spread between series.
+_NEAREST_PEERS = 5  # With too few exact matches, this many of the nearest series are used.
+_LARGEST_EFFECT = 3  # In logs. It keeps a wild coefficient from blowing up a forecast.
 _SPREAD = 0.5  # In logs: however alike its peers are, a new series' level is this uncertain.
 
 
@@ -35,70 +37,75 @@ class Peers:
 
     @classmethod
     def join(cls, parts: Sequence["Peers"]) -> "Peers | None":
-        if not sum(len(one.hashes) for one in parts):
+        """Return the peers in the order of their hashes, or None if there are none."""
+        if not sum(len(part.hashes) for part in parts):
             return None
         columns = [
             np.concatenate(arrays)
-            for arrays in zip(*(vars(one).values() for one in parts), strict=True)
+            for arrays in zip(*(vars(part).values() for part in parts), strict=True)
         ]
+        peers = cls(*columns)
         # Series that have ended before the others say nothing about the periods to come.
-        rows = np.flatnonzero(columns[3] == columns[3].max())
-        return cls(*(one[rows[np.argsort(columns[0][rows])]] for one in columns))
+        rows = np.flatnonzero(peers.ends == peers.ends.max())
+        rows = rows[np.argsort(peers.hashes[rows])]
+        return cls(*(column[rows] for column in columns))
 
     def forecast(
         self, batch: Batch, task: Task, outputs: Outputs
     ) -> tuple[Array, Array, list[str]]:
-        """Return [n, 1 + names, horizon] paths, whether each series is whole, and notes."""
-        paths, whole, notes = (
-            np.empty((len(batch), *self.paths.shape[1:])),
-            np.empty(len(batch), bool),
-            [],
-        )
-        made: dict[tuple[bytes, str], tuple[Array, bool, str]] = {}
+        """Return [n, 1 + names, horizon] paths, [n] whether each series is whole, and notes."""
+        paths = np.empty((len(batch), *self.paths.shape[1:]))
+        whole, notes = np.empty(len(batch), bool), []
+        by_attributes: dict[tuple[bytes, str], tuple[Array, bool, str]] = {}
         for row, (static, group) in enumerate(zip(batch.static, batch.groups, strict=True)):
-            if (key := (static.tobytes(), group)) not in made:
-                like = self._like(static, group, task)
-                described = (
-                    np.isfinite(static[: len(static) - bool(task.aggregates)]).any() or group
+            if (key := (static.tobytes(), group)) not in by_attributes:
+                similar = self._most_similar(static, group, task)
+                by_attributes[key] = (
+                    _pooled(self.paths[similar], outputs.shares, task),
+                    bool(self.whole[similar].all()),
+                    _note(static, group, int(similar.sum()), task),
                 )
-                basis = (
-                    "the {:,} series most like it"
-                    if described
-                    else "{:,} series of all kinds, as --future does not say what it is like"
-                )
-                made[key] = (
-                    _pooled(self.paths[like], outputs.shares, task),
-                    bool(self.whole[like].all()),
-                    f"new: forecast from {basis.format(like.sum())}",
-                )
-            paths[row], whole[row], note = made[key]
+            paths[row], whole[row], note = by_attributes[key]
             notes.append(note)
         return paths, whole, notes
 
-    def _like(self, static: Array, group: str, task: Task) -> Array:
+    def _most_similar(self, static: Array, group: str, task: Task) -> Array:
+        """Return [m] true for the peers nearest in attributes. Each attribute adds at most 1 to a distance."""
         distances = (self.groups != group) * 1.0 * bool(group)
-        for at in np.flatnonzero(np.isfinite(static)):
-            column = self.static[:, at]
-            if task.static_levels[at]:
-                distances += column != static[at]
+        for attribute in np.flatnonzero(np.isfinite(static)):
+            column, value = self.static[:, attribute], static[attribute]
+            if task.static_levels[attribute]:
+                distances += column != value
             else:
                 spread = mean_of_finite(np.abs(column - mean_of_finite(column))) + 1e-300
                 distances += np.nan_to_num(
-                    np.minimum(np.abs(column - static[at]) / spread / 2, 1), nan=1
+                    np.minimum(np.abs(column - value) / spread / 2, 1), nan=1
                 )
-        alike = np.count_nonzero(distances == 0)
-        return distances <= (0 if alike >= 2 else np.sort(distances)[:_FEWEST_PEERS][-1])
+        if np.count_nonzero(distances == 0) >= _FEWEST_EXACT_PEERS:
+            return distances == 0
+        return distances <= np.sort(distances)[:_NEAREST_PEERS][-1]
+
+
+def _note(static: Array, group: str, peers: int, task: Task) -> str:
+    attributes = static[: len(static) - bool(task.aggregates)]  # Without the hierarchy's level.
+    if np.isfinite(attributes).any() or group:
+        return f"new: forecast from the {peers:,} series most like it"
+    return f"new: forecast from {peers:,} series of all kinds, as --future does not say what it is like"
 
 
 def _pooled(paths: Array, shares: Array, task: Task) -> Array:
-    """A bound is that quantile of the peers' own bounds, so it holds their noise and their differences."""
+    """Pool the peers' [m, 1 + shares, horizon] paths into [1 + shares, horizon].
+
+    The 90% bound, say, is the 90% quantile of the peers' 90% bounds, so it covers both their noise
+    and their differences.
+    """
     centre = np.median(paths[:, 0], axis=0) if task.aim == "median" else paths[:, 0].mean(axis=0)
-    rows = [centre]
-    for at, share in enumerate(shares, 1):
-        least = centre + np.abs(centre) * np.expm1(_SPREAD * ndtri(share))
+    pooled = [centre]
+    for column, share in enumerate(shares, 1):
+        narrowest = centre + np.abs(centre) * np.expm1(_SPREAD * ndtri(share))
         outer = np.maximum if share > 0.5 else np.minimum
-        rows.append(outer(np.quantile(paths[:, at], share, axis=0), least))
-    return np.array(rows)
+        pooled.append(outer(np.quantile(paths[:, column], share, axis=0), narrowest))
+    return np.array(pooled)
 
 
 def events_of_new(
@@ -107,20 +114,20 @@ def events_of_new(
     """Return by component [n, horizon] the factors of the panel's events. A closure's is 0."""
     parts: list[dict[str, Array]] = []
     for part in in_parts(batch, task) if effects else ():
-        found = Decomposition.of(effects, part, task)
-        design = found.design
-        names = dict.fromkeys(one.component for one in design.terms if one.event and adjust.effects)
-        logs = {name: found.effect(partial(_belongs_to, name)) for name in names}
-        factors = {
-            name: np.exp(np.clip(design.rows.ahead(one), -3, 3)) for name, one in logs.items()
-        }
-        for at, condition in enumerate(design.closures.conditions if adjust.closures else ()):
-            open = design.rows.ahead(design.closures.causes) != at
+        decomposition = Decomposition.of(effects, part, task)
+        design, factors = decomposition.design, {}
+        events = [terms.component for terms in design.terms if terms.event and adjust.effects]
+        for name in dict.fromkeys(events):
+            logs = design.rows.ahead(decomposition.effect(partial(_belongs_to, name)))
+            factors[name] = np.exp(np.clip(logs, -_LARGEST_EFFECT, _LARGEST_EFFECT))
+        for cause, condition in enumerate(design.closures.conditions if adjust.closures else ()):
+            is_open = design.rows.ahead(design.closures.causes) != cause
             name = closure_component(condition, component_names(effects, task))
-            factors[name] = factors.get(name, 1.0) * open
+            factors[name] = factors.get(name, 1.0) * is_open
         parts.append(factors)
     return {
-        name: np.concatenate([one[name] for one in parts]) for name in (parts[0] if parts else ())
+        name: np.concatenate([by_component[name] for by_component in parts])
+        for name in (parts[0] if parts else ())
     }
 
 

@@ -1,4 +1,4 @@
-"""What a run is asked to give beside the forecast, and the limits that all of it keeps."""
+"""The intervals, quantiles and sums that a run is asked for, and the floor and cap on them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import numpy as np
 from flockcast.calendars.sums import CalendarSums
 from flockcast.core.arrays import Array
 
-# A count's service level is met exactly at the bound rounded down, and is exceeded by no more than
-# whole units force at the bound rounded up. Leaning up guards against the error of the estimate.
+# Added to a count's quantile before it is rounded down. Plain rounding down would just meet the
+# service level; leaning upwards guards against the error of the estimate.
 _ROUND_UP = 0.65
 
 
@@ -33,11 +33,11 @@ class Outputs:
 
     @property
     def sum_count(self) -> int:
-        """A series has a sum for each lead time, and then for each calendar period."""
+        """The number of sums per series: one for each lead time, then one for each calendar period."""
         return len(self.lead_times) + sum(self.calendar_sums.counts if self.calendar_sums else ())
 
     def windows(self, ends: Array, horizon: int) -> Iterator[tuple[Array, Array]]:
-        """Yield series that share their sums, and [sums, horizon] the share of each step in each of these."""
+        """Yield the rows of series that have the same sums, and [sums, horizon] each step's weight in them."""
         leads = 1.0 * (np.arange(horizon) < np.array(self.lead_times, int)[:, None])
         if not self.calendar_sums:
             yield np.arange(len(ends)), leads
@@ -58,7 +58,10 @@ class Outputs:
     @property
     def names(self) -> list[str]:
         """The columns after `forecast`: each level's two bounds, and then the quantiles."""
-        return [*bound_names(self.levels), *(f"q_{level_name(one)}" for one in self.quantiles)]
+        return [
+            *bound_names(self.levels),
+            *(f"q_{level_name(quantile)}" for quantile in self.quantiles),
+        ]
 
     @property
     def shares(self) -> Array:
@@ -67,15 +70,16 @@ class Outputs:
         return np.concatenate([bounds.ravel(), self.quantiles])
 
     def limits(self, lowest: Array, series: Array) -> tuple[Array, Array]:
-        """Return [n] the least and the most of one period. A node sums so many `series`."""
+        """Return [n] the lowest and highest value of one period, for rows that each sum [n] `series`."""
         least = lowest if self.floor is None else np.maximum(lowest, self.floor * series)
         most = np.full(len(lowest), np.inf) if self.cap is None else self.cap * series
         return np.minimum(least, most), most
 
     def finish(self, paths: Array, least: Array, most: Array, whole: Array) -> Array:
-        """Return [n, 1 + names, k] forecasts and bounds within `least` and `most`, [n, 1, k].
+        """Clip [n, 1 + names, k] forecasts and bounds to the limits `least` and `most`, [n, 1, k].
 
-        Bounds enclose the forecast. Beside quantiles, those of `whole` series are whole too.
+        Intervals are widened to hold the forecast. If quantiles were asked for, the bounds of [n]
+        `whole` series are rounded to whole numbers.
         """
         forecasts, bounds = np.clip(paths[:, :1], least, most), paths[:, 1:]
         if self.quantiles:
@@ -83,10 +87,10 @@ class Outputs:
         bounds, sides = np.clip(bounds, least, most), 2 * len(self.levels)
         bounds[:, 0:sides:2] = np.minimum(bounds[:, 0:sides:2], forecasts)
         bounds[:, 1:sides:2] = np.maximum(bounds[:, 1:sides:2], forecasts)
-        return np.concatenate([forecasts, bounds], axis=1) + 0.0
+        return np.concatenate([forecasts, bounds], axis=1) + 0.0  # Adding 0 turns -0.0 into 0.0.
 
 
 def open_limits(least: Array, most: Array, periods: Array) -> tuple[Array, Array]:
-    """Return the limits of a sum of so many open `periods`, from those of one."""
+    """Return the limits of a sum over `periods` open periods, given one period's. With none, both are 0."""
     count = np.where(periods > 0, periods, 1)
     return np.where(periods > 0, least * count, 0), np.where(periods > 0, most * count, 0)

@@ -1,4 +1,4 @@
-"""Learn from a sample all that adjusting a series takes: the effects, and how its changes tend to end."""
+"""Learn from a sample what adjusting a series needs: the effects, and how long changes tend to last."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from flockcast.repairs.options import Adjust
 from flockcast.repairs.survival import Episodes, learn_survival, no_survival
 from flockcast.task import Task
 
-# Repairs have bent the effects if more than so many series had more than so many of their values changed.
+# The effects are learned again if this share of the series had this share of their values repaired.
 _WIDESPREAD_SERIES, _WIDESPREAD_VALUES = 0.1, 0.01
 
 
@@ -29,46 +29,56 @@ def learn_adjusted(
     `earlier` effects are only refined, if the longer history calls for the same terms.
     """
     batch = learning_sample(batch)
-    without = harmful_terms(batch, task, closures, earlier)
-    updating = earlier and has_same_terms(earlier, plan_design(batch, task, closures, without))
+    harmful = harmful_terms(batch, task, closures, earlier)
+    updating = earlier and has_same_terms(earlier, plan_design(batch, task, closures, harmful))
     effects = (
-        earlier if earlier and updating else learn_effects(batch, task, closures, without=without)
+        earlier if earlier and updating else learn_effects(batch, task, closures, without=harmful)
     )
     repaired, survival = batch, no_survival()
     if adjust.outliers or adjust.level_shifts or adjust.stopped:
         repaired, survival = _repaired(effects | survival, batch, task, adjust)
     changed = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
-    is_bent = (changed > _WIDESPREAD_VALUES * batch.lengths).mean() > _WIDESPREAD_SERIES
+    repairs_are_widespread = (
+        changed > _WIDESPREAD_VALUES * batch.lengths
+    ).mean() > _WIDESPREAD_SERIES
     if updating:
-        effects = updated_effects(effects, repaired if is_bent else batch, task)
-    elif is_bent:
-        effects = learn_effects(repaired, task, closures, without=without)
-    learned = effects | choices_of(batch, task, without) | survival | learn_ranges(batch)
+        effects = updated_effects(effects, repaired if repairs_are_widespread else batch, task)
+    elif repairs_are_widespread:
+        effects = learn_effects(repaired, task, closures, without=harmful)
+    learned = effects | choices_of(batch, task, harmful) | survival | learn_ranges(batch)
     return learned | _family_effects(effects, batch, task)
 
 
 def _family_effects(effects: Parameters, batch: Batch, task: Task) -> Parameters:
-    """Without categories there are no families, and one series gives the shape of the result."""
+    """Learn how each family's effects differ from the panel's.
+
+    Without categories there are no families, and one series is enough to give the arrays' shapes.
+    """
     batch = batch if any(task.static_levels) else batch.take(np.arange(1))
-    effects = {name: one for name, one in effects.items() if name != "family_effects"}
-    found, mean = Decomposition.of(effects, batch, task), prior_of(effects, logged=True).mean
-    return learn_families(found.design, found.solution.coefficients[:, : len(mean)] - mean, task)
+    effects = {name: array for name, array in effects.items() if name != "family_effects"}
+    decomposition, mean = (
+        Decomposition.of(effects, batch, task),
+        prior_of(effects, logged=True).mean,
+    )
+    return learn_families(
+        decomposition.design, decomposition.solution.coefficients[:, : len(mean)] - mean, task
+    )
 
 
 def _repaired(
     effects: Parameters, batch: Batch, task: Task, adjust: Adjust
 ) -> tuple[Batch, Parameters]:
-    """Also return the survival curves of the batch's episodes."""
-    parts, episodes, periods, before = [], [], [], 0
+    """Return the repaired batch, and the survival curves of its level changes and runs of zeros."""
+    parts, episodes, periods, series_before = [], [], [], 0
     for part in in_parts(batch, task):
         judged = judge(effects, part, task, adjust)
         assert judged.episodes
         parts.append(judged.repaired)
-        episodes.append(judged.episodes._replace(series=judged.episodes.series + before))
+        episodes.append(judged.episodes._replace(series=judged.episodes.series + series_before))
         periods.append(part.periods[judged.episodes.starts])
-        before += len(part)
+        series_before += len(part)
     columns = {
-        name: np.concatenate([getattr(one, name) for one in parts])
+        name: np.concatenate([getattr(repaired, name) for repaired in parts])
         for name in ("values", "observed")
     }
     return replace(batch, **columns), learn_survival(

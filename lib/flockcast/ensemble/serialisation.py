@@ -35,6 +35,11 @@ _WEIGHTS = pa.schema(
 )
 
 
+def _kind_at_level(kind: str, level: int) -> str:
+    """Name the artifact that holds one part of a level's calibration."""
+    return f"{kind}/{level}" if level else kind
+
+
 def model_rows(fitted: FittedEnsemble) -> pa.Table:
     global_models, ensemble = fitted.global_models, fitted.ensemble
     rows = [
@@ -52,20 +57,22 @@ def model_rows(fitted: FittedEnsemble) -> pa.Table:
 def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
     global_models = fitted.global_models
     validation = fitted.validation
-    whole = {
-        f"{kind}/{level}" if level else kind: parameters
+    by_kind = {
+        _kind_at_level(kind, level): parameters
         for level, calibration in enumerate(validation.calibrations)
         for kind, parameters in vars(calibration).items()
     }
-    whole |= {
+    by_kind |= {
         "scores": validation.scores,
         "held_out": validation.held_out,
         "effects": global_models.effects,
         "age": {"periods": np.array(global_models.age)},
     }
-    whole |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
+    by_kind |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
     rows = [
-        {"kind": kind, "parameters": dump_parameters(one)} for kind, one in whole.items() if one
+        {"kind": kind, "parameters": dump_parameters(stored)}
+        for kind, stored in by_kind.items()
+        if stored
     ]
     rows += [
         {"kind": "partition", "member": member, "group": group, "partition": name}
@@ -88,36 +95,34 @@ def weight_rows(fitted: FittedEnsemble) -> pa.Table:
 
 
 def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble:
-    global_models, validation = GlobalModels(), {}
+    global_models, by_kind = GlobalModels(), {}
     for row in models.to_pylist():
         key = ModelKey(*(row[name] for name in ModelKey._fields))
         global_models.models[key] = FittedModel(row["series"], load_parameters(row["parameters"]))
     for row in artifacts.to_pylist():
         parameters = load_parameters(row["parameters"])
         if row["kind"] == "partition":
-            global_models.partitions.setdefault((row["member"], row["group"]), {})[
-                row["partition"]
-            ] = parameters
+            partitions = global_models.partitions.setdefault((row["member"], row["group"]), {})
+            partitions[row["partition"]] = parameters
         else:
-            validation[row["kind"]] = parameters
-    global_models.effects = validation.get("effects", {})
-    global_models.age = int(validation.get("age", {}).get("periods", 0))
-    ensemble = Ensemble.model_validate_json(str(validation.pop("ensemble")["json"]))
+            by_kind[row["kind"]] = parameters
+    global_models.effects = by_kind.get("effects", {})
+    global_models.age = int(by_kind.get("age", {}).get("periods", 0))
+    ensemble = Ensemble.model_validate_json(str(by_kind.pop("ensemble")["json"]))
     calibrations = [
         Calibration(
-            *(
-                validation.get(f"{kind.name}/{level}" if level else kind.name, {})
-                for kind in fields(Calibration)
-            )
+            *(by_kind.get(_kind_at_level(kind.name, level), {}) for kind in fields(Calibration))
         )
         for level in range(task.aggregates + 1)
     ]
-    learned = ValidationResult(calibrations, validation["scores"], validation.get("held_out", {}))
-    return FittedEnsemble(ensemble, task, global_models, learned)
+    validation_result = ValidationResult(
+        calibrations, by_kind["scores"], by_kind.get("held_out", {})
+    )
+    return FittedEnsemble(ensemble, task, global_models, validation_result)
 
 
 def dump(fitted: FittedEnsemble) -> bytes:
-    """Return both tables as one Arrow stream, for the workspace."""
+    """Return the models and the artifacts as one Arrow stream, for the workspace."""
     return pack_piece(
         pa.concat_tables([model_rows(fitted), artifact_rows(fitted)], promote_options="default")
     )

@@ -39,8 +39,8 @@ _ADJUSTED_SAMPLE_FACTOR = 2  # Adjusting more series would cost more than their 
 # Models are trained from nothing again when more than this share of the history is new to them.
 _MOST_NOVELTY = 1 / 3
 _FEWEST_VALUES_TO_UPDATE = 10_000  # Training on fewer takes seconds, and each new value counts.
-_VALUES_PER_SERIES = 500
-_MIN_GROUP_SERIES = 5
+VALUES_PER_SERIES = 500  # A sample of long series holds fewer of them, which bounds its memory.
+_FEWEST_GROUP_SERIES = 5  # A smaller domain group uses the model for all series.
 
 
 class Clustering(NamedTuple):
@@ -49,17 +49,20 @@ class Clustering(NamedTuple):
 
 
 TrainingKey = ModelKey | Clustering
+_Jobs = Callable[[Batch], Iterator[tuple[TrainingKey, Array]]]
+"""Yields each model or clustering to fit, with the rows of the batch that it learns from."""
 
 
 def training_sample(panel: Panel, ensemble: Ensemble, task: Task) -> Panel:
     """Return the prepared sample that the final models are trained on."""
     factor = _ADJUSTED_SAMPLE_FACTOR if ensemble.adjust.any else _SAMPLE_FACTOR
     series = factor * ensemble.training_series
-    share = panel.size.share(series, series * _VALUES_PER_SERIES)
+    share = panel.size.share(series, series * VALUES_PER_SERIES)
     return panel.derive("training", partial(for_training, ensemble=ensemble, task=task), share)
 
 
 def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
+    """Return the prepared series that members run on, cut to the longest history that any reads."""
     batch = prepare(batch, task)
     history = max(member.model.history(task) for member in ensemble.members.values())
     return batch.take(is_modelled(batch)).tail(history)
@@ -69,14 +72,14 @@ def fit_effects(
     sample: Panel, ensemble: Ensemble, task: Task, earlier: Parameters | None = None
 ) -> Parameters:
     share = sample.share * sample.size.share(MOST_SERIES, MOST_VALUES)
-    # Where no forecast depends on the effects, they only explain, and a closure is no anomaly.
+    # Effects that only explain always model closures, so that these are not listed as anomalies.
     closures = ensemble.adjust.closures or not ensemble.uses_effects
-    found = sample.gather(
+    results = sample.gather(
         ["effects"],
         lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
         lambda _, batch: learn_adjusted(batch, task, ensemble.adjust, closures, earlier),
     )
-    return found.get("effects", {})
+    return results.get("effects", {})
 
 
 def fit_global_models(
@@ -84,7 +87,7 @@ def fit_global_models(
 ) -> GlobalModels:
     """Fit the clusterings and the overall models, then the models of the clusters.
 
-    Those models that can are brought up to date from `earlier` ones, unless these are too old.
+    Models that support it are updated from the `earlier` ones, unless those are too old.
     """
     mean_length = sample.size.values / max(sample.size.series, 1)
     is_small = sample.size.values < _FEWEST_VALUES_TO_UPDATE
@@ -115,14 +118,14 @@ class _Trainer:
 
     @property
     def learns_from_series(self) -> bool:
-        """The overall effects model has been learned already."""
+        """Whether any member is left to train. The overall effects model has been learned already."""
         members = [self.ensemble.members[name] for name in self.names]
-        return any(one.grouping or not one.models_effects for one in members)
+        return any(member.grouping or not member.models_effects for member in members)
 
     def without_events(self, batch: Batch) -> Batch:
-        found = adjusted(self.global_models.effects, batch, self.task, self.ensemble.adjust)
-        repaired = np.column_stack([found.repaired.values, found.repaired.observed])
-        return replace(found.plain, with_events=repaired)
+        adjustment = adjusted(self.global_models.effects, batch, self.task, self.ensemble.adjust)
+        repaired = np.column_stack([adjustment.repaired.values, adjustment.repaired.observed])
+        return replace(adjustment.plain, with_events=repaired)
 
     def overall_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:
         for name in self.names:
@@ -139,28 +142,12 @@ class _Trainer:
         clusters = self.global_models.clusters(self.ensemble, batch)
         for name in filter(self._clusters_may_pay, self.names):
             used = eligible(self.ensemble.members[name], batch, self.task)
-            for slot, rows in cluster_keys(self.ensemble, name, clusters):
-                yield slot, rows[used[rows]]
+            for key, rows in cluster_keys(self.ensemble, name, clusters):
+                yield key, rows[used[rows]]
 
-    def run(
-        self, sample: Panel, jobs: Callable[[Batch], Iterator[tuple[TrainingKey, Array]]]
-    ) -> None:
-        def count(batch: Batch) -> list[tuple[TrainingKey, int, int]]:
-            return [(job, len(rows), int(batch.lengths[rows].sum())) for job, rows in jobs(batch)]
-
-        series: Counter[TrainingKey] = Counter()
-        values: Counter[TrainingKey] = Counter()
-        for counted in sample.collect(count):
-            for job, job_series, job_values in counted:
-                series[job] += job_series
-                values[job] += job_values
-        limit, reach = self.ensemble.training_series, sample.share
-        shares = {
-            job: reach
-            * PanelSize(series[job], values[job]).share(limit, limit * _VALUES_PER_SERIES)
-            for job in sorted(series, key=lambda job: (len(job), job))
-            if series[job] >= self._fewest(job)
-        }
+    def run(self, sample: Panel, jobs: _Jobs) -> None:
+        """Train each job on a bounded sample of its series, the costliest first, and keep the results."""
+        shares = self._sample_shares(sample, jobs)
 
         def route(batch: Batch) -> dict[TrainingKey, Batch]:
             return {
@@ -171,23 +158,48 @@ class _Trainer:
 
         members = self.ensemble.members
         order = sorted(shares, key=lambda job: -members[job.member].global_model.effort)
-        results = sample.gather(order, route, self._work)
+        results = sample.gather(order, route, self._train)
         for job in filter(results.__contains__, shares):
             self._keep(job, results[job])
 
+    def _sample_shares(self, sample: Panel, jobs: _Jobs) -> dict[TrainingKey, float]:
+        """Return the share of the panel that each job trains on. Jobs with too few series get none."""
+
+        def count(batch: Batch) -> list[tuple[TrainingKey, int, int]]:
+            return [(job, len(rows), int(batch.lengths[rows].sum())) for job, rows in jobs(batch)]
+
+        series: Counter[TrainingKey] = Counter()
+        values: Counter[TrainingKey] = Counter()
+        for counted in sample.collect(count):
+            for job, job_series, job_values in counted:
+                series[job] += job_series
+                values[job] += job_values
+        limit = self.ensemble.training_series
+        return {
+            job: sample.share
+            * PanelSize(series[job], values[job]).share(limit, limit * VALUES_PER_SERIES)
+            for job in sorted(series, key=lambda job: (len(job), job))
+            if series[job] >= self._fewest_series(job)
+        }
+
     def _clusters_may_pay(self, name: str) -> bool:
-        """A cluster gets effects of its own only if they are better. If none did before, none is tried again."""
+        """Whether to train a member's cluster models.
+
+        A cluster keeps effects of its own only if they beat the overall ones. If no cluster did so
+        in the earlier training, none is tried again.
+        """
         if not self.ensemble.members[name].models_effects or not self.earlier.partitions:
             return True
         return any(key.member == name and key.partition for key in self.earlier.models)
 
-    def _fewest(self, job: TrainingKey) -> int:
+    def _fewest_series(self, job: TrainingKey) -> int:
         grouping = self.ensemble.members[job.member].grouping
         if isinstance(job, ModelKey) and job.partition and grouping:
             return grouping.min_series
-        return _MIN_GROUP_SERIES if job.group else 1
+        return _FEWEST_GROUP_SERIES if job.group else 1
 
-    def _work(self, job: TrainingKey, batch: Batch) -> Any:
+    def _train(self, job: TrainingKey, batch: Batch) -> Any:
+        """Return the partitions or the model, None if there is no model, or the reason for a failure."""
         member = self.ensemble.members[job.member]
         # Named members keep their seeds when others are added or removed.
         seed = int.from_bytes(
@@ -197,32 +209,33 @@ class _Trainer:
             if isinstance(job, Clustering):
                 assert member.grouping
                 return member.grouping.fit(batch, seed)
-            if isinstance(member.global_model, Effects) and job == ModelKey(job.member):
-                return FittedModel(min(len(batch), MOST_SERIES), self.global_models.effects)
-            parent = (
-                None if job.cluster == EVERY_CLUSTER else self.global_models.nearest(job.parent)
-            )
-            batch = batch.tail(member.model.history(self.task))
-            if member.models_effects and batch.with_events.size:
-                values, observed = batch.with_events.T.copy()
-                batch = replace(batch, values=values, observed=observed > 0)
-            view = with_cluster_input(self.ensemble, self.global_models, job, batch, self.task)
-            if parent is None and not job.partition and job in self.earlier.models:
-                earlier = self.earlier.models[job].parameters
-                return FittedModel(len(batch), member.global_model.update(earlier, *view, seed))
-            parameters = member.global_model.fit(*view, seed, parent.parameters if parent else None)
-            # A model that found nothing to improve on leaves its series to the wider one.
-            return (
-                None
-                if parent and parameters is parent.parameters
-                else FittedModel(len(batch), parameters)
-            )
+            return self._fit_model(job, batch, seed)
         except TooShort:
             return None
         except ImportError as error:
             return f"it needs the package {error.name}. Install that, or use --preset fast"
         except Exception as error:
             return reason_of(error)
+
+    def _fit_model(self, key: ModelKey, batch: Batch, seed: int) -> FittedModel | None:
+        member = self.ensemble.members[key.member]
+        if isinstance(member.global_model, Effects) and key == ModelKey(key.member):
+            return FittedModel(min(len(batch), MOST_SERIES), self.global_models.effects)
+        parent = None if key.cluster == EVERY_CLUSTER else self.global_models.nearest(key.parent)
+        batch = batch.tail(member.model.history(self.task))
+        if member.models_effects and batch.with_events.size:
+            values, observed = batch.with_events.T.copy()
+            batch = replace(batch, values=values, observed=observed > 0)
+        batch, task = with_cluster_input(self.ensemble, self.global_models, key, batch, self.task)
+        if parent is None and not key.partition and key in self.earlier.models:
+            earlier = self.earlier.models[key].parameters
+            return FittedModel(len(batch), member.global_model.update(earlier, batch, task, seed))
+        parameters = member.global_model.fit(
+            batch, task, seed, parent.parameters if parent else None
+        )
+        if parent and parameters is parent.parameters:
+            return None  # The fit did not improve on the parent, so its series use the parent.
+        return FittedModel(len(batch), parameters)
 
     def _keep(self, job: TrainingKey, result: Any) -> None:
         if isinstance(result, str):

@@ -24,28 +24,21 @@ from flockcast.task import Task
 
 # Fixed, so that the result does not depend on the size of the cluster.
 _TRIALS_AT_ONCE = 4
-_FEWEST_SERIES, _MOST_SERIES, _LOCAL_SERIES = 20, 1000, 10
-_WORST = 200.0
+_FEWEST_SERIES, _MOST_SERIES = 20, 1000  # Enough to rank trials, and few enough to keep them cheap.
+_LOCAL_SERIES = 10  # A local model is fitted once per series in every trial.
+_VALUES_PER_SERIES = 1000  # A sample of long series holds fewer of them, which bounds its memory.
+_WORST = 200.0  # The error of a trial without a forecast: the most that `selection_error` gives.
 
 
 def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
     """Return the ensemble with every open option settled."""
     members = dict(ensemble.members)
-    for at, (name, member) in enumerate(ensemble.members.items()):
+    for number, (name, member) in enumerate(ensemble.members.items()):
         grid = member.model.option_grid(task, panel.size.values / max(panel.size.series, 1))
         if len(grid) == 1 and not member.tuning:
             members[name] = member.with_options(grid[0])
         elif member.tuning or grid:
-            series = _sample_size(member, panel.size.series)
-            cut = partial(
-                _before_validation,
-                windows=validation_sample(panel.size, ensemble, task)[0],
-                task=task,
-            )
-            change = partial(_held_out, member=member, ensemble=ensemble, task=task)
-            sample = panel.earlier(
-                f"tuning_{at}", cut, change, panel.size.share(series, 1000 * series)
-            )
+            sample = _tuning_sample(panel, f"tuning_{number}", member, ensemble, task)
             search = _search if member.tuning else partial(_choose, grid)
             try:
                 members[name] = member.with_options(search(sample, member, task))
@@ -54,8 +47,19 @@ def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
     return ensemble.model_copy(update={"members": members})
 
 
+def _tuning_sample(
+    panel: Panel, name: str, member: Member, ensemble: Ensemble, task: Task
+) -> Panel:
+    """Return a sample of the member's series, with the horizon before validation held out."""
+    series = _sample_size(member, panel.size.series)
+    windows, _ = validation_sample(panel.size, ensemble, task)
+    cut = partial(_before_validation, windows=windows, task=task)
+    prepare = partial(_held_out, member=member, ensemble=ensemble, task=task)
+    return panel.earlier(name, cut, prepare, panel.size.share(series, _VALUES_PER_SERIES * series))
+
+
 def _sample_size(member: Member, series: int) -> int:
-    """As many series as one of the member's models will be trained on."""
+    """Return about as many series as one of the member's models will be trained on."""
     if isinstance(member.model, LocalModel):
         return _LOCAL_SERIES
     models = member.grouping.most_clusters if member.grouping else 1
@@ -112,18 +116,19 @@ def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
 def _errors(sample: Panel, member: Member, trials: list[dict[str, Any]], task: Task) -> list[float]:
     """Run each trial as a task of its own, and return their mean errors."""
     members, keys = [member.with_options(options) for options in trials], range(len(trials))
-    found = sample.gather(
+    results = sample.gather(
         keys,
         lambda batch: dict.fromkeys(keys, batch),
-        lambda at, batch: _error(members[at], batch, task),
+        lambda trial, batch: _error(members[trial], batch, task),
     )
-    for reason in found.values():
+    for reason in results.values():
         if isinstance(reason, str):
             raise RunError(reason)
-    return [float(found.get(at, _WORST)) for at in keys]
+    return [float(results.get(trial, _WORST)) for trial in keys]
 
 
 def _error(member: Member, batch: Batch, task: Task) -> float | str:
+    """Return the mean error of one trial, or the reason why it failed."""
     try:
         with np.errstate(all="ignore"):
             if isinstance(member.model, LocalModel):

@@ -14,30 +14,37 @@ from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters, dump_parameters, load_parameters
 from flockcast.ensemble.calibration import Calibration, peers_of
-from flockcast.ensemble.combiners.base import MemberForecasts
+from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
-from flockcast.ensemble.training import fit_global_models, for_training
+from flockcast.ensemble.training import VALUES_PER_SERIES, fit_global_models, for_training
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.local.baselines import repeat_season
 from flockcast.preparation.series import before_ignored_end
 from flockcast.task import Task
 
-_VALUES_PER_SERIES = 500
-_FORECAST_CELLS = 10_000_000
-_FEW_SERIES = 500
+_FORECAST_CELLS = 10_000_000  # Held-out forecasts are collected on the driver, so they are bounded.
+_FEWEST_SERIES = 20  # However long the horizon, that bound leaves this many series.
+_FEW_SERIES = 500  # One window of a smaller panel shows too few errors, so it gets two.
 _FEW_NODES = 5000  # However many series there are, the upper levels have few nodes.
 
 
 @dataclass(frozen=True)
 class ValidationResult:
     calibrations: list[Calibration]
-    """That of the series, and then those of the levels above them."""
+    """One for each level of the hierarchy, starting with the series."""
     scores: Parameters
-    """`weights` [members]; `errors` of the members, the ensemble and seasonal naive; their
-    `squared_errors` over seasonal naive's; `by_step`
-    [2, horizon] of the last two; and the ensemble's `by_series`, in the order of `hashes`."""
+    """Scores of the held-out series:
+
+    - `weights`: [members]
+    - `errors`: [members + 2] of the members, the ensemble and seasonal naive, in percent
+    - `squared_errors`: [members + 2] the same forecasts' squared errors over seasonal naive's
+    - `by_step`: [2, horizon] errors of the ensemble and of seasonal naive
+    - `total_error`: the relative error of the sum of all series
+    - `by_series`: [series] errors of the ensemble, in the order of `hashes`
+    - `localisation`: [series, 2] errors of the cluster's model and of the overall one
+    """
     held_out: Parameters = field(default_factory=dict)
     """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node."""
 
@@ -81,10 +88,12 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of_windows(cls, windows: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
-        """`windows` come latest first."""
+        """Join the windows, which come latest first, and number their rows by window."""
         numbered = [
-            one._replace(members=replace(one.members, windows=np.full(len(one.members), at)))
-            for at, one in enumerate(windows)
+            window._replace(
+                members=replace(window.members, windows=np.full(len(window.members), number))
+            )
+            for number, window in enumerate(windows)
         ]
         return cls.join(numbered, ensemble, task)
 
@@ -110,23 +119,23 @@ def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[
         size.series < (_FEW_NODES if task.aggregates else _FEW_SERIES)
     )
     cells = windows * len(ensemble.members) * task.horizon
-    series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, 20))
-    return windows, size.share(series, series * _VALUES_PER_SERIES)
+    series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, _FEWEST_SERIES))
+    return windows, size.share(series, series * VALUES_PER_SERIES)
 
 
 class Past(Protocol):
-    """What the periods before a run's end can teach its final fit."""
+    """A source of held-out forecasts and earlier models for the final fit."""
 
     def held_out(self) -> HeldOut: ...
 
     def models(self) -> GlobalModels:
-        """Return the latest models that were trained on them, aged to the run's end."""
+        """Return the latest models of an earlier history, with their age at the run's end."""
 
 
 class HeldOutWindows:
     """Windows at the end of a sample's history, half a horizon apart, and models that precede them.
 
-    One training serves two windows, as a stored run serves `predict`. It is done on first demand.
+    Models are trained for every second window and reused for the next. Training waits until needed.
     """
 
     def __init__(self, panel: Panel, ensemble: Ensemble, task: Task) -> None:
@@ -137,7 +146,7 @@ class HeldOutWindows:
         return HeldOut.of_windows(self.by_window(), self._ensemble, self._task)
 
     def by_window(self) -> list[HeldOut]:
-        """Latest first."""
+        """Return the forecasts of each window, latest first."""
         trained = self._trained()
         return self._panel.concurrently(
             [partial(_forecast, *window, self._ensemble, self._task) for window in trained]
@@ -167,7 +176,10 @@ class HeldOutWindows:
 
 
 def counted_actual(batch: Batch, task: Task) -> Array:
-    """Return the held-out values that validation learns from. A total's are like for like, as its history is."""
+    """Return [n, horizon] the held-out values that validation learns from.
+
+    Ignored and out-of-stock periods are NaN. A total leaves out the series that its history does.
+    """
     ignored = task.ignores(batch.ends[:, None] + np.arange(batch.actual.shape[1]))
     if batch.actual_stock.size:
         ignored |= batch.actual_stock == 0
@@ -184,16 +196,18 @@ def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
 def fit_combination(
     members: MemberForecasts, seasonal_naive: Array, ensemble: Ensemble, task: Task
 ) -> ValidationResult:
-    combiner = ensemble.combiner.favouring([one.weight for one in ensemble.members.values()])
+    """Calibrate every level on held-out forecasts, and score the series."""
+    definitions = list(ensemble.members.values())
+    combiner = ensemble.combiner.favouring([member.weight for member in definitions])
     unbiased = [
-        at for at, one in enumerate(ensemble.members.values()) if isinstance(one.model, WindowModel)
+        column for column, member in enumerate(definitions) if isinstance(member.model, WindowModel)
     ]
     calibrations, combined = [], np.zeros(members.actual.shape)
     for level in range(task.aggregates + 1):
-        peers, own = peers_of(level, members), members.levels == level
+        peers, at_level = peers_of(level, members), members.levels == level
         calibration, forecasts = Calibration.fit(members.take(peers), combiner, task, unbiased)
         calibrations.append(calibration)
-        combined[own & peers] = forecasts[own[peers]]
+        combined[at_level & peers] = forecasts[at_level[peers]]
     combined = members.doubt.resolved(combined[:, None], task.aim)[:, 0]
     held_out = {
         "hashes": members.hashes,
@@ -201,55 +215,57 @@ def fit_combination(
         "actual": members.actual,
         "forecasts": combined,
     }
-    own = members.levels == 0
-    members, combined, seasonal_naive = (
-        calibrations[0].corrected(members.take(own)),
-        combined[own],
-        seasonal_naive[own],
-    )
-    everyone = [
-        *np.moveaxis(members.doubt.resolved(members.forecasts, task.aim), 1, 0),
-        combined,
-        seasonal_naive,
-    ]
-    weights = np.full(members.forecasts.shape[1], 1 / members.forecasts.shape[1])
-    if len(members):
-        weights = mean_of_finite(combiner.weights(calibrations[0].combiner, members), axis=0)
+    is_series = members.levels == 0
+    series = calibrations[0].corrected(members.take(is_series))
+    scores = {"weights": _mean_weights(combiner, calibrations[0], series)}
+    scores |= _error_scores(series, combined[is_series], seasonal_naive[is_series], task)
+    return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
+
+
+def _mean_weights(combiner: Combiner, calibration: Calibration, members: MemberForecasts) -> Array:
+    """Return [members] the mean weight over the series, or equal weights if there are no series."""
+    if not len(members):
+        return np.full(members.forecasts.shape[1], 1 / members.forecasts.shape[1])
+    return mean_of_finite(combiner.weights(calibration.combiner, members), axis=0)
+
+
+def _error_scores(
+    members: MemberForecasts, combined: Array, seasonal_naive: Array, task: Task
+) -> Parameters:
+    """Return all of `ValidationResult.scores` but the weights."""
+    by_member = np.moveaxis(members.doubt.resolved(members.forecasts, task.aim), 1, 0)
+    compared = [*by_member, combined, seasonal_naive]
     misses = 100 * np.abs(np.array([combined, seasonal_naive]) - members.actual) / members.scale()
     by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(members.hashes).mean()
-    scores = {
-        "weights": weights,
-        "errors": np.array([members.error(forecasts) for forecasts in everyone]),
+    localisation = pd.DataFrame(members.localisation).groupby(members.hashes).mean()
+    return {
+        "errors": np.array([members.error(forecasts) for forecasts in compared]),
         "squared_errors": np.array(
-            [members.squared_error(forecasts, seasonal_naive) for forecasts in everyone]
+            [members.squared_error(forecasts, seasonal_naive) for forecasts in compared]
         ),
         "by_step": mean_of_finite(misses, axis=1),
         "total_error": np.array(_total_error(members, combined)),
         "by_series": by_series.to_numpy(),
-        "localisation": pd.DataFrame(members.localisation)
-        .groupby(members.hashes)
-        .mean()
-        .to_numpy(),
+        "localisation": localisation.to_numpy(),
         "hashes": by_series.index.to_numpy(),
     }
-    return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
 
 def _total_error(members: MemberForecasts, combined: Array) -> float:
-    """Return by what share the sum of the held-out series was off, in a usual period."""
-    known, periods = (
-        np.isfinite(members.actual),
-        np.arange(members.actual.shape[1]) + members.origins[:, None],
+    """Return the weighted absolute percentage error of the sum of the held-out series, as a share."""
+    known = np.isfinite(members.actual)
+    periods = np.arange(members.actual.shape[1]) + members.origins[:, None]
+    period_and_window = periods * (members.windows.max(initial=0) + 1) + members.windows[:, None]
+    cells = np.unique(period_and_window[known], return_inverse=True)[1]
+    predicted = np.bincount(cells, combined[known])
+    actual = np.bincount(cells, members.actual[known])
+    return (
+        float(np.abs(predicted - actual).sum() / np.abs(actual).sum()) if actual.any() else np.nan
     )
-    cells = np.unique(
-        (periods * (members.windows.max(initial=0) + 1) + members.windows[:, None])[known],
-        return_inverse=True,
-    )[1]
-    given, actual = (np.bincount(cells, one[known]) for one in (combined, members.actual))
-    return float(np.abs(given - actual).sum() / np.abs(actual).sum()) if actual.any() else np.nan
 
 
 def before_window(batch: Batch, back: int, task: Task) -> Batch:
+    """Hold out one validation window. `back` counts the windows, the latest being 0."""
     return before_ignored_end(batch, task).hold_out(task.horizon, back)
 
 

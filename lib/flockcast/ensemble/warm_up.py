@@ -27,7 +27,7 @@ from flockcast.repairs.options import Adjust
 from flockcast.task import Task
 from flockcast.uncertainty.track_record import track_record
 
-_LOCK_SECONDS = 600
+_LOCK_SECONDS = 600  # The lock file expires, so a killed compiler does not block later ones.
 
 
 def start_compiling() -> None:
@@ -44,7 +44,7 @@ def start_compiling() -> None:
 
 
 def _compile() -> None:
-    """A run needs the features first, so those come last here."""
+    """Call each kernel once on a tiny batch. The run itself compiles the features first, so they come last."""
     batch, task = Batch.of([np.arange(40.0) % 5]), Task(2, (4,))
     windows = History(batch, task).latest()
     windows.profile(4, 2, np.arange(2))

@@ -51,16 +51,16 @@ class MemberForecasts:
     """[n, 2] the held-out errors of the series' cluster model and of the overall one, or NaN."""
     lengths: Array
     events: Array
-    """[n, horizon] their size, as a share of the level."""
+    """[n, horizon] the size of the events, as a share of the level."""
     track_errors: Array
     recent_errors: Array
     by_place: Array
     replays: Array
-    """These four are a `TrackRecord`."""
+    """The four fields above hold a `TrackRecord`, which gives their shapes."""
     chances: Array
     other_factors: Array
     other_offsets: Array
-    """These three are a `Doubt`. The members forecast its first outcome."""
+    """The three fields above, each [n, horizon], hold a `Doubt`. Members forecast its first outcome."""
     windows: Array
     """[n] which validation window the row is from, the latest being 0."""
 
@@ -69,8 +69,9 @@ class MemberForecasts:
         return Doubt(self.chances, self.other_factors, self.other_offsets)
 
     def situation(self, combined: Array) -> Situation:
+        """Return what the intervals around [n, horizon] `combined` forecasts depend on."""
         distances = mean_of_finite(np.abs(self.forecasts - combined[:, None]), axis=1)
-        own = {
+        derived = {
             "forecasts": combined,
             "disagreement": np.nan_to_num(distances),
             "own_band": self.spread,
@@ -78,11 +79,11 @@ class MemberForecasts:
         }
         return Situation(
             **{
-                one.name: getattr(self, one.name)
-                for one in fields(Situation)
-                if one.name not in own
+                field.name: getattr(self, field.name)
+                for field in fields(Situation)
+                if field.name not in derived
             },
-            **own,
+            **derived,
         )
 
     def __len__(self) -> int:
@@ -108,18 +109,25 @@ class MemberForecasts:
         return (self.size + mean_of_finite(np.abs(self.actual), axis=1))[:, None] / 2
 
     def squared_scale(self) -> Array:
-        """Return [n, 1] the same for the mean. It knows the actual values only where all members are far off,
-        since such a scale favours low forecasts."""
+        """Return [n, 1] what errors are divided by before they are squared.
+
+        A scale that grows with the held-out values favours low forecasts, so this one depends on
+        them only where all members are far off.
+        """
         consensus = mean_of_finite(self.forecasts, axis=1)
         return bounded_scale(np.hypot(self.size, self.deviation), consensus - self.actual)[:, None]
 
     def squared_error(self, forecasts: Array, benchmark: Array) -> float:
         """Return the sum of the scaled squared errors, over the benchmark's for the same values."""
-        own, other = (
-            ((one - self.actual) / self.squared_scale()) ** 2 for one in (forecasts, benchmark)
+        errors, benchmark_errors = (
+            ((paths - self.actual) / self.squared_scale()) ** 2 for paths in (forecasts, benchmark)
         )
-        both = np.isfinite(own + other)
-        return float(own[both].sum() / other[both].sum()) if other[both].any() else np.nan
+        both = np.isfinite(errors + benchmark_errors)
+        return (
+            float(errors[both].sum() / benchmark_errors[both].sum())
+            if benchmark_errors[both].any()
+            else np.nan
+        )
 
     def error(self, forecasts: Array) -> float:
         """Return the mean over series of the mean absolute error, in percent of the series' size."""
@@ -131,7 +139,7 @@ class Combiner(Spec):
     method: str
 
     def favouring(self, priors: Sequence[float]) -> "Combiner":
-        """Return the combiner to fit, if members count as so many each."""
+        """Return the combiner to fit, given a prior weight for each member. Most combiners ignore them."""
         return self
 
     def features_of(self, batch: Batch, task: Task) -> Array:

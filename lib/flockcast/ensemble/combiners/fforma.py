@@ -15,7 +15,9 @@ from flockcast.features.fforma import fforma_features
 from flockcast.models.backends.trees import fit_trees, predict_trees
 from flockcast.task import Task
 
-_FEWEST_SERIES = 10
+_FEWEST_SERIES = 10  # Trees learn nothing from fewer, so the members get equal weights.
+_LEAST_NOISE = 0.001  # As a share of the size. It keeps MASE finite for a series without noise.
+_LEAST_HESSIAN = 1e-6  # The loss is not convex, and boosting needs a positive curvature.
 
 
 class Fforma(WeightedMean):
@@ -36,7 +38,8 @@ class Fforma(WeightedMean):
         def objective(scores: Array, _: Any) -> tuple[Array, Array]:
             weights = softmax(scores, axis=1)
             gradient = weights * (losses - (weights * losses).sum(axis=1, keepdims=True))
-            return gradient, np.maximum(losses * weights * (1 - weights) - gradient * weights, 1e-6)
+            hessian = losses * weights * (1 - weights) - gradient * weights
+            return gradient, np.maximum(hessian, _LEAST_HESSIAN)
 
         options = {
             "objective": objective,
@@ -67,12 +70,12 @@ class Fforma(WeightedMean):
 def _losses(members: MemberForecasts) -> Array:
     """Return [n, members]: the mean of sMAPE and MASE, each relative to its mean over all series."""
     paths = np.moveaxis(members.completed(), 1, 0)
-    relative = np.column_stack([smape(one, members.actual) for one in paths])
-    scaled = (
+    smapes = np.column_stack([smape(path, members.actual) for path in paths])
+    mases = (
         mean_of_finite(np.abs(paths - members.actual), axis=2).T
-        / (members.noise + 0.001 * members.size)[:, None]
+        / (members.noise + _LEAST_NOISE * members.size)[:, None]
     )
-    return (relative / (relative.mean() + 1e-12) + scaled / (scaled.mean() + 1e-12)) / 2
+    return (smapes / (smapes.mean() + 1e-12) + mases / (mases.mean() + 1e-12)) / 2
 
 
 def _squared_losses(members: MemberForecasts) -> Array:

@@ -17,8 +17,14 @@ from flockcast.features.fforma import fforma_features
 from flockcast.models.backends.trees import fit_trees, gains, predict_trees
 from flockcast.task import Task
 
-_FOLDS = 10
-_FEWEST_ROWS = 20
+_FOLDS = 10  # For choosing the lasso's penalty.
+_FEWEST_ROWS = 2 * _FOLDS  # Every fold needs a couple of rows.
+_LARGE_QUANTILE = (
+    0.9  # Series above this quantile of size are scaled down, so no few of them decide.
+)
+_LARGEST_LOG = 700  # The exponential of much more overflows.
+_TREE_FOLDS = 5  # Trees are checked on one row in this many.
+_MOST_ROUNDS = 300  # A bound on the cost, where early stopping does not end the boosting.
 
 
 class Stacking(Combiner):
@@ -33,24 +39,26 @@ class Stacking(Combiner):
         return fforma_features(batch, task) if self.features else super().features_of(batch, task)
 
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
-        if task.aim == "mean":  # The mean does not survive a logarithm.
-            large = np.quantile(members.size, 0.9) if len(members) else np.array(1.0)
-            return self._plain._fit(_scaled(members, large)[0], task) | {"large": np.array(large)}
+        if task.aim == "mean":  # A regression on logarithms would underestimate the mean.
+            large = np.quantile(members.size, _LARGE_QUANTILE) if len(members) else np.array(1.0)
+            return self._without_log._fit(_scaled(members, large)[0], task) | {
+                "large": np.array(large)
+            }
         return self._fit(members, task)
 
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
         if "large" in parameters:
             scaled, scale = _scaled(members, parameters["large"])
-            return self._plain._combine(parameters, scaled) * scale
+            return self._without_log._combine(parameters, scaled) * scale
         return self._combine(parameters, members)
 
     @property
-    def _plain(self) -> "Stacking":
+    def _without_log(self) -> "Stacking":
         return self.model_copy(update={"log": False})
 
     def _fit(self, members: MemberForecasts, task: Task) -> Parameters:
         shifted = np.array((members.actual <= 0).any() or (members.forecasts <= 0).any())
-        inputs, targets = self._inputs(members, shifted), self._forward(members.actual, shifted)
+        inputs, targets = self._inputs(members, shifted), self._transformed(members.actual, shifted)
         learners = []
         for steps in self._steps(task.horizon):
             known = np.isfinite(targets[:, steps])
@@ -70,21 +78,15 @@ class Stacking(Combiner):
             self._steps(members.actual.shape[1]), split_parameters(parameters), strict=False
         ):
             rows = inputs[:, steps].reshape(-1, inputs.shape[2])
-            found = (
+            predicted = (
                 predict_trees(learner["trees"], rows)
                 if "trees" in learner
                 else rows @ learner["weights"] + learner["intercept"]
             )
-            stacked[:, steps] = np.where(np.isfinite(rows).all(axis=1), found, np.nan).reshape(
+            stacked[:, steps] = np.where(np.isfinite(rows).all(axis=1), predicted, np.nan).reshape(
                 len(members), -1
             )
-        if self.log:
-            stacked = np.clip(stacked, -700, 700)
-            stacked = (
-                np.sign(stacked) * np.expm1(np.abs(stacked))
-                if parameters["shifted"]
-                else np.exp(stacked)
-            )
+        stacked = self._back_transformed(stacked, parameters["shifted"])
         return np.where(np.isfinite(stacked), stacked, mean_of_finite(members.forecasts, axis=1))
 
     def weights(self, parameters: Parameters, members: MemberForecasts) -> Array:
@@ -93,7 +95,7 @@ class Stacking(Combiner):
         if not learners:
             return super().weights(parameters, members)
         return np.tile(
-            np.mean([one["weights"][:count] for one in learners], axis=0), (len(members), 1)
+            np.mean([learner["weights"][:count] for learner in learners], axis=0), (len(members), 1)
         )
 
     def _steps(self, horizon: int) -> list[slice]:
@@ -101,7 +103,8 @@ class Stacking(Combiner):
             [slice(step, step + 1) for step in range(horizon)] if self.per_step else [slice(None)]
         )
 
-    def _forward(self, values: Array, shifted: Array) -> Array:
+    def _transformed(self, values: Array, shifted: Array) -> Array:
+        """Take logarithms, if asked to. The `shifted` kind is defined for zero and negative values too."""
         if not self.log:
             return values
         return (
@@ -110,9 +113,15 @@ class Stacking(Combiner):
             else np.log(np.where(values > 0, values, np.nan))
         )
 
+    def _back_transformed(self, values: Array, shifted: Array) -> Array:
+        if not self.log:
+            return values
+        values = np.clip(values, -_LARGEST_LOG, _LARGEST_LOG)
+        return np.sign(values) * np.expm1(np.abs(values)) if shifted else np.exp(values)
+
     def _inputs(self, members: MemberForecasts, shifted: Array) -> Array:
         """Return [n, horizon, members + features]."""
-        forecasts = np.moveaxis(self._forward(members.completed(), shifted), 1, 2)
+        forecasts = np.moveaxis(self._transformed(members.completed(), shifted), 1, 2)
         features = np.repeat(members.features[:, None, :], forecasts.shape[1], axis=1)
         return np.concatenate([forecasts, features], axis=2)
 
@@ -131,7 +140,7 @@ class Stacking(Combiner):
                 cv=KFold(_FOLDS, shuffle=True, random_state=seed),
                 max_iter=5000,
                 fit_intercept=intercept,
-                # A difference of members fits what all series shared in one window.
+                # Negative weights would fit a shock that all series shared in one window.
                 positive=not self.features,
             )
         with warnings.catch_warnings():
@@ -144,7 +153,7 @@ class Stacking(Combiner):
 
 
 def _scaled(members: MemberForecasts, large: Array) -> tuple[MemberForecasts, Array]:
-    """Bring the largest series down to the size `large`, so that no few of them decide."""
+    """Scale series above the size `large` down to it. Return them, and [n, 1] the divisors."""
     scale = np.maximum(members.size / large, 1)[:, None]
     return replace(
         members, forecasts=members.forecasts / scale[:, None], actual=members.actual / scale
@@ -153,15 +162,15 @@ def _scaled(members: MemberForecasts, large: Array) -> tuple[MemberForecasts, Ar
 
 def _fit_trees(inputs: Array, targets: Array, seed: int) -> Parameters:
     """Choose the learning rate and the depth on a fifth of the rows."""
-    checked = np.random.default_rng(seed).permutation(len(targets)) % 5 == 0
+    checked = np.random.default_rng(seed).permutation(len(targets)) % _TREE_FOLDS == 0
     parts = [{"data": inputs[rows], "label": targets[rows]} for rows in (~checked, checked)]
     fixed = {"objective": "l2", "min_data_in_leaf": 5, "early_stopping_round": 10}
     grid = [
         {"learning_rate": rate, "max_depth": depth} for rate, depth in product((0.05, 0.2), (3, 6))
     ]
-    models = [fit_trees(fixed | options, 300, *parts) for options in grid]
+    models = [fit_trees(fixed | options, _MOST_ROUNDS, *parts) for options in grid]
     best = min(
         models,
-        key=lambda one: np.mean((predict_trees(one, inputs[checked]) - targets[checked]) ** 2),
+        key=lambda model: np.mean((predict_trees(model, inputs[checked]) - targets[checked]) ** 2),
     )
     return {"trees": best, "weights": gains(best)}

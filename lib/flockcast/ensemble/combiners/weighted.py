@@ -10,6 +10,9 @@ from flockcast.core.parameters import Parameters
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts, WeightedMean
 from flockcast.task import Task
 
+# Trimming two members would only pick one. It starts above two, and is complete three members later.
+_UNTRIMMED_MEMBERS, _TRIM_RAMP = 2, 3
+
 
 class Weighted(WeightedMean):
     """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
@@ -48,26 +51,27 @@ class Weighted(WeightedMean):
 
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
         forecasts, weights = np.nan_to_num(members.forecasts), self.weights(parameters, members)
-        # A member that counts as several would be most of what trimming leaves, so it is averaged in afterwards.
-        apart = weights * parameters.get("apart", False)
-        share, rest = apart.sum(axis=1, keepdims=True), weights - apart
+        # A member with a prior above 1 would be most of what trimming leaves, so it is added afterwards.
+        favoured = weights * parameters.get("apart", False)
+        favoured_share, rest = favoured.sum(axis=1, keepdims=True), weights - favoured
         rest = np.where(rest.any(axis=1, keepdims=True), rest, weights)
-        # Trimming two members would only pick one of them, so it sets in from three to five.
         present = np.count_nonzero(rest, axis=1)[:, None, None]
-        trim = self.trim * parameters["median"] * np.clip((present - 2) / 3, 0, 1)
-        order = np.argsort(forecasts, axis=1)
-        ordered = np.take_along_axis(
-            (rest / rest.sum(axis=1, keepdims=True))[:, :, None], order, axis=1
-        )
-        kept = np.diff(
-            np.clip(ordered.cumsum(axis=1), trim, 1 - trim),
-            axis=1,
-            prepend=np.broadcast_to(trim, order[:, :1].shape),
-        )
-        combined = (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(
-            axis=1
-        )
-        combined = (1 - share) * combined + (apart[:, :, None] * forecasts).sum(axis=1)
+        ramp = np.clip((present - _UNTRIMMED_MEMBERS) / _TRIM_RAMP, 0, 1)
+        trimmed = _trimmed_mean(forecasts, rest, self.trim * parameters["median"] * ramp)
+        combined = (1 - favoured_share) * trimmed + (favoured[:, :, None] * forecasts).sum(axis=1)
         # The median of a count is whole. That matters only where counts are small.
         counts = members.intermittent & members.whole & parameters["median"]
         return np.where(counts[:, None], np.round(combined), combined)
+
+
+def _trimmed_mean(forecasts: Array, weights: Array, trim: Array) -> Array:
+    """Return [n, horizon] the mean of [n, members, horizon] forecasts by [n, members] weights.
+
+    At each step, the share [n, 1, 1] `trim` of the weight is dropped from the lowest forecasts, and
+    as much from the highest.
+    """
+    order = np.argsort(forecasts, axis=1)
+    shares = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
+    cumulative = np.clip(np.take_along_axis(shares, order, axis=1).cumsum(axis=1), trim, 1 - trim)
+    kept = np.diff(cumulative, axis=1, prepend=np.broadcast_to(trim, order[:, :1].shape))
+    return (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(axis=1)

@@ -1,1 +1,1 @@
-"""What only runs that were stored in formats 1 to 3 need, to go on predicting what they did."""
+"""Code that only runs stored in formats 1 to 3 need. Its numbers are fixed by what those runs predicted."""

@@ -8,6 +8,9 @@ from flockcast.core.arrays import Array
 from flockcast.uncertainty.distribution import Distribution
 from flockcast.uncertainty.situation import KINDS
 
+_LEVEL_RANGE = (0.1, 10)  # Noise follows the forecast only within these multiples of the size.
+_LEAST_SPREAD = 0.002  # As a share of the size, so that no band is empty.
+
 
 class FixedSpreadDistribution(Distribution):
     @cached_property
@@ -18,18 +21,20 @@ class FixedSpreadDistribution(Distribution):
         )
 
     def spread(self) -> Array:
-        own, size = self.situation, self.situation.size[:, None]
-        intermittent = own.intermittent[:, None]
-        level = np.where(own.non_negative[:, None], own.forecasts / size, 1)
-        noise = own.noise[:, None] * np.sqrt(np.where(intermittent, 1, level.clip(0.1, 10)))
+        situation, size = self.situation, self.situation.size[:, None]
+        intermittent = situation.intermittent[:, None]
+        level = np.where(situation.non_negative[:, None], situation.forecasts / size, 1)
+        noise = situation.noise[:, None] * np.sqrt(
+            np.where(intermittent, 1, level.clip(*_LEVEL_RANGE))
+        )
         spread = (
-            np.where(intermittent & self._has_densities, own.deviation[:, None], noise)
-            + own.disagreement
+            np.where(intermittent & self._has_densities, situation.deviation[:, None], noise)
+            + situation.disagreement
         )
         if blend := float(self.calibration.get("blend", 0)):
-            given = np.isfinite(own.own_band) & ~intermittent
-            spread = np.where(given, (1 - blend) * spread + blend * own.own_band, spread)
-        return (spread + 0.002 * size) * ~own.closed
+            has_band = np.isfinite(situation.own_band) & ~intermittent
+            spread = np.where(has_band, (1 - blend) * spread + blend * situation.own_band, spread)
+        return (spread + _LEAST_SPREAD * size) * ~situation.closed
 
     def in_units(self, errors: Array) -> Array:
         return errors

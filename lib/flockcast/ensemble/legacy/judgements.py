@@ -13,6 +13,13 @@ from flockcast.repairs.one_offs import far_off_values
 from flockcast.repairs.options import Adjust
 from flockcast.task import Task
 
+# A steady seller has this many sales, and this many for each zero.
+_FEWEST_SALES, _SALES_PER_ZERO = 8, 3
+_STOP_CHANCE = 1e-4  # A final run of zeros that is less likely than this is no coincidence.
+_PAUSE_MARGIN = 1.5  # The run must also be this many times as long as any earlier pause.
+_SHORTEST_STOP = 3  # In periods. Data with a weekly season needs two seasons instead.
+_WEEK_LENGTHS = (5, 6, 7)
+
 
 def judge_without_doubt(parameters: Parameters, batch: Batch, task: Task, adjust: Adjust) -> Judged:
     given = Decomposition.of(parameters, batch, task)
@@ -21,8 +28,8 @@ def judge_without_doubt(parameters: Parameters, batch: Batch, task: Task, adjust
         _stopped_for(batch, design.closures.causes[design.rows.past] >= 0, task) * adjust.stopped
     )
     if adjust.outliers:
-        found = far_off_values(batch, design.scale, anomalies, task)
-        repaired = found.where(stopped[batch.owners[found.places]] == 0).replaced_in(batch)
+        one_offs = far_off_values(batch, design.scale, anomalies, task)
+        repaired = one_offs.where(stopped[batch.owners[one_offs.places]] == 0).replaced_in(batch)
     if adjust.level_shifts:
         shifts = lone_shifts(repaired, anomalies)
         shifts = shifts.where(stopped[shifts.series] == 0)
@@ -34,11 +41,11 @@ def judge_without_doubt(parameters: Parameters, batch: Batch, task: Task, adjust
         f"stopped: no sales in the last {count} periods, so the forecast is 0"
         for count in stopped[ended]
     ]
-    doubt, never = (
+    doubt, sells_nothing = (
         Doubt.none(len(batch), task.horizon),
         np.repeat(stopped[:, None] > 0, task.horizon, axis=1),
     )
-    return Judged(given, anomalies, repaired.noted(ended, notes), doubt, never)
+    return Judged(given, anomalies, repaired.noted(ended, notes), doubt, sells_nothing)
 
 
 def _stopped_for(batch: Batch, closed: Array, task: Task) -> Array:
@@ -47,13 +54,14 @@ def _stopped_for(batch: Batch, closed: Array, task: Task) -> Array:
     zeros = np.cumsum(counted & ~sold)
     first = np.arange(len(sold)) == batch.offsets[batch.owners]
     runs = zeros - np.maximum.accumulate(np.where(sold | first, zeros, 0))
-    last = runs[np.maximum(batch.offsets[1:] - 1, 0)]
-    earlier = batch.reduce(np.maximum, np.roll(runs, 1) * (sold & ~first))
+    final_run = runs[np.maximum(batch.offsets[1:] - 1, 0)]
+    longest_pause = batch.reduce(np.maximum, np.roll(runs, 1) * (sold & ~first))
     sales = batch.reduce(np.add, sold)
-    others = batch.reduce(np.add, counted) - sales - last
-    chance = ((others + 1) / (others + sales + 2)) ** last
-    least = (
-        2 * task.season_length if len(task.seasons) > 1 or task.season_length in (5, 6, 7) else 3
-    )
-    steady = (sales >= 8) & (others < sales / 3) & (batch.reduce(np.minimum) >= 0)
-    return last * (steady & (chance < 1e-4) & (last >= least) & (last > 1.5 * earlier))
+    earlier_zeros = batch.reduce(np.add, counted) - sales - final_run
+    chance = ((earlier_zeros + 1) / (earlier_zeros + sales + 2)) ** final_run
+    has_weeks = len(task.seasons) > 1 or task.season_length in _WEEK_LENGTHS
+    shortest = 2 * task.season_length if has_weeks else _SHORTEST_STOP
+    steady = (sales >= _FEWEST_SALES) & (earlier_zeros < sales / _SALES_PER_ZERO)
+    steady &= batch.reduce(np.minimum) >= 0
+    is_long = (final_run >= shortest) & (final_run > _PAUSE_MARGIN * longest_pause)
+    return final_run * (steady & is_long & (chance < _STOP_CHANCE))

@@ -50,12 +50,16 @@ def accept_old_names() -> None:
 
 def upgrade(old: Any) -> FittedEnsemble:
     ensemble = _plain(old.ensemble)
-    ensemble["members"] = {name: one | one["model"] for name, one in ensemble["members"].items()}
+    ensemble["members"] = {
+        name: fields | fields["model"] for name, fields in ensemble["members"].items()
+    }
     models = {
         ModelKey(*key): FittedModel(model.series, model.parameters)
         for key, model in old.trained.models.items()
     }
-    partitions = {(member, group): one for (member, group), one in old.trained.partitions.items()}
+    partitions = {
+        (member, group): by_name for (member, group), by_name in old.trained.partitions.items()
+    }
     return FittedEnsemble(
         Ensemble.model_validate(ensemble),
         Task(old.task.horizon, old.task.seasons, old.task.aim, old.task.seed),
@@ -68,4 +72,4 @@ def upgrade(old: Any) -> FittedEnsemble:
 
 def _plain(value: Any) -> Any:
     value = vars(value) if isinstance(value, _Fields) else value
-    return {key: _plain(one) for key, one in value.items()} if isinstance(value, dict) else value
+    return {key: _plain(item) for key, item in value.items()} if isinstance(value, dict) else value
