@@ -7,12 +7,13 @@ from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.hierarchy.totals import sum_by
 
-# Least squares lies between the two kinds of forecast, so it loses only if one is far better.
+# Least squares blends both kinds of forecast, so summing is chosen only if its squared error is
+# below this share of that of the nodes' own forecasts.
 _CLEAR_LEAD = 0.5
 
 
 def sums_are_better(held_out: Parameters, hashes: Array, levels: Array, ids: Array) -> bool:
-    """Compare each held-out node's own forecast with that of its series.
+    """Return whether the summed forecasts of the series clearly beat the nodes' own in validation.
 
     `hashes`, `levels` and [n, levels] `ids` describe a sample of the rows. If a node's series are
     only partly in it, their relative error stands for the node's. That errs towards least squares.
@@ -31,9 +32,17 @@ def sums_are_better(held_out: Parameters, hashes: Array, levels: Array, ids: Arr
         series = np.flatnonzero((levels == 0) & (owners >= 0))
         if len(series) and labels[nodes].is_unique:
             sums = sum_by(owners[series], np.column_stack([sizes, misses])[series])
-            seen = np.flatnonzero(sums[:, 0] > 0)
-            summed = sums[seen, 1:] * np.maximum(sizes[nodes[seen]] / sums[seen, 0], 1)[:, None]
-            ratios.append(
-                ((summed**2).sum() + 1e-300) / ((misses[nodes[seen]] ** 2).sum() + 1e-300)
-            )
+            ratios.append(_error_ratio(sums[:, 0], sums[:, 1:], sizes[nodes], misses[nodes]))
     return bool(ratios and np.mean(np.log(ratios)) < np.log(_CLEAR_LEAD))
+
+
+def _error_ratio(
+    summed_sizes: Array, summed_misses: Array, node_sizes: Array, node_misses: Array
+) -> float:
+    """Return the squared error of the summed series over that of the nodes' own forecasts.
+
+    Sizes are [nodes] and misses [nodes, horizon]. The sums may lack the last nodes.
+    """
+    seen = np.flatnonzero(summed_sizes > 0)
+    scaled = summed_misses[seen] * np.maximum(node_sizes[seen] / summed_sizes[seen], 1)[:, None]
+    return float(((scaled**2).sum() + 1e-300) / ((node_misses[seen] ** 2).sum() + 1e-300))

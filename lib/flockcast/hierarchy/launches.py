@@ -11,10 +11,10 @@ from flockcast.task import Task
 
 
 def launch_sums(batch: Batch, task: Task, first: int, end: int) -> Array:
-    """Return what `Launches.of` takes. The panel's history runs from period `first` to before `end`.
+    """Return [3] for `Launches.of`: the sums of recent launches' levels, of their squares, and of sales.
 
-    Its last year counts, or two horizons if those are longer, but not its first half: a series that
-    starts near the panel's own start may well be older.
+    The history runs from period `first` to before `end`. Recent means its last year, or two horizons
+    if those are longer, but never its first half: a series that starts early may well be older.
     """
     span = min(max(year_back(task.calendar, task.seasons), 2 * task.horizon), (end - first) // 2)
     batch = cleaned(batch.bare.take(task.levels_of(batch) == 0), task)

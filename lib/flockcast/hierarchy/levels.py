@@ -26,21 +26,21 @@ class Hierarchy:
     def nodes(self, attributes: Array) -> list[tuple[Array, list[str]]]:
         """Return, for each level, [n] the number of each series' node, and the nodes' keys."""
         rows = _parsed(attributes)
-        found = []
+        by_level = []
         for name, kept in zip(self.names, self.columns.tolist(), strict=True):
             numbers: dict[tuple[str | None, ...], int] = {}
             labels = (
-                tuple(one if keep else None for one, keep in zip(row[1:], kept, strict=True))
+                tuple(value if keep else None for value, keep in zip(row[1:], kept, strict=True))
                 for row in rows
             )
             owners = np.array(
                 [numbers.setdefault(label, len(numbers)) for label in labels], np.int64
             )
-            found.append((owners, [key_of([name, *label]) for label in numbers]))
-        return found
+            by_level.append((owners, [key_of([name, *label]) for label in numbers]))
+        return by_level
 
     def node_ids(self, attributes: Array) -> Array:
-        """Return [n, levels] a whole number that names each series' nodes. A node's own is among its."""
+        """Return [n, levels] the id of each row's node at each level. A node's row holds its own id too."""
         return np.column_stack(
             [hash_keys(keys, 0)[owners] for owners, keys in self.nodes(attributes)]
         )

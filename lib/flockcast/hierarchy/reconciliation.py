@@ -13,22 +13,30 @@ from scipy import sparse
 from flockcast.core.arrays import Array
 from flockcast.hierarchy.totals import sum_by
 
-_ROUNDS = 6
-_CLOSE = 1e-4
-_MOST_STEPS = 1000
+_ROUNDS = 6  # Each round is a pass over all series, so their number is bounded.
+_CLOSE = 1e-4  # In standard deviations. A smaller gap does not matter to any forecast.
+_MOST_STEPS = 1000  # A bound on the cost of conjugate gradients, should they converge slowly.
+_SOLVED = 1e-16  # The squared residual, as a share of the first, at which they stop.
+_LEAST_VARIANCE = 1e-6  # A node's, as a share of its series'. It keeps the system invertible.
 
 
 @dataclass(frozen=True)
 class Leaves:
-    """Series, with [n, levels] the numbers of their nodes."""
+    """The series at the bottom of the hierarchy."""
 
     nodes: Array
+    """[n, levels] the number of each series' node at each level."""
     forecasts: Array
+    """[n, horizon]"""
     variance: Array
+    """[n]"""
     limits: Array
+    """[n, 2] the lowest and the highest value that a forecast may take."""
     closed: Array | bool = False
+    """[n, horizon] true where a forecast stays exactly 0."""
 
     def moved(self, multipliers: Array) -> Array:
+        """Return [n, horizon] the reconciled forecasts for [nodes, horizon] multipliers."""
         pull = sum(multipliers[level] for level in self.nodes.T)
         moved = np.clip(
             self.forecasts + self.variance[:, None] * pull, self.limits[:, :1], self.limits[:, 1:]
@@ -44,7 +52,7 @@ class Leaves:
         return np.concatenate([nodes for nodes, _ in parts]), np.vstack([sums for _, sums in parts])
 
     def overlaps(self, count: int) -> sparse.coo_array:
-        """Return the variance of the series that each two nodes share, above the diagonal."""
+        """Return [count, count], upper triangular: the summed variance of the series that two nodes share."""
         series, levels = self.nodes.shape
         places = (self.nodes.ravel(), np.repeat(np.arange(series), levels))
         scaled = sparse.csr_array(
@@ -65,33 +73,35 @@ def reconcile(
     `sums(multipliers)` is a pass over the series. One round solves the problem without limits.
     Each further one hands what the limits cut off to the other series.
     """
-    shared = overlaps.diagonal()
-    own = np.maximum(variance, 1e-6 * shared + np.finfo(float).tiny)
-    system = sparse.csr_array(overlaps + overlaps.T + sparse.diags_array(own - shared))
+    series_variance = overlaps.diagonal()
+    node_variance = np.maximum(variance, _LEAST_VARIANCE * series_variance + np.finfo(float).tiny)
+    system = sparse.csr_array(
+        overlaps + overlaps.T + sparse.diags_array(node_variance - series_variance)
+    )
     multipliers = np.zeros(forecasts.shape)
-    totals, movable = sums(multipliers), (shared > 0)[:, None]
+    totals, movable = sums(multipliers), (series_variance > 0)[:, None]
     for _ in range(rounds):
-        gaps = (forecasts - own[:, None] * multipliers - totals) * movable
-        if (np.abs(gaps) <= _CLOSE * np.sqrt(own + shared)[:, None]).all():
+        gaps = (forecasts - node_variance[:, None] * multipliers - totals) * movable
+        if (np.abs(gaps) <= _CLOSE * np.sqrt(node_variance + series_variance)[:, None]).all():
             break
         multipliers += _solve(system, gaps)
         totals = sums(multipliers)
     return multipliers, totals
 
 
-def _solve(system: sparse.csr_array, right: Array) -> Array:
+def _solve(system: sparse.csr_array, gaps: Array) -> Array:
     """Conjugate gradients for all steps at once, on the system scaled to a diagonal of 1."""
     scale = sparse.diags_array(system.diagonal() ** -0.5)
-    system, residual = scale @ system @ scale, scale @ right
-    solution, direction = np.zeros(right.shape), residual.copy()
-    size = first = (residual**2).sum(axis=0)
+    system, residual = scale @ system @ scale, scale @ gaps
+    solution, direction = np.zeros(gaps.shape), residual.copy()
+    norm = first_norm = (residual**2).sum(axis=0)
     for _ in range(_MOST_STEPS):
-        if (size <= 1e-16 * first).all():
+        if (norm <= _SOLVED * first_norm).all():
             break
         image = system @ direction
-        step = size / np.maximum((direction * image).sum(axis=0), 1e-300)
+        step = norm / np.maximum((direction * image).sum(axis=0), 1e-300)
         solution += step * direction
         residual -= step * image
-        size, before = (residual**2).sum(axis=0), size
-        direction = residual + size / np.maximum(before, 1e-300) * direction
+        norm, previous_norm = (residual**2).sum(axis=0), norm
+        direction = residual + norm / np.maximum(previous_norm, 1e-300) * direction
     return np.asarray(scale @ solution)
