@@ -128,6 +128,13 @@ def test_an_unbiased_member_is_corrected_only_by_what_all_members_miss():
     assert learned.factors["members"][0] == pytest.approx([1, 1 / 0.6, 1, 1, 1], rel=0.02)
 
 
+def test_a_bias_that_one_shared_shock_explains_is_not_corrected():
+    members = pool_with([0.01] * 2)
+    members = replace(members, forecasts=members.forecasts * np.array([0.95, 0.5])[:, None])
+    learned, _ = Calibration.fit(members, COMBINERS.parse("mean"), Task(4, aim="mean"))
+    assert learned.factors["members"][0] == pytest.approx([1, 2], rel=0.015)
+
+
 def test_a_few_wild_series_do_not_flatten_the_weights_of_the_mean():
     """A series that had sold next to nothing and then takes off is missed by every member alike."""
     members = pool_with([0.05, 0.15])

@@ -57,6 +57,36 @@ def test_crossed_levels_of_very_unequal_nodes_match_the_dense_formula():
     )
 
 
+@pytest.mark.parametrize(
+    ("cap", "closed", "first", "expected"),
+    [(11, False, 10, [11, 19.5]), (np.inf, True, 0, [0, 25])],
+    ids=["capped", "closed"],
+)
+def test_what_one_series_cannot_take_goes_to_the_other(cap, closed, first, expected):
+    """A total of 40 is as sure as the second series' 10. They meet halfway, given the first series."""
+    leaves = Leaves(
+        nodes=np.zeros((2, 1), int),
+        forecasts=np.array([[first], [10.0]]),
+        variance=np.ones(2),
+        limits=np.array([[0, cap], [0, np.inf]]),
+        closed=np.array([[closed], [False]]),
+    )
+    multipliers, totals = reconcile(
+        np.array([[40.0]]), np.ones(1), leaves.overlaps(1), lambda pull: leaves.sums(pull)[1]
+    )
+    assert leaves.moved(multipliers)[:, 0] == pytest.approx(expected, abs=0.05)
+    assert totals.item() == pytest.approx(sum(expected), abs=0.05)
+
+
+@pytest.mark.parametrize(("squared_error", "expected"), [(0.4, True), (0.6, False)])
+def test_summing_must_halve_the_squared_error_of_the_total(squared_error, expected):
+    actual = np.array([[100.0], [50], [50]])
+    misses = np.array([[1], *[[np.sqrt(squared_error) / 2]] * 2])
+    hashes, zeros = np.arange(3), np.zeros(3, int)
+    held_out = {"hashes": hashes, "origins": zeros, "actual": actual, "forecasts": actual + misses}
+    assert sums_are_better(held_out, hashes, np.array([1, 0, 0]), zeros[:, None]) == expected
+
+
 @pytest.mark.parametrize(("of_series", "of_nodes", "expected"), [(0.1, 5, True), (3, 0.5, False)])
 def test_summing_is_chosen_only_if_the_series_are_far_better(of_series, of_nodes, expected):
     random, levels = np.random.default_rng(0), np.repeat([1, 0], [10, 100])

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import gamma
 
 from flockcast.core.batch import Batch
 from flockcast.ensemble.calibration import Calibration
@@ -144,3 +145,23 @@ def test_a_few_launches_that_took_off_do_not_blow_up_the_bands_of_all_young_seri
     low, high = errors_of(members_of([*settled, *young]), later).bounds(BAND).transpose(1, 0, 2)
     assert (low < 1.5).all()
     assert high.max() < 2000  # No more than the wildest launch has sold.
+
+
+def test_a_wide_band_around_a_low_forecast_leans_upwards():
+    """The errors are learned at a level of 100, and applied where they are large beside the level."""
+    random = np.random.default_rng(5)
+    past = window(random.gamma(100, 1, (600, 88)), 99.7)
+    later = window(random.gamma(4, 25, (600, 88)), gamma.median(4, scale=25))
+    shares = np.array([0.05, 0.95])
+    low, high = errors_of(past, later).bounds(shares).mean(axis=(0, 2))
+    true_low, median, true_high = gamma.ppf([0.05, 0.5, 0.95], 4, scale=25)
+    assert (high - median) / (median - low) == pytest.approx(
+        (true_high - median) / (median - true_low), rel=0.15
+    )
+
+
+def test_a_calm_validation_window_does_not_make_the_band_narrow():
+    """The noise is 10 in the history and 5 in the window. The band must not follow the window alone."""
+    random = np.random.default_rng(6)
+    history, calm = random.normal(100, 10, (300, 160)), random.normal(100, 5, (300, 8))
+    assert 7 * 1.28 < half_widths(window(np.hstack([history, calm]))).mean() < 10 * 1.28
