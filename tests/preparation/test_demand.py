@@ -36,8 +36,8 @@ def test_a_promotion_that_sold_out_early_keeps_its_size():
     _, rows = sold_out(np.where(promoted, 90, 20), stock=40)
     batch, task = pack(rows, **STOCK)
     demand = cleaned(batch, task).values.reshape(40, -1)
-    own = promoted[[int(key.strip('[]"')) for key in batch.keys]]
-    assert demand[own].mean() == pytest.approx(90, rel=0.08)
+    is_promoted = promoted[[int(key.strip('[]"')) for key in batch.keys]]
+    assert demand[is_promoted].mean() == pytest.approx(90, rel=0.08)
 
 
 @pytest.mark.parametrize("rate", [0.3, 12])
@@ -46,10 +46,14 @@ def test_an_empty_shelf_up_to_the_end_is_unknown_and_no_end_of_the_item(rate):
     stocked = np.ones((80, 140), bool)
     stocked[:, 40:60], stocked[::2, -25:] = False, False
     rows = noisy_panel(DAYS, random.poisson(rate, (80, 140)) * stocked, 0, in_stock=stocked)
-    outcome, at = forecast_in_memory(rows, horizon=7, aim="mean", **STOCK, **MEMBERS)
-    out = [at[str(one)] for one in range(0, 80, 2)]
-    assert outcome.forecasts[out].mean() == pytest.approx(rate, rel=0.12 if rate < 1 else 0.03)
-    assert all(one.startswith("out of stock: 45 periods") for one in outcome.batch.notes[out])
+    outcome, row_of = forecast_in_memory(rows, horizon=7, aim="mean", **STOCK, **MEMBERS)
+    out_of_stock = [row_of[str(item)] for item in range(0, 80, 2)]
+    assert outcome.forecasts[out_of_stock].mean() == pytest.approx(
+        rate, rel=0.12 if rate < 1 else 0.03
+    )
+    assert all(
+        notes.startswith("out of stock: 45 periods") for notes in outcome.batch.notes[out_of_stock]
+    )
 
 
 def test_the_demand_of_a_history_reads_nothing_after_its_cutoff():
@@ -57,7 +61,7 @@ def test_the_demand_of_a_history_reads_nothing_after_its_cutoff():
     changed = rows.assign(y=rows["y"] * np.where(rows["ds"] >= DAYS[-7], 9, 1))
     first, second = (
         cleaned(batch.hold_out(7), task)
-        for batch, task in (pack(one, **STOCK) for one in (rows, changed))
+        for batch, task in (pack(table, **STOCK) for table in (rows, changed))
     )
     np.testing.assert_array_equal(first.values, second.values)
     assert second.actual.mean() > 8 * first.actual.mean()
@@ -126,6 +130,8 @@ def test_both_engines_and_predict_give_the_same_demand(spark, tmp_path):
     for engine in ("local", "spark"):
         Forecaster(3, config=LOCAL, engine=engine, **STOCK).forecast(rows, tmp_path, run_id=engine)
     Forecaster(engine="local").predict(rows, tmp_path, run_id="again")
-    local, *others = (read_table(tmp_path, "forecasts", one) for one in ("local", "spark", "again"))
+    local, *others = (
+        read_table(tmp_path, "forecasts", run_id) for run_id in ("local", "spark", "again")
+    )
     for other in others:
         assert_same_forecasts(local, other)

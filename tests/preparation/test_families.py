@@ -38,9 +38,11 @@ def families(freq, periods, age, horizon):
 def test_a_young_item_has_its_familys_season_at_its_own_level(tmp_path, shape, options):
     truth, rows, end = families(*shape)
     Forecaster(shape[-1], config=CONFIG, **options).forecast(rows[rows["ds"] < end], tmp_path)
-    found = read_table(tmp_path, "forecasts")
-    found = found.sort_values(["store", "item", "step"]) if "store" in found else found
-    young = found["forecast"].to_numpy().reshape(40, -1)[:4]
+    forecasts = read_table(tmp_path, "forecasts")
+    forecasts = (
+        forecasts.sort_values(["store", "item", "step"]) if "store" in forecasts else forecasts
+    )
+    young = forecasts["forecast"].to_numpy().reshape(40, -1)[:4]
     assert young == pytest.approx(truth[:4, -shape[-1] :], rel=0.13)
 
 
@@ -53,7 +55,9 @@ def test_a_young_item_borrows_nothing_from_after_the_cutoff(tmp_path):
         Forecaster(6, config=CONFIG, static_col="item").backtest(
             table, tmp_path, windows=1, run_id=name
         )
-    plain, other = (read_table(tmp_path, "backtest_forecasts", one) for one in ("plain", "changed"))
+    plain, other = (
+        read_table(tmp_path, "backtest_forecasts", run_id) for run_id in ("plain", "changed")
+    )
     np.testing.assert_array_equal(plain["forecast"], other["forecast"])
     assert "young: " in read_table(tmp_path, "series", "plain")["notes"][0]
 

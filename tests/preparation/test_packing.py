@@ -50,9 +50,8 @@ def test_the_unit_of_timestamps_and_the_row_order_change_nothing(unit):
 
 def test_both_autumn_hours_are_kept():
     times = pd.date_range("2023-10-28", periods=72, freq="h", tz="Europe/Berlin")
-    assert pack(pd.DataFrame({"unique_id": "a", "ds": times, "y": range(72)}))[
-        0
-    ].values.tolist() == list(range(72))
+    batch, _ = pack(pd.DataFrame({"unique_id": "a", "ds": times, "y": range(72)}))
+    assert batch.values.tolist() == list(range(72))
 
 
 def test_a_block_of_nulls_keeps_the_season_aligned():

@@ -29,8 +29,8 @@ def links(*rows):
 def shares_of(output, run_id=None, shape=SHAPE[48:]):
     rows = read_table(output, "forecasts", run_id).query("store == 'north'")
     return {
-        item: (own["forecast"] / shape).round(3).unique().tolist()
-        for item, own in rows.groupby("item")
+        item: (item_rows["forecast"] / shape).round(3).unique().tolist()
+        for item, item_rows in rows.groupby("item")
     }
 
 
@@ -122,10 +122,10 @@ def test_both_engines_agree_and_predict_keeps_the_links(spark, tmp_path):
         forecaster.forecast(rows, tmp_path, run_id=engine)
     Forecaster(engine="local").predict(rows, tmp_path, run_id="again")
     local, *others = (
-        read_table(tmp_path, "forecasts", one).sort_values(
+        read_table(tmp_path, "forecasts", run_id).sort_values(
             ["item", "store", "step"], ignore_index=True
         )
-        for one in ("local", "spark", "again")
+        for run_id in ("local", "spark", "again")
     )
     assert local.query("item == 'b' and store == 'north'")["forecast"].tolist() == pytest.approx(
         SHAPE[48:], rel=0.03

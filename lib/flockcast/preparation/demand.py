@@ -1,8 +1,9 @@
 """From sales to demand, where the input says for what share of each period an item was in stock.
 
-A period's demand is its sales, and what would have sold while the shelf was empty. That part follows
-the series' rate: its sales per time in stock, nearby and at that place in the season. This is unbiased
-also where shelves empty because a day was good, which dividing by the share, or dropping the day, is not.
+A period's demand is its sales plus the sales that were lost while the shelf was empty. Lost sales
+follow the series' rate: its sales per time in stock, in nearby periods and at that place in the season.
+That estimate stays unbiased when shelves empty because a day was good. Dividing the sales by the
+share in stock, or dropping the day, would not.
 """
 
 from dataclasses import replace
@@ -19,17 +20,23 @@ from flockcast.core.timeline import Timeline
 from flockcast.preparation.siblings import unit_of
 from flockcast.task import Task
 
-_HALF_LIFE = 5.0  # Periods in stock, or two seasons if a season is a day or a week.
-# A place in the season is taken to be usual, as if it had shown that for this long and in so many sales.
+# The level weighs nearby periods by a half-life, counted in time in stock. It is two seasons in data
+# finer than weekly, and at least five periods, so that no single period sets the level.
+_HALF_LIFE_UNITS, _LEAST_HALF_LIFE = 2, 5.0
+# A seasonal index is shrunk towards 1, as if it had been 1 for so many periods and so many more sales.
 _PRIOR_PERIODS, _PRIOR_SALES = 0.5, 2.0
 # At most this much of a period's variance is common to all its hours. So ten good minutes make no record day.
 _MOST_COMMON = 0.9
-_SURPRISE = 2.0  # In standard deviations of a count.
-_ROUNDING_VARIANCE = 1 / 6
+_SURPRISE = (
+    2.0  # Standard deviations from its expectation, within which a count is put down to chance.
+)
+_ROUNDING_VARIANCE = 1 / 6  # What random rounding adds to the variance of a draw, on average.
+_LEAST_RELATIVE_VARIANCE = 1e-6  # A gamma distribution needs a variance above 0.
+_LEAST_EXPOSURE, _TINY = 1e-9, 1e-300  # These keep divisors above 0.
 
 
-class _Lost(NamedTuple):
-    """[N] what was demanded while the shelf was empty."""
+class _LostSales(NamedTuple):
+    """The [N] mean and variance of the demand while the shelf was empty."""
 
     mean: Array
     variance: Array
@@ -39,7 +46,7 @@ def lost_sales(batch: Batch, task: Task) -> Array:
     """Return [N] the demand that each period of a packed batch is expected to have missed."""
     if not batch.stock.shape[1]:
         return np.zeros(len(batch.values))
-    return _lost(batch, _shares(batch, task), task).mean
+    return _estimate_lost(batch, _shares(batch, task), task).mean
 
 
 def as_demand(batch: Batch, task: Task) -> Batch:
@@ -51,25 +58,28 @@ def as_demand(batch: Batch, task: Task) -> Batch:
         return batch
     actual = _held_out_demand(batch, task) if batch.actual_stock.size else batch.actual
     shares = _shares(batch, task)
-    never = (batch.reduce(np.add, batch.in_stock < shares) > 0) * batch.lengths
-    for text, counts in {
-        "out of stock: {} periods taken as unknown": batch.reduce(np.add, shares == 0),
-        "partly in stock: the lost sales of {} periods were added": batch.reduce(
-            np.add, (shares > 0) & (shares < 1) & batch.observed
-        ),
-        "sales while out of stock: {} periods kept as sold": batch.reduce(
-            np.add, _sold_without_stock(batch)
-        ),
-        "never in stock: the sales of its {} periods stand for its demand": never,
-    }.items():
-        batch = batch.noted_counts(counts, text)
     return replace(
-        batch,
+        _note_stock(batch, shares),
         values=_demand(batch, shares, task),
         observed=batch.observed & (shares > 0),
         stock=shares[:, None].astype(np.float32),
         actual=actual,
     )
+
+
+def _note_stock(batch: Batch, shares: Array) -> Batch:
+    never_in_stock = batch.reduce(np.add, batch.in_stock < shares) > 0
+    partly = (shares > 0) & (shares < 1) & batch.observed
+    for text, marked in {
+        "out of stock: {} periods taken as unknown": shares == 0,
+        "partly in stock: the lost sales of {} periods were added": partly,
+        "sales while out of stock: {} periods kept as sold": _sold_without_stock(batch),
+        "never in stock: the sales of its {} periods stand for its demand": never_in_stock[
+            batch.owners
+        ],
+    }.items():
+        batch = batch.noted_counts(batch.reduce(np.add, marked), text)
+    return batch
 
 
 def _sold_without_stock(batch: Batch) -> Array:
@@ -83,107 +93,142 @@ def stock_counts(batch: Batch) -> Array:
 
 
 def _shares(batch: Batch, task: Task) -> Array:
-    """Nothing tells the demand of a series that was never in stock. An ignored period is unknown anyway."""
+    """Return [N] the shares in stock, but 1 where lost sales are not to be estimated.
+
+    That is in a series that was never in stock, whose rate is unknown, and in ignored periods.
+    """
     shares = batch.in_stock
-    ever = batch.reduce(np.add, shares * batch.observed) > 0
-    return np.where(ever[batch.owners] & ~task.ignores(batch.periods), shares, 1)
+    ever_in_stock = batch.reduce(np.add, shares * batch.observed) > 0
+    return np.where(ever_in_stock[batch.owners] & ~task.ignores(batch.periods), shares, 1)
 
 
 def _held_out_demand(batch: Batch, task: Task) -> Array:
-    """The held-out values' demand may read the history, but not the other way round."""
-    rows = Timeline.of(batch, batch.actual.shape[1])
-    values = rows.joined(batch.values, batch.actual)
-    whole = replace(
+    """Return [n, horizon] the demand of the held-out periods, estimated from them and the history.
+
+    The history's own demand is estimated apart, so that no held-out value leaks into it.
+    """
+    timeline = Timeline.of(batch, batch.actual.shape[1])
+    values = timeline.joined(batch.values, batch.actual)
+    joined = replace(
         batch,
-        offsets=offsets_of(batch.lengths + rows.horizon),
+        offsets=offsets_of(batch.lengths + timeline.horizon),
         values=values,
         observed=np.isfinite(values),
-        stock=rows.joined(batch.in_stock, batch.actual_stock)[:, None],
+        stock=timeline.joined(batch.in_stock, batch.actual_stock)[:, None],
     )
-    return rows.ahead(_demand(whole, _shares(whole, task), task))
+    return timeline.ahead(_demand(joined, _shares(joined, task), task))
 
 
 def _demand(batch: Batch, shares: Array, task: Task) -> Array:
-    """Return [N]. The lost part of a period is drawn at random: its mean would make demand look calm."""
-    lost, demand = _lost(batch, shares, task), batch.values.copy()
-    whole = _is_whole(batch)[batch.owners]
-    partly = np.flatnonzero((shares > 0) & (lost.mean > 0))
-    mean, is_count = lost.mean[partly], whole[partly]
-    variance = np.maximum(lost.variance[partly] - _ROUNDING_VARIANCE * is_count, 1e-6 * mean**2)
-    first, second = _draws(batch, partly)
-    drawn = gammaincinv(mean**2 / variance, first) * variance / mean
-    demand[partly] += np.where(is_count, np.floor(drawn + second), drawn)
-    # Counts stay whole, and sparse demand sparse, while the sum stays as expected.
-    expected = lost.mean * (shares == 0)
-    for row in np.unique(batch.owners[(shares == 0) & whole]):
+    """Return [N] the sales plus the lost sales."""
+    lost, is_count = _estimate_lost(batch, shares, task), _is_count(batch)[batch.owners]
+    demand, partly = batch.values.copy(), np.flatnonzero((shares > 0) & (lost.mean > 0))
+    demand[partly] += _drawn_lost_sales(batch, lost, partly, is_count[partly])
+    out_of_stock = shares == 0
+    expected = lost.mean * out_of_stock
+    # Rounding the running sum keeps counts whole and sparse demand sparse, with the expected total.
+    for row in np.unique(batch.owners[out_of_stock & is_count]):
         span = batch.span(row)
         expected[span] = np.diff(expected[span].cumsum().round(), prepend=0)
-    return np.where(shares == 0, expected, demand)
+    return np.where(out_of_stock, expected, demand)
 
 
-def _draws(batch: Batch, places: Array) -> Array:
+def _drawn_lost_sales(batch: Batch, lost: _LostSales, places: Array, is_count: Array) -> Array:
+    """Return [places] draws from a gamma distribution. The means would make demand look too calm."""
+    mean = lost.mean[places]
+    variance = np.maximum(
+        lost.variance[places] - _ROUNDING_VARIANCE * is_count, _LEAST_RELATIVE_VARIANCE * mean**2
+    )
+    quantile, rounding = _uniform_draws(batch, places)
+    drawn = gammaincinv(mean**2 / variance, quantile) * variance / mean
+    return np.where(is_count, np.floor(drawn + rounding), drawn)
+
+
+def _uniform_draws(batch: Batch, places: Array) -> Array:
     """Return [2, places] uniform numbers that depend on the series and the period alone."""
     if not len(places):
         return np.empty((2, 0))
-    first = murmur(batch.periods[places], murmur(batch.hashes[batch.owners[places]]))
-    return (np.array([first, murmur(first)]) + 0.5) / 2**32
+    hashes = murmur(batch.periods[places], murmur(batch.hashes[batch.owners[places]]))
+    return (np.array([hashes, murmur(hashes)]) + 0.5) / 2**32
 
 
-def _is_whole(batch: Batch) -> Array:
+def _is_count(batch: Batch) -> Array:
+    """Return [n] true where all of a series' values are whole numbers."""
     return batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
 
 
-def _lost(batch: Batch, shares: Array, task: Task) -> _Lost:
-    """A period's own sales raise its rate as far as whole periods are good or bad, as in a promotion."""
-    exposure = shares * batch.observed
+def _estimate_lost(batch: Batch, shares: Array, task: Task) -> _LostSales:
+    """Estimate lost sales from the series' rate, moved towards the period's own rate while in stock.
+
+    The more of the variance is common to whole periods, as in promotions, the further the rate moves.
+    """
+    exposure, owners, is_count = shares * batch.observed, batch.owners, _is_count(batch)
     sales = np.where(exposure > 0, np.maximum(batch.values, 0), 0)
-    rates, owners = _rates(batch, sales, exposure, task), batch.owners
-    due = rates * exposure
-    dispersion = batch.reduce(np.add, (sales - due) ** 2) / (batch.reduce(np.add, due) + 1e-300)
-    # Counts vary by their mean through chance alone. Other amounts have no such unit.
-    common = np.where(_is_whole(batch), 1 - 1 / np.maximum(dispersion, 1), 1)
+    rates = _rates(batch, sales, exposure, task)
+    expected = rates * exposure
+    errors = sales - expected
+    dispersion = batch.reduce(np.add, errors**2) / (batch.reduce(np.add, expected) + _TINY)
+    # Chance alone gives counts a dispersion of 1, and the rest is common. Other amounts have no such unit.
+    common = np.where(is_count, 1 - 1 / np.maximum(dispersion, 1), 1)
     common = np.minimum(common, _MOST_COMMON)[owners]
-    trust = common / (common * exposure + 1 - common)
-    # A count far beyond chance shows an unusual day, however calm the series is otherwise.
-    chance = _SURPRISE**2 * np.maximum(sales, due) / ((sales - due) ** 2 + 1e-300)
-    surprise = (1 - np.minimum(chance, 1) ** 2) * _is_whole(batch)[owners]
-    trust = np.maximum(trust, surprise / np.maximum(exposure, 1e-9))
-    missed = (1 - shares) * (batch.observed | (shares == 0))
-    mean = missed * np.maximum(rates + trust * (sales - due), 0)
-    unknown = 1 - common + missed * common * (1 - trust * exposure)
-    return _Lost(mean, missed * unknown * dispersion[owners] * rates)
+    surprise = _surprise(sales, expected) * is_count[owners]
+    gain = np.maximum(
+        common / (common * exposure + 1 - common), surprise / np.maximum(exposure, _LEAST_EXPOSURE)
+    )
+    missed_share = (1 - shares) * (batch.observed | (shares == 0))
+    mean = missed_share * np.maximum(rates + gain * errors, 0)
+    unexplained = 1 - common + missed_share * common * (1 - gain * exposure)
+    return _LostSales(mean, missed_share * unexplained * dispersion[owners] * rates)
+
+
+def _surprise(sales: Array, expected: Array) -> Array:
+    """Return [N] 0 for a count that chance explains, rising to 1 for one far beyond chance.
+
+    Such a count shows an unusual period, however calm the series is otherwise.
+    """
+    explained = _SURPRISE**2 * np.maximum(sales, expected) / ((sales - expected) ** 2 + _TINY)
+    return 1 - np.minimum(explained, 1) ** 2
 
 
 def _rates(batch: Batch, sales: Array, exposure: Array, task: Task) -> Array:
     """Return [N] the demand of a whole period: a level, times an index of the shortest season."""
-    season = task.season_length
-    half_life = max(2 * unit_of(task), _HALF_LIFE)
+    half_life = max(_HALF_LIFE_UNITS * unit_of(task), _LEAST_HALF_LIFE)
     decay = 0.5 ** (exposure / half_life)
     level = _nearby_ratio(sales, exposure, decay, batch.offsets)
-    if season == 1:
+    if task.season_length == 1:
         return level
-    places = np.unique(batch.owners * season + batch.periods % season, return_inverse=True)[1]
-    prior = _PRIOR_PERIODS * batch.mean(level) + _PRIOR_SALES * _is_whole(batch) + 1e-300
-    sold, due = (
-        np.bincount(places, one)[places] + prior[batch.owners] for one in (sales, level * exposure)
-    )
-    index = sold / due
+    index = _seasonal_index(batch, sales, exposure, level, task.season_length)
     return _nearby_ratio(sales, exposure * index, decay, batch.offsets) * index
 
 
+def _seasonal_index(
+    batch: Batch, sales: Array, exposure: Array, level: Array, season_length: int
+) -> Array:
+    """Return [N] a series' sales at each place in the season, over what its level expects there."""
+    labels = batch.owners * season_length + batch.periods % season_length
+    places = np.unique(labels, return_inverse=True)[1]
+    prior = _PRIOR_PERIODS * batch.mean(level) + _PRIOR_SALES * _is_count(batch) + _TINY
+    sold = np.bincount(places, sales)[places] + prior[batch.owners]
+    expected = np.bincount(places, level * exposure)[places] + prior[batch.owners]
+    return sold / expected
+
+
 @compiled
-def _nearby_ratio(above: Array, below: Array, decay: Array, offsets: Array) -> Array:
-    """Return [N] the ratio of two sums, whose terms fade by the `decay` of the periods between."""
-    sums, weights = np.zeros(len(above)), np.zeros(len(above))
+def _nearby_ratio(sales: Array, exposure: Array, decay: Array, offsets: Array) -> Array:
+    """Return [N] the sales over the exposure around each period, faded by the `decay` of those between.
+
+    A forward pass sums each period and those before it. A backward pass adds those after, and divides.
+    """
+    sums, weights = np.zeros(len(sales)), np.zeros(len(sales))
     for series in range(len(offsets) - 1):
         total, weight = 0.0, 0.0
         for at in range(offsets[series], offsets[series + 1]):
-            total, weight = total * decay[at] + above[at], weight * decay[at] + below[at]
+            total, weight = total * decay[at] + sales[at], weight * decay[at] + exposure[at]
             sums[at], weights[at] = total, weight
         total, weight = 0.0, 0.0
         for at in range(offsets[series + 1] - 1, offsets[series] - 1, -1):
             total, weight = total * decay[at], weight * decay[at]
-            both = weights[at] + weight
-            sums[at] = (sums[at] + total) / both if both > 0 else 0.0
-            total, weight = total + above[at], weight + below[at]
+            both_sides = weights[at] + weight
+            sums[at] = (sums[at] + total) / both_sides if both_sides > 0 else 0.0
+            total, weight = total + sales[at], weight + exposure[at]
     return sums

@@ -1,11 +1,12 @@
 """A young series borrows the seasons that it has not seen from its family.
 
-Its family is the groups that it belongs to. Their signals give the shape of the years before its launch,
-which is put in front of its history, at its own level. So every member sees a season, and the
-series' own values replace the borrowed ones as they come.
+Its family is the groups that it belongs to. Their signals (see `siblings`) give a seasonal index for
+the years before its launch. That index, scaled to the series' level, is put in front of its history.
+So every member of the ensemble sees a season, and real values replace the borrowed ones over time.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,22 @@ from flockcast.preparation.siblings import USUAL_UNITS, unit_of
 from flockcast.task import Task
 
 _YOUNG_CYCLES = 1.5  # From this age on, a series shows its own season.
-_BORROWED_CYCLES = 3  # Its history is filled up to so many.
-_LEAST_INDEX = 0.05  # A family that hardly sold says little about the level of one series then.
-_RELIABLE = 0.25  # A shape of which less than this share repeats is flattened.
-_ANCHOR_BYTES = 8
+_BORROWED_CYCLES = 3  # A young series' history is filled up to so many, so that its season repeats.
+_LEAST_INDEX = 0.05  # A period in which the family hardly sold must not inflate the series' level.
+_RELIABLE = 0.25  # An index of whose variance less than this share repeats is flattened towards 1.
+_COMPARABLE_CYCLES = (
+    1.5  # With fewer, too little of an index can be compared with the cycle before.
+)
+_LEAST_VARIANCE, _TINY = 1e-12, 1e-300  # These keep divisors above 0.
+_HEADER_BYTES = 8  # An entry of `Batch.families` starts with its first period, as an int64.
+
+
+class _GroupSeason(NamedTuple):
+    seasonal_index: Array
+    """[periods] the group's sales over their trend, up to the series' end."""
+    weight: float
+    """It grows with the size and the regularity of the season."""
+    season_length: int
 
 
 @dataclass(frozen=True)
@@ -44,81 +57,94 @@ class Families:
             return [b""] * len(batch)
         sold = batch.observed & (batch.values != 0)
         launches = batch.reduce(np.minimum, np.where(sold, batch.periods, end))
-        young = (launches > self.earliest_cutoff - _YOUNG_CYCLES * seasons[-1]) & (
-            launches > self.first + unit_of(self.task)
-        )
+        may_be_young = launches > self.earliest_cutoff - _YOUNG_CYCLES * seasons[-1]
+        # A series that sells from the input's start has no earlier periods to borrow.
+        launched_later = launches > self.first + unit_of(self.task)
+        young = may_be_young & launched_later & (batch.lengths > 0)
         kept = min(end - self.earliest_cutoff + self.span, signals.shape[2])
-        anchor = np.int64(end - kept).tobytes()
+        header = np.int64(end - kept).tobytes()
         return [
-            anchor + own[:, -kept:].tobytes() if is_young else b""
-            for own, is_young in zip(signals, young & (batch.lengths > 0), strict=True)
+            header + family[:, -kept:].tobytes() if is_young else b""
+            for family, is_young in zip(signals, young, strict=True)
         ]
 
 
 def seasonal_indices(batch: Batch, task: Task) -> dict[int, Array]:
     """Return by row, for young series, their family's index in the periods up to the series' end."""
-    found: dict[int, Array] = {}
-    shapes: dict[bytes, tuple[Array, float, int]] = {}
+    indices: dict[int, Array] = {}
+    by_signal: dict[bytes, _GroupSeason] = {}  # Many series share a group.
     for row in np.flatnonzero(batch.families.astype(bool)):
-        stored = batch.families[row, 0]
-        anchor = int(np.frombuffer(stored, np.int64, 1)[0])
-        signals = np.frombuffer(stored, np.float16, offset=_ANCHOR_BYTES)
-        # Nothing after the series' end is read: in a backtest that is the future.
-        signals = signals.reshape(batch.siblings.shape[1], -1)[
-            :, : max(batch.ends[row] - anchor, 0)
-        ]
-        for one in signals:
-            if (key := one.tobytes()) not in shapes:
-                shapes[key] = _shape(one.astype(float), task)
-        index = _combined([shapes[one.tobytes()] for one in signals], batch.lengths[row])
+        groups = []
+        for signal in _family_signals(batch, int(row)):
+            if (key := signal.tobytes()) not in by_signal:
+                by_signal[key] = _group_season(signal.astype(float), task)
+            groups.append(by_signal[key])
+        index = _family_index(groups, batch.lengths[row])
         if len(index) > batch.lengths[row]:
-            found[int(row)] = index
-    return found
+            indices[int(row)] = index
+    return indices
 
 
-def _shape(signal: Array, task: Task) -> tuple[Array, float, int]:
-    """Return a group's sales over their trend, how much of that repeats, and the season's length."""
+def _family_signals(batch: Batch, row: int) -> Array:
+    """Return [groupings, periods] signals up to the series' end. In a backtest, later ones would leak."""
+    stored = batch.families[row, 0]
+    first = int(np.frombuffer(stored, np.int64, 1)[0])
+    signals = np.frombuffer(stored, np.float16, offset=_HEADER_BYTES)
+    return signals.reshape(batch.siblings.shape[1], -1)[:, : max(batch.ends[row] - first, 0)]
+
+
+def _group_season(signal: Array, task: Task) -> _GroupSeason:
+    """Estimate the longest season that a group's [periods] signal covers."""
     known = np.flatnonzero(np.isfinite(signal))
     seasons = task.seasons_within(len(known) + 1, 1)
     if not seasons or len(known) < 2:
-        return np.empty(0), 0.0, 0
-    season = round(seasons[-1])
+        return _GroupSeason(np.empty(0), 0.0, 0)
+    season_length = round(seasons[-1])
     # A group's first period has no signal, and is its own usual level.
     signal = np.nan_to_num(np.append(1, signal[known[0] :]), nan=1)
     sales = _sales_of(signal, USUAL_UNITS * unit_of(task))
-    index = (sales / np.maximum(centred_mean(sales, season), 1e-300))[-_BORROWED_CYCLES * season :]
-    # With under one and a half cycles, only smoothness tells a season from noise.
-    lag = season if len(index) >= 1.5 * season else 1
+    trend = np.maximum(centred_mean(sales, season_length), _TINY)
+    index = (sales / trend)[-_BORROWED_CYCLES * season_length :]
+    repeated, reliability = _repeated_variance(index, season_length)
+    flattened = 1 + min(reliability / _RELIABLE, 1) * (index - 1)
+    return _GroupSeason(flattened, (repeated * reliability**2) ** 2, season_length)
+
+
+def _repeated_variance(index: Array, season_length: int) -> tuple[float, float]:
+    """Return the variance of the index's root that repeats a season later, and its share of the whole."""
+    # In a short index, only smoothness tells a season from noise.
+    lag = season_length if len(index) >= _COMPARABLE_CYCLES * season_length else 1
     swings = np.sqrt(index) - np.sqrt(index).mean()
     repeated = max(np.mean(swings[lag:] * swings[:-lag]), 0)
-    reliability = min(repeated / (swings.var() + 1e-12), 1)
-    return (
-        1 + min(reliability / _RELIABLE, 1) * (index - 1),
-        (repeated * reliability**2) ** 2,
-        season,
-    )
+    return repeated, min(repeated / (swings.var() + _LEAST_VARIANCE), 1)
 
 
-def _combined(shapes: list[tuple[Array, float, int]], length: int) -> Array:
-    """Weigh the groups that reach back before the launch by how large and how regular their seasons are."""
-    longest = max(season for _, _, season in shapes)
+def _family_index(groups: list[_GroupSeason], length: int) -> Array:
+    """Return the weighted mean index of the groups that are older than a series of `length` periods.
+
+    It is empty if there is no such group, or if the series is not young.
+    """
+    longest = max(group.season_length for group in groups)
     usable = [
-        (index, weight)
-        for index, weight, season in shapes
-        if season == longest and len(index) > length and weight > 0
+        group
+        for group in groups
+        if group.season_length == longest
+        and len(group.seasonal_index) > length
+        and group.weight > 0
     ]
     if not usable or length >= _YOUNG_CYCLES * longest:
         return np.empty(0)
-    indices = np.full((len(usable), max(len(index) for index, _ in usable)), np.nan)
-    for row, (index, _) in zip(indices, usable, strict=True):
-        row[-len(index) :] = index
-    weights = np.array([weight for _, weight in usable])[:, None] + 0 * indices
+    indices = np.full((len(usable), max(len(group.seasonal_index) for group in usable)), np.nan)
+    for row, group in zip(indices, usable, strict=True):
+        row[-len(group.seasonal_index) :] = group.seasonal_index
+    # Adding `0 * indices` makes a group's weight NaN in the periods before its index begins.
+    weights = np.array([group.weight for group in usable])[:, None] + 0 * indices
     return np.asarray(np.nansum(indices * weights, axis=0) / np.nansum(weights, axis=0))
 
 
 @compiled
 def _sales_of(signal: Array, width: int) -> Array:
-    """Undo a signal: it is each period's sales over their mean in the `width` periods before."""
+    """Return [periods] sales that start at 1, from their ratios to the mean of the `width` periods before."""
     sales, usual = np.ones(len(signal)), 1.0
     for at in range(1, len(signal)):
         total = 0.0
@@ -130,26 +156,26 @@ def _sales_of(signal: Array, width: int) -> Array:
 
 
 def with_borrowed_history(batch: Batch, indices: dict[int, Array]) -> Batch:
-    """Return the batch with a longer history for the series of `indices`. Their covariates stay usual there."""
+    """Lengthen each series of `indices` backwards, to the length of its index.
+
+    In the added periods, its known covariates have their mean over its real history.
+    """
     lengths = batch.lengths.copy()
     lengths[list(indices)] = [len(index) for index in indices.values()]
     added, offsets = lengths - batch.lengths, offsets_of(lengths)
-    own = ranges(offsets[:-1] + added, batch.lengths)
+    real = ranges(offsets[:-1] + added, batch.lengths)
 
-    def extended(column: Array, usual: float) -> Array:
-        longer = np.full((offsets[-1], *column.shape[1:]), usual, column.dtype)
+    def extended(column: Array, fill: float) -> Array:
+        longer = np.full((offsets[-1], *column.shape[1:]), fill, column.dtype)
         if column.size:
-            longer[own] = column
+            longer[real] = column
         return longer
 
     values, known = extended(batch.values, 0), extended(batch.known, 0)
     for row, index in indices.items():
         earlier, span = slice(offsets[row], offsets[row] + added[row]), batch.span(row)
-        seen = batch.observed[span]
-        level = (
-            batch.values[span][seen].sum()
-            / np.maximum(index[added[row] :], _LEAST_INDEX)[seen].sum()
-        )
+        observed, real_index = batch.observed[span], np.maximum(index[added[row] :], _LEAST_INDEX)
+        level = batch.values[span][observed].sum() / real_index[observed].sum()
         values[earlier] = level * index[: added[row]]
         known[earlier] = mean_of_finite(batch.known[span], axis=0)
     return replace(

@@ -18,11 +18,11 @@ from flockcast.files.options import InputOptions
 @dataclass(frozen=True)
 class InputProfile:
     stamps: Array
-    """Sorted and distinct. Beyond two million, a sample with the first and the last."""
+    """[stamps] the times, sorted and distinct. Beyond two million, a sample with the first and the last."""
     totals: Array
-    """The sum of the finite values at each stamp."""
+    """[stamps] the sum of the finite values at each stamp."""
     values: Array
-    """Their number at each stamp."""
+    """[stamps] the number of finite values at each stamp."""
     rows: int
     checksum: int
 
@@ -32,20 +32,20 @@ class InputProfile:
         if not len(by_time):
             raise InputError("The input has no rows. Check the file or the query that made it.")
         by_time = by_time.sort_by("time")
-        found = {name: by_time[name].fill_null(0).to_numpy() for name in by_time.column_names}
-        if timeless := found["rows"][by_time["time"].is_null().to_numpy()].sum():
+        columns = {name: by_time[name].fill_null(0).to_numpy() for name in by_time.column_names}
+        if timeless := columns["rows"][by_time["time"].is_null().to_numpy()].sum():
             raise InputError(
                 f"{timeless:,} rows have no date or whole number in {options.time_col!r}. Fill "
                 "them, or remove them if they hold totals or notes. An empty cell is read as the label "
                 "above it only in a pivot table, which repeats no label."
             )
-        if nameless := found["nameless"].sum():
+        if nameless := columns["nameless"].sum():
             raise InputError(
                 f"{nameless:,} rows have no id in {', '.join(map(repr, options.id_col))}. Fill "
                 "them, or remove them if they hold totals."
             )
-        rows, checksum = (int(found[name].sum()) for name in ("rows", "checksum"))
-        return cls(found["time"], found["total"], found["values"], rows, checksum)
+        rows, checksum = (int(columns[name].sum()) for name in ("rows", "checksum"))
+        return cls(columns["time"], columns["total"], columns["values"], rows, checksum)
 
     def calendar(
         self,
@@ -57,8 +57,12 @@ class InputProfile:
         """Infer the calendar, and refuse one under which the rows make no history."""
         calendar = infer_calendar(self.stamps, clock, options.freq, zones, seasons, self.totals)
         if clock.kind == "naive" and options.timezone and options.duplicates == "error":
-            calendar = self._local(calendar, options)
-        ahead, show = calendar.clock.is_future(self.stamps), calendar.clock.show
+            calendar = self._in_timezone(calendar, options)
+        self._refuse_future_history(calendar.clock)
+        return calendar
+
+    def _refuse_future_history(self, clock: Clock) -> None:
+        ahead, show = clock.is_future(self.stamps), clock.show
         if ahead.all():
             raise InputError(
                 f"The whole history lies in the future, from {show(self.stamps[0])} on. Check "
@@ -69,24 +73,24 @@ class InputProfile:
                 f"The rows from {show(self.stamps[ahead][0])} on lie in the future and hold only "
                 "zeros, which would be learned as a collapse. Remove the periods still to come."
             )
-        return calendar
 
     def remarks(self, calendar: Calendar, options: InputOptions) -> list[str]:
-        clock, found = calendar.clock, []
+        """Say how the times were read, where the user may not expect it."""
+        clock, remarks = calendar.clock, []
         if str(clock):
-            found.append(f"the numbers in {options.time_col!r} are {clock}")
+            remarks.append(f"the numbers in {options.time_col!r} are {clock}")
         if isinstance(calendar.grid, FiscalGrid):
-            found.append(f"the dates mark {calendar.grid}")
+            remarks.append(f"the dates mark {calendar.grid}")
         if clock.kind == "local":
-            found.append(
+            remarks.append(
                 f"the times are local to {clock.zone}: a repeated hour is read in row order"
             )
         if (ahead := self.stamps[clock.is_future(self.stamps)]).size:
-            found.append(f"the history from {clock.show(ahead[0])} on lies after today")
-        return found
+            remarks.append(f"the history from {clock.show(ahead[0])} on lies after today")
+        return remarks
 
-    def _local(self, plain: Calendar, options: InputOptions) -> Calendar:
-        """Hours without a zone follow `--timezone`, unless they include one that it skips."""
+    def _in_timezone(self, plain: Calendar, options: InputOptions) -> Calendar:
+        """Read hours without a zone as local to `--timezone`, unless one of them does not exist there."""
         clock = Clock(kind="local", zone=options.timezone or "UTC")
         hourly = isinstance(plain.grid, EvenGrid) and plain.grid.step <= HOUR
         if hourly and (clock.of_instants(clock.instants(self.stamps)) == self.stamps).all():

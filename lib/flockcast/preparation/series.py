@@ -16,9 +16,11 @@ _INTERMITTENT_INTERVAL = 1.32
 _LAUNCH_CHANCE = 0.001  # Zeros at either end that are less likely than this are no pause.
 _RETURNED = 0.1  # Returns beyond this share of the sales are a part of the series.
 _FEWEST_VALUES = 3  # Fewer show neither a level nor its noise.
-_REPORTING_DELAY = (
-    2  # Periods by which a living series' last row may be late; in daily data, a week.
+_REPORTING_DELAY = 2  # Periods by which a living series' last row may be late.
+_ENDING_GAP_RATIO = (
+    2  # A last gap must be this many times any earlier one, or it may be another pause.
 )
+_RECENT_PERIODS = 1000  # Older values do not say whether a long series is intermittent now.
 
 
 def prepare(batch: Batch, task: Task) -> Batch:
@@ -28,8 +30,13 @@ def prepare(batch: Batch, task: Task) -> Batch:
 
 
 def cleaned(batch: Batch, task: Task) -> Batch:
-    batch = _drop_leading_gaps(as_demand(_without_ignored(batch, task), task))
-    return fill_gaps(_drop_before_launch(_without_returns(batch)), task)
+    """Return each series' demand since its launch, without gaps."""
+    batch = _without_ignored(batch, task)
+    batch = as_demand(batch, task)
+    batch = _drop_leading_gaps(batch)
+    batch = _without_returns(batch)
+    batch = _drop_before_launch(batch)
+    return fill_gaps(batch, task)
 
 
 def _without_ignored(batch: Batch, task: Task) -> Batch:
@@ -47,79 +54,79 @@ def before_ignored_end(batch: Batch, task: Task) -> Batch:
     """Cut off the ignored periods that a series ends with."""
     if not task.ignored:
         return batch
-    counted = np.arange(len(batch.values)) - batch.offsets[batch.owners] + 1
-    return batch.cut(
-        batch.reduce(np.maximum, counted * ~task.ignores(batch.periods)).astype(np.int64),
-        task.horizon,
-    )
+    return batch.cut(_length_through_last(batch, ~task.ignores(batch.periods)), task.horizon)
 
 
 def has_ended(batch: Batch, task: Task) -> Array:
-    """In a hierarchy, mark series whose last gap is longer than any before, and than a report's delay."""
+    """Return [n] true for a hierarchy's series whose last gap is too long for a pause or a late report."""
     if not task.aggregates:
         return np.zeros(len(batch), bool)
     batch = before_ignored_end(batch, task)
     batch = replace(batch, observed=batch.observed | (batch.in_stock == 0))
+    last_gaps = trailing_gaps(batch)
+    earlier_gaps = _longest_earlier_gaps(batch, last_gaps, task)
+    # Data with several seasons may be late by the shortest: daily data by a week.
+    delay = task.season_length if len(task.seasons) > 1 else _REPORTING_DELAY
+    return (last_gaps > _ENDING_GAP_RATIO * earlier_gaps) & (last_gaps > delay)
+
+
+def _longest_earlier_gaps(batch: Batch, last_gaps: Array, task: Task) -> Array:
+    """Return [n] the longest gap before the one that a series ends with. Ignored periods are no gap."""
     positions = np.arange(len(batch.values))
-    since = positions - np.maximum.accumulate(
-        np.where(batch.observed | task.ignores(batch.periods), positions, 0)
-    )
-    gaps = trailing_gaps(batch)
-    earlier = batch.reduce(
-        np.maximum, since * (positions < (batch.offsets[1:] - gaps)[batch.owners])
-    )
-    daily = len(task.seasons) > 1
-    return (gaps > 2 * earlier) & (gaps > (task.season_length if daily else _REPORTING_DELAY))
+    present = batch.observed | task.ignores(batch.periods)
+    since_present = positions - np.maximum.accumulate(np.where(present, positions, 0))
+    before_last_gap = positions < (batch.offsets[1:] - last_gaps)[batch.owners]
+    return batch.reduce(np.maximum, since_present * before_last_gap)
 
 
 def has_stopped(batch: Batch) -> Array:
-    """Return [n] how many zeros each series ends with, if so many are no coincidence."""
+    """Return [n] how many zeros each series ends with, if so many are no coincidence, or else 0."""
     zero = batch.values == 0
-    counted = np.arange(len(zero)) - batch.offsets[batch.owners] + 1
-    return _unlikely(
-        batch, zero, batch.lengths - batch.reduce(np.maximum, counted * ~zero).astype(np.int64)
-    )
+    return _unlikely_runs(batch, zero, batch.lengths - _length_through_last(batch, ~zero))
 
 
 def _without_returns(batch: Batch) -> Batch:
-    """A rare return does not make sparse demand a series that crosses zero."""
+    """Set rare negative values of sparse demand to 0, so that it is not taken to cross zero."""
     returned, sold = batch.values < 0, batch.values > 0
     if not returned.any():
         return batch
-    returns, sales = batch.reduce(np.add, returned), batch.reduce(np.add, sold)
-    back, gross = (
-        batch.reduce(np.add, np.where(one, np.abs(batch.values), 0)) for one in (returned, sold)
-    )
-    sparse = batch.reduce(np.add, batch.observed) > _INTERMITTENT_INTERVAL * (returns + sales)
+    return_counts, sale_counts = batch.reduce(np.add, returned), batch.reduce(np.add, sold)
+    units_returned = batch.reduce(np.add, np.where(returned, -batch.values, 0))
+    units_sold = batch.reduce(np.add, np.where(sold, batch.values, 0))
+    value_counts = batch.reduce(np.add, batch.observed)
+    sparse = value_counts > _INTERMITTENT_INTERVAL * (return_counts + sale_counts)
     # However few the sales are, one of the usual size may come back, if others remain.
-    rare = (back <= np.maximum(_RETURNED * gross, gross / np.maximum(sales, 1))) & (back < gross)
-    rows = np.flatnonzero(sparse & rare & (returns > 0))
-    values = np.where(returned & (sparse & rare)[batch.owners], 0.0, batch.values)
-    notes = [f"returns: {count:.0f} negative values taken as zero" for count in returns[rows]]
-    return replace(batch.noted(rows, notes), values=values)
+    allowed = np.maximum(_RETURNED * units_sold, units_sold / np.maximum(sale_counts, 1))
+    repaired = sparse & (units_returned <= allowed) & (units_returned < units_sold)
+    noted = batch.noted_counts(
+        return_counts * repaired, "returns: {} negative values taken as zero"
+    )
+    return replace(noted, values=np.where(returned & repaired[batch.owners], 0.0, batch.values))
 
 
 def is_intermittent(batch: Batch) -> Array:
-    """Mark non-negative series whose recent values are often zero."""
-    recent = batch.bare.tail(1000)
+    """Return [n] true for non-negative series whose recent values are often zero."""
+    recent = batch.bare.tail(_RECENT_PERIODS)
     demands = recent.reduce(np.add, recent.values != 0)
     return (recent.lengths > _INTERMITTENT_INTERVAL * demands) & (recent.reduce(np.minimum) >= 0)
 
 
 def is_modelled(batch: Batch) -> Array:
-    """Mark series that members run on. The others get a flat forecast."""
+    """Return [n] true for the series that members run on. The others get a flat forecast."""
     varies = batch.reduce(np.maximum) > batch.reduce(np.minimum)
     return varies & (batch.reduce(np.add, batch.observed) >= _FEWEST_VALUES)
 
 
 def _leading(batch: Batch, marked: Array) -> Array:
     """Return [n] how many marked values each series begins with."""
-    left = batch.offsets[batch.owners + 1] - np.arange(len(marked))
-    return batch.lengths - batch.reduce(np.maximum, left * ~marked).astype(np.int64)
+    remaining = batch.offsets[batch.owners + 1] - np.arange(len(marked))
+    return batch.lengths - batch.reduce(np.maximum, remaining * ~marked).astype(np.int64)
 
 
-def _drop(batch: Batch, counts: Array, text: str) -> Batch:
-    return batch.noted_counts(counts, text).tail(batch.lengths - counts)
+def _length_through_last(batch: Batch, marked: Array) -> Array:
+    """Return [n] each series' length up to and including its last marked value, or 0."""
+    positions = np.arange(len(marked)) - batch.offsets[batch.owners] + 1
+    return batch.reduce(np.maximum, positions * marked).astype(np.int64)
 
 
 def _drop_leading_gaps(batch: Batch) -> Batch:
@@ -136,13 +143,14 @@ def _drop_before_launch(batch: Batch) -> Batch:
     zero = batch.values == 0
     if not zero.any():
         return batch
-    return _drop(
-        batch, _unlikely(batch, zero, _leading(batch, zero)), "zeros before launch: {} left out"
-    )
+    counts = _unlikely_runs(batch, zero, _leading(batch, zero))
+    noted = batch.noted_counts(counts, "zeros before launch: {} left out")
+    return noted.tail(batch.lengths - counts)
 
 
-def _unlikely(batch: Batch, zero: Array, run: Array) -> Array:
-    """Return the lengths of the runs of zeros that the other zeros do not explain, or 0."""
-    later, zeros = batch.lengths - run, batch.reduce(np.add, zero) - run
-    chance = ((zeros + 1) / (later + 2)) ** run
-    return run * ((later - zeros >= _FEWEST_VALUES) & (chance < _LAUNCH_CHANCE))
+def _unlikely_runs(batch: Batch, zero: Array, runs: Array) -> Array:
+    """Return the [n] lengths of `runs` of zeros, but 0 where a series' other zeros explain its run."""
+    other_values, other_zeros = batch.lengths - runs, batch.reduce(np.add, zero) - runs
+    zero_rate = (other_zeros + 1) / (other_values + 2)  # Laplace's rule of succession.
+    has_evidence = other_values - other_zeros >= _FEWEST_VALUES
+    return runs * (has_evidence & (zero_rate**runs < _LAUNCH_CHANCE))
