@@ -14,7 +14,9 @@ from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch import Batch
 
 _NUMBERS = pa.list_(pa.float64())
+# A sparse row is the bytes of its entries: each a place in the row, and the value there.
 _ENTRY = np.dtype([("place", "<i4"), ("value", "<f8")])
+# The [N, columns] fields that are stored whole, each with a column of the table for its width.
 _DENSE = {
     "past": np.float64,
     "siblings": np.float16,
@@ -68,6 +70,7 @@ def flat(column: pa.ChunkedArray) -> Array:
 
 
 def matrix(column: pa.ChunkedArray) -> Array:
+    """Return [rows, elements] from a column of lists of equal length."""
     values = flat(column)
     return values.reshape(len(column), len(values) // max(len(column), 1))
 
@@ -80,40 +83,53 @@ def byte_rows(values: Array, offsets: Array) -> pa.BinaryArray:
 
 
 def from_bytes(column: pa.ChunkedArray, kind: DTypeLike) -> Array:
+    """Return the elements of a column of `byte_rows` as one writable buffer."""
     return np.frombuffer(bytearray().join(column.to_pylist()), kind)
 
 
-def _sparse_rows(values: Array, offsets: Array) -> pa.BinaryArray:
-    """`offsets` count the cells of `values`."""
-    places = np.flatnonzero(values != 0)
-    edges, entries = np.searchsorted(places, offsets), np.empty(len(places), _ENTRY)
-    entries["place"] = places - np.repeat(offsets[:-1], np.diff(edges))
-    entries["value"] = values.ravel()[places]
+def _encode_entries(places: Array, values: Array, edges: Array) -> pa.BinaryArray:
+    """Return sparse rows. Row `i` has the entries from `edges[i]` up to `edges[i + 1]`."""
+    entries = np.empty(len(places), _ENTRY)
+    entries["place"], entries["value"] = places, values
     return byte_rows(entries, edges)
 
 
+def _decode_entries(column: pa.ChunkedArray) -> tuple[Array, Array, Array]:
+    """Return the places, the values and the edges that `_encode_entries` took."""
+    entries = from_bytes(column, _ENTRY)
+    edges = offsets_of(pc.binary_length(column).to_numpy()) // _ENTRY.itemsize
+    return entries["place"], entries["value"], edges
+
+
+def _sparse_rows(values: Array, offsets: Array) -> pa.BinaryArray:
+    """Return a sparse row for each pair of `offsets` into the flattened `values`."""
+    cells = np.flatnonzero(values != 0)
+    edges = np.searchsorted(cells, offsets)
+    places = cells - np.repeat(offsets[:-1], np.diff(edges))
+    return _encode_entries(places, values.ravel()[cells], edges)
+
+
 def _from_sparse(column: pa.ChunkedArray, offsets: Array) -> Array:
-    entries, values = from_bytes(column, _ENTRY), np.zeros(offsets[-1])
-    counts = pc.binary_length(column).to_numpy() // _ENTRY.itemsize
-    values[np.repeat(offsets[:-1], counts) + entries["place"]] = entries["value"]
-    return values
+    """Return the flattened values that `_sparse_rows` took."""
+    places, values, edges = _decode_entries(column)
+    dense = np.zeros(offsets[-1])
+    dense[np.repeat(offsets[:-1], np.diff(edges)) + places] = values
+    return dense
 
 
 def sparse_bytes(matrix: sparse.csr_array) -> pa.BinaryArray:
-    """Return the entries of each row."""
-    entries = np.empty(matrix.nnz, _ENTRY)
-    entries["place"], entries["value"] = matrix.indices, matrix.data
-    return byte_rows(entries, matrix.indptr.astype(np.int64))
+    """Return a sparse row for each row of the matrix."""
+    return _encode_entries(matrix.indices, matrix.data, matrix.indptr.astype(np.int64))
 
 
 def sparse_matrix(column: pa.ChunkedArray, width: int) -> sparse.csr_array:
-    entries, edges = from_bytes(column, _ENTRY), offsets_of(pc.binary_length(column).to_numpy())
-    parts = entries["value"].copy(), entries["place"].copy(), edges // _ENTRY.itemsize
-    return sparse.csr_array(parts, (len(column), width))
+    """Return the [rows, width] matrix that `sparse_bytes` took."""
+    places, values, edges = _decode_entries(column)
+    return sparse.csr_array((values.copy(), places.copy(), edges), (len(column), width))
 
 
 def to_table(batch: Batch) -> pa.Table:
-    missing = np.flatnonzero(~batch.observed)
+    """Return a table of `SCHEMA`."""
     columns, steps = batch.known.shape[1], batch.future.shape[1]
     dense = []
     for name, kind in _DENSE.items():
@@ -125,9 +141,7 @@ def to_table(batch: Batch) -> pa.Table:
         batch.starts,
         batch.lengths,
         lists(batch.values, batch.offsets),
-        lists(
-            missing - batch.offsets[batch.owners[missing]], np.searchsorted(missing, batch.offsets)
-        ),
+        _missing_positions(batch),
         _sparse_rows(batch.known, batch.offsets * columns),
         _sparse_rows(batch.future, np.arange(len(batch) + 1) * steps * columns),
         np.full(len(batch), columns),
@@ -147,14 +161,27 @@ def to_table(batch: Batch) -> pa.Table:
     return pa.table(arrays, schema=SCHEMA)
 
 
-def from_table(table: pa.Table, bare: bool = False) -> Batch:
-    """A `bare` batch is without covariates and siblings, and far faster to make."""
-    offsets = offsets_of(table["length"].to_numpy())
+def _missing_positions(batch: Batch) -> pa.ListArray:
+    """Return for each series the positions that are not observed, counted from its start."""
+    missing = np.flatnonzero(~batch.observed)
+    positions = missing - batch.offsets[batch.owners[missing]]
+    return lists(positions, np.searchsorted(missing, batch.offsets))
+
+
+def _observed(missing: pa.ChunkedArray, offsets: Array) -> Array:
+    """Return [N] `Batch.observed` from the `_missing_positions`."""
     observed = np.ones(offsets[-1], bool)
-    gaps = pc.list_value_length(table["missing"]).to_numpy()
-    observed[np.repeat(offsets[:-1], gaps) + flat(table["missing"]).astype(np.int64)] = False
+    counts = pc.list_value_length(missing).to_numpy()
+    observed[np.repeat(offsets[:-1], counts) + flat(missing).astype(np.int64)] = False
+    return observed
+
+
+def from_table(table: pa.Table, bare: bool = False) -> Batch:
+    """Undo `to_table`. A `bare` batch is without covariates and siblings, and far faster to make."""
+    offsets = offsets_of(table["length"].to_numpy())
 
     def count(name: str) -> int:
+        """Return a width, which all rows share, or 0 for a field that is left out."""
         is_read = not bare or name == "stock_columns"
         return table[name][0].as_py() if len(table) and is_read else 0
 
@@ -174,7 +201,7 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
         starts=table["start"].to_numpy(),
         offsets=offsets,
         values=flat(table["values"]),
-        observed=observed,
+        observed=_observed(table["missing"], offsets),
         known=_from_sparse(table["known"], offsets * columns).reshape(offsets[-1], columns),
         future=future.reshape(len(table), steps, columns),
         static=matrix(table["static"]),
@@ -192,5 +219,5 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
 
 
 def nullable(values: Array) -> pa.Array:
-    """Users' tables hold null, not NaN."""
+    """Return the values with null for NaN, as users' tables hold them."""
     return pa.array(values, from_pandas=True)
