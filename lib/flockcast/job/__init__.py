@@ -1,1 +1,1 @@
-"""One run: its input, stages, record, progress and failures."""
+"""The life of one run: its checks, input, engine, record, progress and failures."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 from importlib.util import find_spec
 from os import PathLike
 
+import pyarrow as pa
+
 from flockcast.config.settings import Settings
 from flockcast.errors import InputError
 from flockcast.evaluation.metrics import POINT_METRICS
@@ -19,24 +21,27 @@ _FORECAST_COLUMNS = (
     r"|naive_error|mean_size|validation_error|history|last_year|changes|(cluster|global)_model_error"
 )
 _ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
+# In each of these tables, the columns that name a row's series, and its time if any, end before this one.
+_COLUMN_AFTER_KEYS = {
+    "forecasts": "step",
+    "backtest_forecasts": "step",
+    "series": "status",
+    "metrics": "member",
+    "lead_time_forecasts": "lead_time",
+    "summed_forecasts": "sum_by",
+}
 
 
 def check_options(command: str, settings: Settings, has_future: bool) -> None:
-    scoring = (_ERROR_COLUMNS, *POINT_METRICS) if command in ("backtest", "score") else ()
     if settings.mlflow and not find_spec("mlflow"):
         raise InputError("--mlflow needs MLflow. Install it with: pip install mlflow")
-    added = ["aggregate"] * bool(settings.aggregate) + ["lead_time"] * bool(settings.lead_time)
-    added += ["sum_by", "to_date", "complete"] * bool(settings.sum_by)
-    added += ["unit_value"] * bool(settings.value_col) + ["aggregate_values"] * bool(
-        settings.aggregate
-    )
-    added += ["component", "value"] * settings.explain
     if max(settings.lead_time, default=0) > settings.horizon:
         raise InputError(
             f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."
         )
+    reserved = _reserved_columns(command, settings)
     for name in (*settings.id_col, settings.time_col, *settings.level_columns):
-        if re.fullmatch("|".join([_FORECAST_COLUMNS, *scoring, *added]), name.lower()):
+        if re.fullmatch(reserved, name.lower()):
             raise InputError(
                 f"The output tables have a column {name!r} of their own. Rename yours."
             )
@@ -47,55 +52,90 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         )
 
 
+def _reserved_columns(command: str, settings: Settings) -> str:
+    """Return a regular expression for the columns that this run's tables add to the user's."""
+    names = [_FORECAST_COLUMNS]
+    if command in ("backtest", "score"):
+        names += [_ERROR_COLUMNS, *POINT_METRICS]
+    if settings.aggregate:
+        names += ["aggregate", "aggregate_values"]
+    if settings.lead_time:
+        names += ["lead_time"]
+    if settings.sum_by:
+        names += ["sum_by", "to_date", "complete"]
+    if settings.value_col:
+        names += ["unit_value"]
+    if settings.explain:
+        names += ["component", "value"]
+    return "|".join(names)
+
+
 def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None) -> None:
     """Runs accumulate in the same tables, so their id and time columns have to agree."""
     schemas = {table: store.schema(table) for table in TABLES}
-    ends = {
-        "forecasts": "step",
-        "backtest_forecasts": "step",
-        "series": "status",
-        "metrics": "member",
-        "lead_time_forecasts": "lead_time",
-        "summed_forecasts": "sum_by",
-    }
     if nodes and (schema := schemas["aggregate_forecasts"]):
-        for own in (one for one in (*nodes.ids, nodes.time) if one.name in schema.names):
-            if describe_columns([own]) != (theirs := describe_columns([schema.field(own.name)])):
-                raise InputError(
-                    f"{store.place('aggregate_forecasts')} holds runs with the column {theirs}, but this "
-                    f"input has {describe_columns([own])}. Choose another --output, or match that type."
-                )
-    for table, end in ends.items():
+        _check_node_columns(store, schema, nodes)
+    for table in _COLUMN_AFTER_KEYS:
         if schema := schemas[table]:
-            ours = describe_columns([*key_columns.ids, *[key_columns.time] * (end == "step")])
-            stored = list(schema)[: schema.names.index(end)]
-            theirs = describe_columns(one for one in stored if one.name != "run_id")
-            if ours != theirs:
-                raise InputError(
-                    f"{store.place(table)} holds runs with the columns {theirs}, but this input "
-                    f"has {ours}. Choose another --output, or match those names and types."
-                )
+            _check_key_columns(store, table, schema, key_columns)
+
+
+def _check_node_columns(store: Store, schema: pa.Schema, nodes: KeyColumns) -> None:
+    """Runs may have different levels, so only the columns that they share are compared."""
+    for column in (*nodes.ids, nodes.time):
+        if column.name not in schema.names:
+            continue
+        given, stored = describe_columns([column]), describe_columns([schema.field(column.name)])
+        if given != stored:
+            raise InputError(
+                f"{store.place('aggregate_forecasts')} holds runs with the column {stored}, but this "
+                f"input has {given}. Choose another --output, or match that type."
+            )
+
+
+def _check_key_columns(
+    store: Store, table: str, schema: pa.Schema, key_columns: KeyColumns
+) -> None:
+    after_keys = _COLUMN_AFTER_KEYS[table]
+    time = [key_columns.time] if after_keys == "step" else []
+    given = describe_columns([*key_columns.ids, *time])
+    leading = list(schema)[: schema.names.index(after_keys)]
+    stored = describe_columns(column for column in leading if column.name != "run_id")
+    if given != stored:
+        raise InputError(
+            f"{store.place(table)} holds runs with the columns {stored}, but this input "
+            f"has {given}. Choose another --output, or match those names and types."
+        )
 
 
 def check_destination(store: Store, to: str | PathLike[str]) -> Location:
     """Refuse a `--to` that would overwrite an input, or put a stray file into one or into a table."""
     place = store.engine.locate(to) if re.match(r"\w\w+:/", str(to)) else Location.of(to)
-    inputs = {
-        name
-        for record in read_records(store)
-        for name in record["details"].get("sources", [record["input"]])
-        if (name.startswith(f"{place.prefix}/") if place.prefix else "://" not in name)
+    protected = {
+        f"the input {name}": source for name, source in _inputs_beside(store, place).items()
     }
-    taken = {
-        f"the input {name}": replace(place, path=place.bucket + name.removeprefix(place.prefix))
-        if place.prefix
-        else Location.of(name)
-        for name in sorted(inputs)
-    }
-    taken |= {
-        f"the table {one}": one for one in map(store.folder_of, TABLES) if one and is_table(one)
-    }
-    for what, other in taken.items():
-        if place.within(other):
+    for folder in map(store.folder_of, TABLES):
+        if folder and is_table(folder):
+            protected[f"the table {folder}"] = folder
+    for what, location in protected.items():
+        if place.within(location):
             raise InputError(f"{to} would be written over or into {what}. Choose another --to.")
     return place
+
+
+def _inputs_beside(store: Store, place: Location) -> dict[str, Location]:
+    """Return by name the stored runs' inputs that are in the same bucket as `place`, or local like it."""
+    names = sorted(
+        {
+            name
+            for record in read_records(store)
+            for name in record["details"].get("sources", [record["input"]])
+        }
+    )
+    if not place.prefix:
+        return {name: Location.of(name) for name in names if "://" not in name}
+    return {
+        name: replace(place, path=place.bucket + name.removeprefix(place.prefix))
+        for name in names
+        if name.startswith(f"{place.prefix}/")
+    }

@@ -8,13 +8,13 @@ from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import CURRENT, Store
 
 _SCHEMA = pa.schema({"command": pa.string(), "finished_at": pa.timestamp("us", "UTC")})
-_UNVIEWED = ("runs", "models", "artifacts")
+_TABLES_WITHOUT_VIEW = ("runs", "models", "artifacts")
 
 
 def current_of(records: list[Record]) -> Record | None:
     return max(
         filter(has_forecasts, records),
-        key=lambda one: (input_end(one), one["finished_at"]),
+        key=lambda record: (input_end(record), record["finished_at"]),
         default=None,
     )
 
@@ -28,7 +28,7 @@ def find_current(store: Store) -> Record:
 
 
 def name_current(store: Store) -> None:
-    """Bring the table up to date. Another run may finish meanwhile, so look again after each commit."""
+    """Update the `current` table. Another run may finish meanwhile, so look again after each commit."""
     while True:
         record = current_of(visible_records(store))
         named = store.read_small(CURRENT).to_pylist() if store.schema(CURRENT) else []
@@ -40,4 +40,5 @@ def name_current(store: Store) -> None:
             continue
         row = pa.Table.from_pylist(wanted, _SCHEMA)
         retry_conflicts(store.stage(CURRENT, record["run_id"], row, alone=True))
-        store.show_current([one for one in record["details"]["tables"] if one not in _UNVIEWED])
+        tables = record["details"]["tables"]
+        store.show_current([table for table in tables if table not in _TABLES_WITHOUT_VIEW])

@@ -1,4 +1,4 @@
-"""Hold a table's covariates against those that the models learn, or have learned, from."""
+"""Compare a table's covariates with those that the models learn, or have learned, from."""
 
 import pyarrow as pa
 
@@ -7,8 +7,10 @@ from flockcast.files.formats.evidence import quoted
 from flockcast.preparation.covariates import Covariate, Covariates
 from flockcast.stages.rows import LongRows
 
-_MOST_VALUES = 1000
-_MOST_NAMED = 5
+_MOST_VALUES = 1000  # Only so many of a column's commonest values are brought to the driver.
+_MOST_NAMED = 5  # A remark stays one readable line.
+# If the training kept only the commonest categories, unseen ones are expected until they are the majority.
+_EXPECTED_UNSEEN_SHARE = 0.5
 
 
 def drift_remarks(rows: LongRows, covariates: Covariates, table: str) -> list[str]:
@@ -19,9 +21,11 @@ def drift_remarks(rows: LongRows, covariates: Covariates, table: str) -> list[st
             continue
         label = f"column {column.name!r} of {table}"
         if column.levels is not None:
-            remarks += _categories(rows.most_frequent(column.name, _MOST_VALUES), column, label)
+            remarks += _category_remarks(
+                rows.most_frequent(column.name, _MOST_VALUES), column, label
+            )
         elif rows.schema.field(column.name).type == pa.string():
-            remarks += _numbers(rows.most_frequent(column.name, _MOST_VALUES), column, label)
+            remarks += _number_remarks(rows.most_frequent(column.name, _MOST_VALUES), column, label)
     for name in rows.options.past_col:
         if rows.schema.field(name).type == pa.string():
             raise InputError(
@@ -30,7 +34,8 @@ def drift_remarks(rows: LongRows, covariates: Covariates, table: str) -> list[st
     return remarks
 
 
-def _numbers(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+def _number_remarks(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+    """Remark on text in a column of numbers, or refuse text that is no number."""
     for text in counts:
         try:
             column.codes(pa.array([text]))
@@ -44,17 +49,18 @@ def _numbers(counts: dict[str, int], column: Covariate, label: str) -> list[str]
     ]
 
 
-def _categories(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
-    levels, places = column.levels or (), {text: column.place_of(text) for text in counts}
+def _category_remarks(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+    """Remark on respelled and unseen categories. `counts` has the rows of each of the column's values."""
+    levels, codes = column.levels or (), {text: column.place_of(text) for text in counts}
     respelled = [
-        f"{quoted(text)} as {quoted(levels[at])}"
-        for text, at in places.items()
-        if at is not None and levels[at] != text
+        f"{quoted(text)} as {quoted(levels[code])}"
+        for text, code in codes.items()
+        if code is not None and levels[code] != text
     ]
-    remarks = [f"in {label}, read {', '.join(respelled[:_MOST_NAMED])}"] * bool(respelled)
-    unseen = [text for text, at in places.items() if at is None and text]
-    share = sum(map(counts.__getitem__, unseen)) / max(sum(counts.values()), 1)
-    if unseen and (share > 0.5 or not column.is_cut_short):
+    remarks = [f"in {label}, read {', '.join(respelled[:_MOST_NAMED])}"] if respelled else []
+    unseen = [text for text, code in codes.items() if code is None and text]
+    share = sum(counts[text] for text in unseen) / max(sum(counts.values()), 1)
+    if unseen and (share > _EXPECTED_UNSEEN_SHARE or not column.is_cut_short):
         remarks.append(
             f"{share:.1%} of the values in {label} were never seen in training, and have no effect: "
             f"{', '.join(map(quoted, unseen[:_MOST_NAMED]))}{' and more' * (len(unseen) > _MOST_NAMED)}"

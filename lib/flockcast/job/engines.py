@@ -27,7 +27,7 @@ def spark_engine(settings: Settings | None = None, places: Iterable[object] = ()
     from flockcast.engines.spark.engine import SparkEngine
     from flockcast.engines.spark.session import get_session
 
-    uris = [str(one) for one in places if isinstance(one, str) and "://" in one]
+    uris = [str(place) for place in places if isinstance(place, str) and "://" in place]
     return SparkEngine(get_session(settings.spark if settings else None, uris))
 
 
@@ -36,7 +36,7 @@ def engine_at_hand(settings: Settings | None = None) -> Engine:
     if spark_is_at_hand() and not (settings and settings.engine == "local"):
         return spark_engine()
     members = settings.members.values() if settings else []
-    return LocalEngine(Workers(processes=not all(one.suits_threads for one in members)))
+    return LocalEngine(Workers(processes=not all(member.suits_threads for member in members)))
 
 
 def local_rows(
@@ -45,41 +45,41 @@ def local_rows(
     settings: Settings,
     stored_rows: int = 0,
 ) -> list[LongRows] | None:
-    """Return the inputs in memory, unless Spark is to read them."""
-    width = 1 + len(settings.known_col) + len(settings.history_columns) + bool(settings.holidays)
-    forced = settings.engine == "local"
-    small = settings.engine == "auto"
-    if not isinstance(engine, LocalEngine) or not (
-        forced
-        or (
-            small
-            and sum(rows_in(source) for source, _ in sources) * width + stored_rows <= LOCAL_ROWS
-        )
-    ):
+    """Return the input, and the future table if any, in memory. Return None if Spark is to read them."""
+    if not isinstance(engine, LocalEngine) or not _runs_locally(sources, settings, stored_rows):
         return None
-    found: list[LocalRows] = []
-    for source, options in sources:
-        with about("--future", bool(found)):
-            found.append(LocalRows.of(source, options, engine.workers))
-    if name := found[0].unlike_spark:
-        if forced:
+    tables: list[LocalRows] = []
+    for index, (source, options) in enumerate(sources):
+        with about("--future", index > 0):
+            tables.append(LocalRows.of(source, options, engine.workers))
+    if column := tables[0].unlike_spark:
+        if settings.engine == "local":
             raise InputError(
-                f"Column {name!r} holds {found[0].schema.field(name).type}, which only Spark takes as an "
+                f"Column {column!r} holds {tables[0].schema.field(column).type}, which only Spark takes as an "
                 "id or a category. Turn it into text, or leave out engine=local."
             )
         return None
-    return list(found)
+    return list(tables)
+
+
+def _runs_locally(
+    sources: list[tuple[Source, InputOptions]], settings: Settings, stored_rows: int
+) -> bool:
+    if settings.engine != "auto":
+        return settings.engine == "local"
+    width = 1 + len(settings.known_col) + len(settings.history_columns) + bool(settings.holidays)
+    return sum(rows_in(source) for source, _ in sources) * width + stored_rows <= LOCAL_ROWS
 
 
 def spark_rows(engine: Engine, sources: list[tuple[Source, InputOptions]]) -> list[LongRows]:
     from flockcast.engines.spark.engine import SparkEngine
     from flockcast.engines.spark.sources import read_rows
 
-    found: list[LongRows] = []
-    for source, options in sources:
-        with about("--future", bool(found)):
-            found.append(read_rows(cast(SparkEngine, engine), source, options))
-    return found
+    tables: list[LongRows] = []
+    for index, (source, options) in enumerate(sources):
+        with about("--future", index > 0):
+            tables.append(read_rows(cast(SparkEngine, engine), source, options))
+    return tables
 
 
 @contextmanager

@@ -8,10 +8,10 @@ def experiment_id(name: str) -> str:
 
     try:
         client = MlflowClient()
-        known = client.get_experiment_by_name(name)
-        if known and known.lifecycle_stage != "active":
+        existing = client.get_experiment_by_name(name)
+        if existing and existing.lifecycle_stage != "active":
             raise ValueError("that experiment is deleted")
-        return known.experiment_id if known else client.create_experiment(name)
+        return existing.experiment_id if existing else client.create_experiment(name)
     except Exception as error:
         raise InputError(
             f"MLflow does not take the experiment {name!r}: {first_line(error)}. Check --mlflow and "

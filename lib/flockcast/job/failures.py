@@ -10,18 +10,21 @@ _FULL = r"No space left on device|Disk quota exceeded|File too large"
 _DENIED = r"Permission denied|Read-only file system|Mkdirs failed|AccessDenied|ACCESS_DENIED"
 _NO_BUCKET = r"[^\n]{0,200}(NoSuchBucket|NO_SUCH_BUCKET|UnknownStoreException)[^\n]{0,200}"
 _DAMAGED = r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_COLUMN_DATA_TYPE_MISMATCH)[.\w]*\] ([^\n]*)"
+_RAISED_IN_TASK = r"flockcast\.errors\.(Input|Run)Error: ([^\n]*)"
+_NO_MODULE = r"No module named '(flockcast|numba|pydantic|pyarrow|pandas)'"
 _AGAIN = "Earlier runs are whole. Start again with the same --run-id to continue."
 
 
 @contextmanager
 def explain_failures(output: str) -> Iterator[None]:
+    """Recognise a cause by the exception's text, since Spark hands on a task's failure as text."""
     try:
         yield
     except (InputError, RunError):
         raise
     except Exception as error:
         text = str(error)
-        if raised := re.search(r"flockcast\.errors\.(Input|Run)Error: ([^\n]*)", text):
+        if raised := re.search(_RAISED_IN_TASK, text):
             raise (InputError if raised[1] == "Input" else RunError)(raised[2]) from None
         if cause := re.search(_FULL, text):
             raise RunError(
@@ -33,11 +36,12 @@ def explain_failures(output: str) -> Iterator[None]:
             ) from error
         if cause := re.search(_NO_BUCKET, text):
             raise InputError(f"{cause[0].rstrip('.')}. Check the bucket's name.") from None
+        # A damaged file under `_work` is the run's own, and no fault of the input.
         if (damaged := re.search(_DAMAGED, text)) and "/_work/" not in damaged[2]:
             raise InputError(
                 f"{damaged[2].split(' SQLSTATE')[0]} Check that all input files are whole and have the same columns."
             ) from None
-        if cause := re.search(r"No module named '(flockcast|numba|pydantic|pyarrow|pandas)'", text):
+        if cause := re.search(_NO_MODULE, text):
             raise RunError(
                 f"The executors' Python lacks {cause[1]}. Ship the environment: see docs/deployment.md."
             ) from error

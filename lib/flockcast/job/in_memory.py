@@ -20,9 +20,9 @@ def pack_in_memory(
     def rows(frame: pd.DataFrame, options: InputOptions) -> LocalRows:
         return LocalRows.of(from_pandas(frame, options), options, Workers())
 
-    ahead = None if future is None else rows(future, settings.for_future())
-    found = read_input(rows(data, settings), ahead, settings, FromStoredRun())
+    future_rows = None if future is None else rows(future, settings.for_future())
+    input = read_input(rows(data, settings), future_rows, settings, FromStoredRun())
     try:
-        return MemoryPanel.of(found.packer.pack(found.by_series().collect())), found.task
+        return MemoryPanel.of(input.packer.pack(input.by_series().collect())), input.task
     except PackingError as refusal:
         raise InputError(str(refusal)) from None

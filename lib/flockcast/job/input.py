@@ -26,6 +26,8 @@ from flockcast.stages.rows import LongRows
 from flockcast.storage.workspace import Workspace
 from flockcast.task import Task
 
+_CHECKSUM_RANGE = 2**48  # Twelve hexadecimal digits keep a version short enough to read.
+
 
 @dataclass(frozen=True)
 class Input:
@@ -42,7 +44,7 @@ class Input:
 
     @property
     def spacing(self) -> str | None:
-        """The frequency that the timestamps have of themselves, whatever `--freq` says."""
+        """The frequency that is inferred from the timestamps alone, whatever `--freq` says."""
         try:
             return infer_calendar(self.profile.stamps, self.packer.calendar.clock).frequency
         except InputError:
@@ -56,12 +58,12 @@ class Input:
     def complete_periods(self) -> range:
         """The input's periods, without one at either end that its rows cover only in part."""
         first, last = self.packer.calendar.periods(self.profile.stamps[[0, -1]]).tolist()
-        partial = [one.period for one in self.packer.partial_periods]
+        partial = [edge.period for edge in self.packer.partial_periods]
         return range(first + (first in partial), last + 1 - (last in partial))
 
     @property
     def totals(self) -> dict[str, Any]:
-        """What a planner can hold against the source."""
+        """Counts, dates and the sum of what was read, for a planner to check against the source."""
         calendar, profile = self.packer.calendar, self.profile
         first, last = map(calendar.show, calendar.periods(profile.stamps[[0, -1]]))
         return {
@@ -76,7 +78,7 @@ class Input:
 
     @property
     def node_columns(self) -> KeyColumns | None:
-        """What names a node of the hierarchy, if there is one."""
+        """The columns that name a node of the hierarchy, if there is one."""
         options, schema = self.packer.options, self.rows.schema
         named = [(name, stored_type(schema.field(name).type)) for name in options.level_columns]
         ids = pa.schema([("aggregate", pa.string()), *named])
@@ -109,30 +111,13 @@ def read_input(
     profile = rows.profile(key_columns)
     calendar = inherited.calendar or _calendar(rows, profile, key_columns, settings, inherited)
     covariates = inherited.covariates or rows.covariates()
-    version = f"{profile.rows} rows, checksum {profile.checksum % 2**48:x}"
-    if future:
-        checksum = _check_future(future, key_columns, calendar, profile)
-        version += f", future {checksum % 2**48:x}"
+    future_checksum = _check_future(future, key_columns, calendar, profile) if future else None
     remarks = [*rows.reading.remarks, *profile.remarks(calendar, settings)]
     remarks += drift_remarks(rows, covariates, "the input") if inherited.covariates else []
     remarks += drift_remarks(future, covariates, "--future") if future else []
-    if {"GB", "UK"} & {one.upper() for one in covariates.countries(settings)[0]}:
-        remarks.append(
-            "the holidays of GB are England's; for others, give GB-SCT, GB-WLS or GB-NIR"
-        )
-    if future and not settings.known_col:
-        remarks.append("without a --known-col, --future only names the new series")
-    if settings.holidays and not settings.country_col and not settings.holidays.isupper():
-        remarks.append(
-            f"--holidays {settings.holidays} is a country; for a column of that name, also pass it as --static-col"
-        )
+    remarks += _option_remarks(settings, covariates, future is not None)
     task = settings.task(calendar, covariates, inherited.seasons or rows.reading.seasons)
-    periods = np.unique(calendar.periods(profile.stamps)) if task.ignored else np.empty(0)
-    if task.ignored and task.ignores(periods).all():
-        raise InputError("--ignore covers the whole input. Shorten it.")
-    for text, (first, last) in zip(settings.ignore, task.ignored, strict=True):
-        if last < periods[0] or first > periods[-1]:
-            remarks.append(f"--ignore {text} lies outside the input")
+    remarks += _check_ignored(settings, task, calendar, profile)
     return Input(
         rows=rows,
         future=future,
@@ -142,11 +127,50 @@ def read_input(
             unread_columns=rows.reading.unread_columns,
         ),
         task=task,
-        version=f"version {rows.version}, {version}" if rows.version else version,
+        version=_version(rows, profile, future_checksum),
         remarks=remarks,
         profile=profile,
         calendar_sums=settings.calendar_sums(calendar),
     )
+
+
+def _version(rows: LongRows, profile: InputProfile, future_checksum: int | None) -> str:
+    version = f"{profile.rows} rows, checksum {profile.checksum % _CHECKSUM_RANGE:x}"
+    if future_checksum is not None:
+        version += f", future {future_checksum % _CHECKSUM_RANGE:x}"
+    return f"version {rows.version}, {version}" if rows.version else version
+
+
+def _option_remarks(settings: Settings, covariates: Covariates, has_future: bool) -> list[str]:
+    """Point out the options that may not do what the user expects."""
+    remarks = []
+    if {"GB", "UK"} & {code.upper() for code in covariates.countries(settings)[0]}:
+        remarks.append(
+            "the holidays of GB are England's; for others, give GB-SCT, GB-WLS or GB-NIR"
+        )
+    if has_future and not settings.known_col:
+        remarks.append("without a --known-col, --future only names the new series")
+    if settings.holidays and not settings.country_col and not settings.holidays.isupper():
+        remarks.append(
+            f"--holidays {settings.holidays} is a country; for a column of that name, also pass it as --static-col"
+        )
+    return remarks
+
+
+def _check_ignored(
+    settings: Settings, task: Task, calendar: Calendar, profile: InputProfile
+) -> list[str]:
+    """Refuse an `--ignore` that covers the whole input. Return a remark on each range that misses it."""
+    if not task.ignored:
+        return []
+    periods = np.unique(calendar.periods(profile.stamps))
+    if task.ignores(periods).all():
+        raise InputError("--ignore covers the whole input. Shorten it.")
+    return [
+        f"--ignore {text} lies outside the input"
+        for text, (first, last) in zip(settings.ignore, task.ignored, strict=True)
+        if last < periods[0] or first > periods[-1]
+    ]
 
 
 def _calendar(
@@ -170,9 +194,9 @@ def _check_future(
     calendar: Calendar,
     past: InputProfile,
 ) -> int:
-    """Return the checksum of the future table, if it goes with the input."""
+    """Refuse a future table that does not continue the input. Return its checksum."""
     times = key_columns.time, KeyColumns.of(future.schema, future.options).time
-    kinds = [clock_kind(one.type) for one in times]
+    kinds = [clock_kind(column.type) for column in times]
     if kinds[0] != kinds[1] and set(kinds) != {"date", "naive"}:
         raise InputError(
             f"Column {times[0].name!r} has {kinds[0]} times in the input but {kinds[1]} times "

@@ -16,6 +16,7 @@ from flockcast import __version__
 from flockcast.config.settings import Settings
 from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame
+from flockcast.engines.interface import Engine
 from flockcast.engines.local.engine import LocalEngine
 from flockcast.errors import InputError, RunError
 from flockcast.files.options import InputOptions
@@ -31,9 +32,12 @@ from flockcast.job.record import STATUSES, Record, visible_records
 from flockcast.job.successors import links_of
 from flockcast.preparation.links import Links
 from flockcast.stages.results import SeriesCounts
+from flockcast.storage.location import Location
 from flockcast.storage.sources import Data, Source, name_of, open_source, place_of
 from flockcast.storage.store import Store
 from flockcast.storage.workspace import LAYOUT, Workspace, short_hash
+
+_LONGEST_RUN_ID = 100  # Every row of every table carries the id.
 
 
 class TooManyFallbacks(RunError):
@@ -42,6 +46,8 @@ class TooManyFallbacks(RunError):
 
 @dataclass(frozen=True)
 class Request:
+    """The tables and places that a command was given."""
+
     data: Data
     output: str | PathLike[str]
     future: Data | None = None
@@ -51,6 +57,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Job:
+    """A run that has passed its checks, with all that its stages need."""
+
     command: str
     run_id: str
     request: Request
@@ -70,15 +78,10 @@ class Job:
     ) -> str:
         """Commit the tables, and return the id that they are under.
 
-        A failed run keeps its reasons under another id if a finished run has its own.
+        `fields` go into the details of the run's record, except `status` and `model_run`, which are columns.
         """
-        record, run_id = self._record(counts, fields | {"tables": [*tables, "runs"]}), self.run_id
-        if record["status"] == "failed":
-            good = [
-                one["run_id"] for one in visible_records(self.store) if one["status"] == "finished"
-            ]
-            while run_id in good:
-                run_id += ".failed"
+        record = self._record(counts, fields | {"tables": [*tables, "runs"]})
+        run_id = self._failed_run_id() if record["status"] == "failed" else self.run_id
         started = time.monotonic()
 
         def timing() -> Record:
@@ -87,6 +90,14 @@ class Job:
 
         with self.progress.stage("write"):
             publish(self.store, run_id, record, tables, self.workspace.check_owner, timing)
+        return run_id
+
+    def _failed_run_id(self) -> str:
+        """Return an id under which a failed run replaces no finished one."""
+        records, run_id = visible_records(self.store), self.run_id
+        finished = {record["run_id"] for record in records if record["status"] == "finished"}
+        while run_id in finished:
+            run_id += ".failed"
         return run_id
 
     def _record(self, counts: SeriesCounts, fields: dict[str, object]) -> Record:
@@ -117,8 +128,8 @@ class Job:
             **{f"series_{name}": counts.statuses[name] for name in STATUSES},
             "note_counts": dict(counts.notes.most_common()),
         }
-        own = {name: fields.pop(name) for name in ("status", "model_run") if name in fields}
-        return record | own | {"details": details | self.facts | fields}
+        columns = {name: fields.pop(name) for name in ("status", "model_run") if name in fields}
+        return record | columns | {"details": details | self.facts | fields}
 
 
 @contextmanager
@@ -129,23 +140,12 @@ def start_job(
     inherited: FromStoredRun | None = None,
 ) -> Iterator[Job]:
     """Check all that can be checked, and profile the input. A job that ends well leaves no working data."""
-    progress, run_id, inherited = (
-        Progress(),
-        named_run(request.run_id),
-        inherited or FromStoredRun(),
-    )
+    progress, run_id = Progress(), named_run(request.run_id)
+    inherited = inherited or FromStoredRun()
     check_options(command, settings, request.future is not None)
     settings = settings if command == "score" else settings.pinned()
-    engine, given = engine_at_hand(settings), [(request.data, cast(InputOptions, settings))]
-    given += [(request.future, settings.for_future())] * (request.future is not None)
-    sources: list[tuple[Source, InputOptions]] = []
-    for data, options in given:
-        with about("--future", bool(sources)):
-            sources.append((open_source(data, options, engine.locate), options))
-    places = [
-        place_of(data, source, engine.locate)
-        for (data, _), (source, _) in zip(given, sources, strict=True)
-    ]
+    engine = engine_at_hand(settings)
+    sources, places = _open_sources(request, settings, engine)
     with explain_failures(str(request.output)):
         links = links_of(request.successors, settings, engine, inherited.links)
         rows = local_rows(engine, sources, settings, inherited.stored_rows)
@@ -153,45 +153,71 @@ def start_job(
             # What can be refused without the sources is refused before the JVM starts.
             check_ready(command, settings, Output.of(engine, request.output), [])
             with progress.stage("start"):
-                engine = spark_engine(settings, [*map(str, filter(None, places)), request.output])
+                engine = spark_engine(settings, [*map(str, places), request.output])
         output = Output.of(engine, request.output)
         if warning := output.store.warning():
             progress.say(f"Warning: {warning}.")
-        output.check_apart([place for place in places if place])
+        output.check_apart(places)
         workspace = output.workspace(short_hash(run_id))
         with running(engine):
             with progress.stage("read"):
                 check_ready(command, settings, output, [source for source, _ in sources])
-                found, *ahead = rows or spark_rows(engine, sources)
-                input = read_input(found, next(iter(ahead), None), settings, inherited)
+                history, *future = rows or spark_rows(engine, sources)
+                input = read_input(history, future[0] if future else None, settings, inherited)
                 check_tables(output.store, input.key_columns, input.node_columns)
-            parts = [command, inherited.fingerprint, __version__, LAYOUT, input.version]
-            parts += [str(input.key_columns), repr(input.task), repr(links)]
-            relevant = settings.stored() | {"max_fallback": None, "mlflow": None}
-            workspace.fingerprint = short_hash(json.dumps([*parts, relevant]))
-            names = [str(place) for place in places if place]
+            workspace.fingerprint = _fingerprint(command, settings, inherited, input, links)
             with holding(workspace, run_id, progress):
                 yield Job(
-                    command,
-                    run_id,
-                    request,
-                    settings,
-                    input,
-                    output.store,
-                    workspace,
-                    progress,
-                    names,
-                    links,
+                    command=command,
+                    run_id=run_id,
+                    request=request,
+                    settings=settings,
+                    input=input,
+                    store=output.store,
+                    workspace=workspace,
+                    progress=progress,
+                    sources=[str(place) for place in places],
+                    links=links,
                 )
+
+
+def _open_sources(
+    request: Request, settings: Settings, engine: Engine
+) -> tuple[list[tuple[Source, InputOptions]], list[Location | str]]:
+    """Open the input, and the future table if any. Also return the places of those that have one."""
+    tables = [(request.data, cast(InputOptions, settings))]
+    if request.future is not None:
+        tables.append((request.future, settings.for_future()))
+    sources: list[tuple[Source, InputOptions]] = []
+    for index, (data, options) in enumerate(tables):
+        with about("--future", index > 0):
+            sources.append((open_source(data, options, engine.locate), options))
+    places = [
+        place_of(data, source, engine.locate)
+        for (data, _), (source, _) in zip(tables, sources, strict=True)
+    ]
+    return sources, [place for place in places if place]
+
+
+def _fingerprint(
+    command: str, settings: Settings, inherited: FromStoredRun, input: Input, links: Links
+) -> str:
+    """Hash all that the working data depends on. A later attempt reuses that data if its hash is the same."""
+    parts = [command, inherited.fingerprint, __version__, LAYOUT, input.version]
+    parts += [str(input.key_columns), repr(input.task), repr(links)]
+    relevant = settings.stored() | {"max_fallback": None, "mlflow": None}
+    return short_hash(json.dumps([*parts, relevant]))
 
 
 @contextmanager
 def holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[None]:
+    """Claim the workspace, and clear it afterwards unless another attempt could continue from it."""
     workspace.claim()
     try:
         yield
     except BaseException as error:
-        workspace.check_owner()  # The successor's cleaning may be what failed this one.
+        # If a later attempt has taken the workspace over, its cleaning may have caused this error.
+        workspace.check_owner()
         if isinstance(error, InputError | TooManyFallbacks):
             workspace.clear()  # The input or the settings must change: nothing is reusable.
         else:
@@ -202,12 +228,16 @@ def holding(workspace: Workspace, run_id: str, progress: Progress) -> Iterator[N
 
 
 def named_run(given: str | None) -> str:
+    """Return the user's run id if it is valid, or a new one if none is given."""
     if given is None:
         return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid4().hex[:6]}"
     if not (
-        isinstance(given, str) and 0 < len(given) <= 100 and given.isprintable() and given.strip()
+        isinstance(given, str)
+        and 0 < len(given) <= _LONGEST_RUN_ID
+        and given.isprintable()
+        and given.strip()
     ):
         raise InputError(
-            "--run-id must be 1 to 100 printable characters, such as nightly-2024-01-31."
+            f"--run-id must be 1 to {_LONGEST_RUN_ID} printable characters, such as nightly-2024-01-31."
         )
     return given

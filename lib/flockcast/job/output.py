@@ -19,6 +19,7 @@ from flockcast.storage.workspace import FolderWorkspace, Workspace
 class Output:
     store: Store
     home: Location | str
+    """A folder, or the name of a schema in the catalog."""
 
     @classmethod
     def of(cls, engine: Engine, output: str | PathLike[str]) -> "Output":
@@ -52,7 +53,7 @@ class Output:
         """Refuse to write over an input, or under one, where the next run would read our files."""
         for name in inputs:
             if isinstance(self.home, Location) and isinstance(name, Location):
-                clashes = any((self.home / one).within(name) for one in (*TABLES, "_work"))
+                clashes = any((self.home / folder).within(name) for folder in (*TABLES, "_work"))
             else:
                 clashes = name in [f"{self.home}.`{table}`" for table in TABLES]
             if clashes:

@@ -19,6 +19,8 @@ from flockcast.job.record import (
 from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import TABLES, Commit, Store
 
+_RESULT_TABLES = tuple(name for name in TABLES if name != "runs")
+
 
 def publish(
     store: Store,
@@ -28,7 +30,10 @@ def publish(
     check_owner: Callable[[], None],
     timing: Callable[[], Record],
 ) -> None:
-    """The run is marked `writing` until its last table is there, and then gets its `timing`."""
+    """Commit the tables and the record. The run's status is `writing` until its last table is there.
+
+    `check_owner` raises if another attempt has taken the run over. `timing` gives the record's last fields.
+    """
     commits = {name: store.stage(name, run_id, rows) for name, rows in tables.items()}
 
     def as_owner(commit: Commit) -> None:
@@ -38,15 +43,15 @@ def publish(
 
         retry_conflicts(attempt)
 
-    earlier = next((one for one in read_records(store) if one["run_id"] == run_id), None)
-    kept = _pinned(store, earlier) if earlier else None
+    earlier = next((stored for stored in read_records(store) if stored["run_id"] == run_id), None)
+    kept = _last_finished(store, earlier) if earlier else None
     columns = {name: rows.schema.names for name, rows in tables.items()}
     record = record | {"details": record["details"] | {"columns": columns}}
     details = record["details"] | ({"replaces": kept} if kept else {})
     writing = record | {"status": "writing", "details": details}
     as_owner(partial(write_record, store, run_id, writing))
     try:
-        for name in TABLES[:-1]:
+        for name in _RESULT_TABLES:
             if name in commits:
                 as_owner(commits[name])
             elif earlier and store.schema(name):
@@ -63,20 +68,20 @@ def publish(
 
 
 def roll_back(store: Store, kept: Record) -> None:
-    """Give a run whose replacement stopped halfway its own rows again."""
+    """Restore the rows and the record of the run `kept`, whose replacement stopped halfway."""
     run_id, versions = kept["run_id"], kept["versions"]
-    for name in filter(store.schema, TABLES[:-1]):
+    for name in filter(store.schema, _RESULT_TABLES):
         if name not in versions:
             store.delete(name, run_id)
         elif store.version(name) != versions[name]:
             rows = run_table(store, kept, name)
-            store.replace(
-                name, run_id, rows.select(*(one for one in rows.schema.names if one != "run_id"))
-            )
+            columns = [column for column in rows.schema.names if column != "run_id"]
+            store.replace(name, run_id, rows.select(*columns))
     write_record(store, run_id, kept)
 
 
-def _pinned(store: Store, record: Record) -> Record | None:
+def _last_finished(store: Store, record: Record) -> Record | None:
+    """Return the last finished run of this id, if any, with the table `versions` that hold its rows."""
     if record["status"] != "finished":
         return predecessor(record)
     written = set(record["details"]["tables"]) - {"runs"}

@@ -1,4 +1,4 @@
-"""Fail first: try the output, the executors and MLflow before the input is read."""
+"""Fail early: try the output, the executors and MLflow before the input is read."""
 
 from __future__ import annotations
 
@@ -28,21 +28,14 @@ _WRITTEN = {
 
 def check_ready(command: str, settings: Settings, output: Output, sources: list[Source]) -> None:
     engine, packages = output.store.engine, _packages(command, settings)
-    asked = ["aggregate_forecasts"] * bool(settings.aggregate) + ["lead_time_forecasts"] * bool(
-        settings.lead_time
-    )
-    asked += ["explanations"] * settings.explain
-    if settings.sum_by:
-        asked += ["summed_forecasts", *["aggregate_summed_forecasts"] * bool(settings.aggregate)]
     with output.opening():
-        for table in (*_WRITTEN[command], *asked, "runs"):
+        for table in (*_WRITTEN[command], *_optional_tables(settings), "runs"):
             output.store.check_free(table)
         probe = output.workspace(short_hash(uuid4().hex))
         probe.claim()
     try:
         if getattr(engine, "is_one_machine", True):
-            for name in (one for one in packages if not find_spec(one)):
-                raise missing_package(name, packages[name], "this Python")
+            _check_installed(packages)
             start_compiling()
         else:
             from flockcast.engines.spark.executors import check_executors
@@ -52,6 +45,23 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
         probe.clear()
     if settings.mlflow:
         experiment_id(settings.mlflow)
+
+
+def _optional_tables(settings: Settings) -> list[str]:
+    asked = {
+        "aggregate_forecasts": settings.aggregate,
+        "lead_time_forecasts": settings.lead_time,
+        "explanations": settings.explain,
+        "summed_forecasts": settings.sum_by,
+        "aggregate_summed_forecasts": settings.sum_by and settings.aggregate,
+    }
+    return [table for table, is_asked in asked.items() if is_asked]
+
+
+def _check_installed(packages: dict[str, str]) -> None:
+    for name, needed_by in packages.items():
+        if not find_spec(name):
+            raise missing_package(name, needed_by, "this Python")
 
 
 def _packages(command: str, settings: Settings) -> dict[str, str]:
@@ -74,8 +84,8 @@ def _local_paths(output: Output, probe: str, sources: list[Source]) -> dict[str,
             place = source.files[0] if isinstance(source, TextFiles) else source.place
             places["--input", place] = place
     return {
-        seen.path: f"{option} {place} is on the driver's disk, which the executors do not share. "
+        probed.path: f"{option} {place} is on the driver's disk, which the executors do not share. "
         "Use shared storage, such as an s3:// path, or the catalog."
-        for (option, place), seen in places.items()
-        if seen.for_spark.startswith("file:")
+        for (option, place), probed in places.items()
+        if probed.for_spark.startswith("file:")
     }

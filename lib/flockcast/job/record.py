@@ -40,14 +40,15 @@ _SCHEMA = pa.schema(
         "details": pa.string(),
     }
 )
-_JSON = ("configuration", "details")
+_JSON_COLUMNS = ("configuration", "details")
 Record = dict[str, Any]
 STATUSES = ("ok", "fallback", "skipped", "new")
+_UNKNOWN_END = -(2**62)  # Earlier than any time, so a run that recorded no end sorts first.
 
 
 def write_record(store: Store, run_id: str, record: Record) -> None:
     row = record | {
-        name: json.dumps(record[name], ensure_ascii=False, default=str) for name in _JSON
+        name: json.dumps(record[name], ensure_ascii=False, default=str) for name in _JSON_COLUMNS
     }
     store.replace("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
 
@@ -60,15 +61,17 @@ def read_records(store: Store) -> list[Record]:
         check_format(
             what, str(row["format_version"]), "Upgrade flockcast, or choose another --output."
         )
-        row |= {name: json.loads(row[name]) for name in _JSON}
+        row |= {name: json.loads(row[name]) for name in _JSON_COLUMNS}
         row["series_new"] = row.get("series_new") or 0
         row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
-    return sorted(rows, key=_moment)
+    return sorted(rows, key=_latest_time)
 
 
 def visible_records(store: Store) -> list[Record]:
-    """Return all runs as readers see them: one that is being replaced is still its old self."""
-    return sorted((predecessor(one) or one for one in read_records(store)), key=_moment)
+    """Return all runs as readers see them: a run that is being replaced has its earlier record."""
+    return sorted(
+        (predecessor(record) or record for record in read_records(store)), key=_latest_time
+    )
 
 
 def predecessor(record: Record) -> Record | None:
@@ -87,10 +90,7 @@ def find_record(store: Store, run_id: str | None, table: str = "series") -> Reco
     finished = [
         name
         for name, record in records.items()
-        if record["status"] == "finished"
-        and (run_id or table in record["details"]["tables"])
-        # Later nights must not take up a what-if's models by chance.
-        and (run_id or table != "models" or not scenario_of(record))
+        if record["status"] == "finished" and (run_id or _is_default_source(record, table))
     ]
     if run_id in records and records[run_id]["status"] == "writing":
         raise InputError(
@@ -105,6 +105,11 @@ def find_record(store: Store, run_id: str | None, table: str = "series") -> Reco
     return records[finished[-1]]
 
 
+def _is_default_source(record: Record, table: str) -> bool:
+    """Tell whether a run may supply `table` when no run is named. A what-if never supplies models."""
+    return table in record["details"]["tables"] and not (table == "models" and scenario_of(record))
+
+
 def scenario_of(record: Record) -> str | None:
     return record["configuration"].get("scenario")
 
@@ -116,10 +121,10 @@ def has_forecasts(record: Record) -> bool:
 
 
 def input_end(record: Record) -> int:
-    """Return the wall time of the input's last value. An older run knows its period at most."""
+    """Return the wall time of the input's last value. Older runs recorded only its period, or nothing."""
     read, calendar = record["details"].get("read"), calendar_of(record)
     if not read:
-        return -(2**62)
+        return _UNKNOWN_END
     if "end" in read:
         return int(calendar.clock.wall(np.array([read["end"]]))[0])
     last = read["last"].removesuffix(f" {calendar.clock.zone}")
@@ -131,7 +136,7 @@ def calendar_of(record: Record) -> Calendar:
     return Calendar.model_validate(record["details"]["calendar"])
 
 
-def _moment(record: Record) -> datetime:
+def _latest_time(record: Record) -> datetime:
     return record["finished_at"] or record["started_at"]
 
 
@@ -141,6 +146,7 @@ def check_table(name: str) -> None:
 
 
 def run_table(store: Store, record: Record, name: str) -> Frame:
+    """Return a run's rows of a table, with the columns of all runs."""
     check_table(name)
     if name not in (written := record["details"]["tables"]):
         raise InputError(
@@ -151,22 +157,24 @@ def run_table(store: Store, record: Record, name: str) -> Frame:
 
 
 def own_table(store: Store, record: Record, name: str) -> Frame:
-    """The same without the columns that only other runs have, and in the order in which the run wrote them."""
+    """Return `run_table` with only the columns that this run wrote, in its order."""
     rows = run_table(store, record, name)
     written = record["details"].get("columns", {}).get(name)
     if written is None:
-        written = [one for one in rows.schema.names if one != "run_id" and _may_have(record, one)]
-        if record["command"] != "backtest" and name != "anomalies":
-            written = [
-                one
-                for one in written
-                if one != "actual" or one in record["configuration"]["id_col"]
-            ]
+        written = _inferred_columns(record, name, rows.schema.names)
     return rows.select("run_id", *written)
 
 
+def _inferred_columns(record: Record, table: str, stored: list[str]) -> list[str]:
+    """A run before format 4 did not record its columns, so they are inferred from its settings."""
+    has_actual = record["command"] == "backtest" or table == "anomalies"
+    columns = [column for column in stored if column != "run_id" and _may_have(record, column)]
+    if has_actual or "actual" in record["configuration"]["id_col"]:
+        return columns
+    return [column for column in columns if column != "actual"]
+
+
 def _may_have(record: Record, column: str) -> bool:
-    """A run before format 4 did not record its columns, so they are told from its settings."""
     settings = record["configuration"]
     if column in (*settings["id_col"], settings["time_col"]):
         return True
@@ -180,4 +188,5 @@ def _may_have(record: Record, column: str) -> bool:
 
 
 def small_table(store: Store, record: Record, name: str) -> pa.Table:
+    """Bring a run's rows of a small table to the driver."""
     return store.read_small(name, [record["run_id"]], record.get("versions", {}).get(name))

@@ -23,25 +23,32 @@ def key_names(record: Record, table: str) -> list[str]:
 
 
 def keyed(store: Store, record: Record, table: str, **columns: str) -> Frame:
-    """Return `key`, and each column under its keyword. `time` becomes stamps."""
+    """Return a run's table as `key` and the `columns`, given as `new_name="stored name"`.
+
+    A column that is renamed to `time` is converted to stamps.
+    """
     ids = key_names(record, table)
     stored = (
         anomaly_columns(ids, record["configuration"]["time_col"]) if table == "anomalies" else {}
     )
     rows = run_table(store, record, table).select(
-        *ids, *(stored.get(name, one) for name, one in columns.items())
+        *ids, *(stored.get(name, column) for name, column in columns.items())
     )
     # Ids are written as Python writes them on either engine, since users give them in Python.
-    rows = Frame.with_key(rows.rename(*(f"id_{at}" for at in range(len(ids))), *columns), len(ids))
+    rows = Frame.with_key(
+        rows.rename(*(f"id_{index}" for index in range(len(ids))), *columns), len(ids)
+    )
     if "time" not in columns:
         return rows
-    at = rows.schema.get_field_index("time")
-    schema = rows.schema.set(at, pa.field("time", pa.int64()))
-    return rows.map(lambda piece: piece.set_column(at, "time", stamps_of(piece["time"])), schema)
+    time_index = rows.schema.get_field_index("time")
+    schema = rows.schema.set(time_index, pa.field("time", pa.int64()))
+    return rows.map(
+        lambda piece: piece.set_column(time_index, "time", stamps_of(piece["time"])), schema
+    )
 
 
 def latest(store: Store, record: Record, table: str, **columns: str) -> Frame:
-    """The same, but of a backtest's windows only the last."""
+    """Return `keyed`, but of a backtest's windows only the last."""
     if record["command"] != "backtest" or table in ("series", "anomalies"):
         return keyed(store, record, table, **columns)
     rows = keyed(store, record, table, **columns, window="window")
@@ -58,6 +65,7 @@ def has_reasons(record: Record) -> bool:
 
 
 def fetch(rows: Frame, keys: list[str]) -> pa.Table:
+    """Bring the rows of the given series to the driver."""
     wanted = pa.array(keys, pa.string())
     return rows.map(lambda piece: piece.filter(pc.field("key").isin(wanted)), rows.schema).collect()
 

@@ -14,8 +14,10 @@ from flockcast.files.small_tables import SmallTable
 from flockcast.job.engines import spark_engine
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.input_files import input_files
-from flockcast.storage.location import table_name
+from flockcast.storage.location import Location, table_name
 from flockcast.storage.sources import CatalogTable, Data, DeltaFolder, SparkData, plain_delta
+
+_PARQUET_MAGIC = b"PAR1"
 
 
 def read_side_table(data: Data, engine: Engine, headers: Sequence[str]) -> SmallTable:
@@ -35,8 +37,12 @@ def read_side_table(data: Data, engine: Engine, headers: Sequence[str]) -> Small
         return _from_spark(DeltaFolder(place))
     if is_table(place):
         return _from_arrow(engine.read_parquet(*plain_delta(place)[0]).collect())
+    return _from_files(place, headers)
+
+
+def _from_files(place: Location, headers: Sequence[str]) -> SmallTable:
     files = list(input_files(place)[0])
-    if files[0].read(4) == b"PAR1":
+    if files[0].read(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC:
         parts = [pq.read_table(pa.BufferReader(file.read())) for file in files]
         return _from_arrow(pa.concat_tables(parts, promote_options="permissive"))
     if len(files) > 1:

@@ -32,7 +32,7 @@ def open_store(output: str | PathLike[str], settings: Settings | None = None) ->
 
 def tuned_members(settings: Settings, fitted: FittedEnsemble) -> dict[str, dict[str, Any]]:
     """Return the options that were searched for, by member, as `Member.with_options` takes them."""
-    found = {}
+    tuned = {}
     for name, asked in settings.members.items():
         chosen = fitted.ensemble.members[name]
         keys = (
@@ -40,25 +40,26 @@ def tuned_members(settings: Settings, fitted: FittedEnsemble) -> dict[str, dict[
             if asked.tuning
             else next(iter(asked.model.option_grid(fitted.task)), {})
         )
+        # A key with a dot names an option of the grouping, and any other an option of the model.
         values = {
             key: getattr(chosen.grouping if "." in key else chosen.model, key.rpartition(".")[2])
             for key in keys
         }
         if values := {key: value for key, value in values.items() if value is not None}:
-            found[name] = values
-    return found
+            tuned[name] = values
+    return tuned
 
 
 def with_stored_tuning(settings: Settings, output: str | PathLike[str]) -> Settings:
+    """Give the members the options that the run of `--tuned-from` chose."""
     if settings.tuned_from is None:
         return settings
-    tuned = find_record(open_store(output, settings), settings.tuned_from)["details"].get(
-        "tuned", {}
-    )
+    record = find_record(open_store(output, settings), settings.tuned_from)
+    tuned = record["details"].get("tuned", {})
     try:
         members = {
-            name: one.with_options(tuned[name])
-            for name, one in settings.members.items()
+            name: member.with_options(tuned[name])
+            for name, member in settings.members.items()
             if name in tuned
         }
     except ValueError:

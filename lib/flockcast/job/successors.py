@@ -1,4 +1,4 @@
-"""Read `--successors`, and pair the series that it names."""
+"""Read the links of `--successors`, or take those of a stored run."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from flockcast.storage.sources import Data
 
 
 def links_of(data: Data | None, settings: Settings, engine: Engine, stored: list[Any]) -> Links:
-    """`data` is a DataFrame from Python. Without a table of its own, a run has the `stored` links of its models."""
+    """Read the links from `data`, a DataFrame passed in Python, or else from the settings' table.
+
+    Without either, the run inherits the links that were `stored` with its models.
+    """
     data = settings.successors if data is None else data
     if data is None:
         links = [Link(place, tuple(old), tuple(new), share) for place, old, new, share in stored]

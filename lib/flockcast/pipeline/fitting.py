@@ -20,9 +20,8 @@ def fit(
     """Fit the ensemble, unless an earlier attempt of this run did."""
     task = job.input.task
 
-    def fitted() -> bytes:
-        return serialisation.dump(
-            FittedEnsemble.on(panel, job.settings.ensemble, task, past_of).with_effects(panel)
-        )
+    def serialised_fit() -> bytes:
+        fitted = FittedEnsemble.on(panel, job.settings.ensemble, task, past_of)
+        return serialisation.dump(fitted.with_effects(panel))
 
-    return serialisation.load(job.workspace.blob(f"{panel.name}fitted", fitted), task)
+    return serialisation.load(job.workspace.blob(f"{panel.name}fitted", serialised_fit), task)

@@ -10,10 +10,8 @@ from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reconciliation import chosen_method, reconciled
 from flockcast.stages.results import Results
 
-_LAUNCH_SERIES, _LAUNCH_VALUES = (
-    10_000,
-    2_000_000,
-)  # The sample that shows how often items are launched.
+# The rate of launches is learned from a sample of at most this size, which the driver has to hold.
+_LAUNCH_SERIES, _LAUNCH_VALUES = 10_000, 2_000_000
 
 
 def forecast_all(

@@ -16,6 +16,10 @@ from flockcast.stages.panel import StoredPanel
 from flockcast.stages.siblings import add_siblings
 from flockcast.stages.successors import find_successions, with_successors
 
+_MOST_AUTOMATIC_WINDOWS = (
+    2  # Validation takes one or two windows unless the settings give a number.
+)
+
 
 def prepared_panel(job: Job) -> StoredPanel:
     """Return the input as the ensemble takes it: packed, with siblings, successors and totals."""
@@ -24,6 +28,7 @@ def prepared_panel(job: Job) -> StoredPanel:
 
 
 def packed_panel(job: Job, backtested: int = 0) -> StoredPanel:
+    """Return the packed series with their groups' signals. A backtest holds out `backtested` periods."""
     panel = job.input.pack(job.workspace)
     if job.settings.aggregate:
         end = job.input.packer.last_period + 1
@@ -39,28 +44,41 @@ def successions_of(job: Job, panel: StoredPanel) -> list[Succession]:
     if not job.links.links:
         return []
     with about("--successors"):
-        found = find_successions(panel, job.links)
-    job.facts["succeeded"] = len(found)
-    return found
+        successions = find_successions(panel, job.links)
+    job.facts["succeeded"] = len(successions)
+    return successions
 
 
 def _with_siblings(job: Job, panel: StoredPanel, backtested: int) -> StoredPanel:
-    """A backtest also needs the signals of the last `backtested` periods, which it holds out."""
+    """Add the groups' signals, as far back as a model or a young series reads them at any cutoff."""
     task, packer = job.input.task, job.input.packer
     groupings = Groupings.of(job.settings, task)
-    readers = [
-        one.model for one in job.settings.members.values() if isinstance(one.model, WindowModel)
-    ]
-    if not (groupings.columns and (readers or job.settings.adjust.effects)):
+    models = [member.model for member in job.settings.members.values()]
+    window_models = [model for model in models if isinstance(model, WindowModel)]
+    if not (groupings.columns and (window_models or job.settings.adjust.effects)):
         return panel
     first, end = job.input.first_period, packer.last_period + 1
-    validated = (3 + (job.settings.validation.windows or 2)) * task.horizon // 2
-    families = Families(task, first, end - backtested - validated)
-    wanted = max([families.span + validated, *(one.history(task) for one in readers)]) + backtested
-    return add_siblings(panel, groupings, Signals(task, end, min(wanted, end - first)), families)
+    validated = _validated_periods(job)
+    families = Families(task, first, earliest_cutoff=end - backtested - validated)
+    histories = [families.span + validated, *(model.history(task) for model in window_models)]
+    span = min(max(histories) + backtested, end - first)
+    return add_siblings(panel, groupings, Signals(task, end, span), families)
+
+
+def _validated_periods(job: Job) -> int:
+    """Return how far before the end validation may cut a series, with a horizon to spare.
+
+    The last window takes one horizon, and each earlier one starts half a horizon sooner.
+    """
+    windows, horizon = (
+        job.settings.validation.windows or _MOST_AUTOMATIC_WINDOWS,
+        job.input.task.horizon,
+    )
+    return 2 * horizon + (windows - 1) * horizon // 2
 
 
 def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:
+    """Add the totals of `--aggregate` to the panel."""
     if not job.settings.aggregate:
         return panel
     history = max(member.model.history(job.input.task) for member in job.settings.members.values())

@@ -21,7 +21,7 @@ class Window(NamedTuple):
     past: Panel
     models: GlobalModels
     forecasts: Future[tuple[Results, str | None]]
-    """With how they were reconciled. The next window trains while they are made."""
+    """The results, and how they were reconciled. The next window trains while they are made."""
 
 
 @dataclass
@@ -30,34 +30,43 @@ class RollingValidation:
     windows: list[Window] = field(default_factory=list)
     """Oldest first."""
 
-    def before(self, cutoff: int, panel: Panel, ensemble: Ensemble, task: Task) -> "_Before":
+    def before(self, cutoff: int, panel: Panel, ensemble: Ensemble, task: Task) -> "_PastAtCutoff":
+        """Return what the windows so far can teach the fit at `cutoff`."""
         first = self.windows[0].past if self.windows else panel
-        count = validation_sample(panel.size, ensemble, task)[0]
+        window_count = validation_sample(panel.size, ensemble, task)[0]
         initial = HeldOutWindows(first, ensemble, task)
-        return _Before(self.workspace, cutoff, count, list(self.windows), initial, ensemble, task)
+        return _PastAtCutoff(
+            self.workspace, cutoff, window_count, list(self.windows), initial, ensemble, task
+        )
 
 
 @dataclass(frozen=True)
-class _Before:
-    """What was known at one cutoff. Windows held out before the first cutoff stand in at the start."""
+class _PastAtCutoff:
+    """What was known at one cutoff. While too few backtest windows have passed, `initial` fills in."""
 
     workspace: Workspace
     cutoff: int
-    count: int
+    window_count: int
+    """How many windows the validation takes."""
     earlier: list[Window]
     initial: HeldOutWindows
+    """Windows that are held out of the history before the first cutoff."""
     ensemble: Ensemble
     task: Task
 
     def held_out(self) -> HeldOut:
         """Return the latest forecasts whose whole horizon had passed by the cutoff."""
         passed = [
-            one for one in self.earlier[::-1] if one.cutoff + self.task.horizon <= self.cutoff
+            window
+            for window in self.earlier[::-1]
+            if window.cutoff + self.task.horizon <= self.cutoff
         ]
-        parts = [one.forecasts.result()[0].held_out() for one in passed[: self.count]]
-        if len(parts) < self.count:
+        parts = [window.forecasts.result()[0].held_out() for window in passed[: self.window_count]]
+        if len(parts) < self.window_count:
             stored = unpack_piece(self.workspace.blob("held_out", self._initial_forecasts))
-            parts += map(HeldOut.load, stored["window"].to_pylist()[: self.count - len(parts)])
+            parts += map(
+                HeldOut.load, stored["window"].to_pylist()[: self.window_count - len(parts)]
+            )
         return HeldOut.of_windows(parts, self.ensemble, self.task)
 
     def models(self) -> GlobalModels:
@@ -66,4 +75,6 @@ class _Before:
         return self.initial.models()
 
     def _initial_forecasts(self) -> bytes:
-        return pack_piece(pa.table({"window": [one.dump() for one in self.initial.by_window()]}))
+        return pack_piece(
+            pa.table({"window": [window.dump() for window in self.initial.by_window()]})
+        )
