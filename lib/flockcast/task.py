@@ -6,10 +6,12 @@ from typing import Literal
 import numpy as np
 
 from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.spans import period_length
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 
 Loss = Literal["absolute", "squared"]
+_FEW_PERIODS_A_DAY = 7  # A season of up to so many periods is no harder to fit than a week of days.
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class Task:
     def season_length(self) -> int:
         """The shortest season in whole periods, or 1."""
         return round(self.seasons[0]) if self.seasons else 1
+
+    @property
+    def is_intraday(self) -> bool:
+        """Whether a day has many periods. Data with only a few a day is modelled as daily data is."""
+        return period_length(self.calendar) < 1 and self.season_length > _FEW_PERIODS_A_DAY
 
     def seasons_within(self, length: float, cycles: float = 2) -> list[float]:
         """Return the seasons that fit `cycles` times into `length` periods."""

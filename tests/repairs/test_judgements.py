@@ -1,5 +1,7 @@
 """Each judgement on its own, on a few series in which the truth is planted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,3 +104,13 @@ def test_a_long_stock_out_does_not_hide_a_short_one_beside_it():
     batch = Batch.of([sales])
     _, marked = find_stock_outs(batch, batch.observed, Task(7))
     np.testing.assert_array_equal(marked, sales == 0)
+
+
+@pytest.mark.parametrize("season", [7, 14, 365.25])
+def test_daily_data_is_closed_on_a_date_whatever_its_season(season):
+    days = pd.date_range("2021-01-01", "2023-12-22")
+    truth = np.full((6, len(days)), 10.0) * (days.strftime("%m-%d") != "12-25")
+    batch, task = pack(noisy_panel(days, truth, 0), horizon=7)
+    task, rows = replace(task, seasons=(season,)), Timeline.of(batch, 7)
+    closures = find_closures(plan_design(batch, task, True, frozenset()), batch, task, rows)
+    assert np.flatnonzero(rows.ahead(closures.causes)[0] >= 0).tolist() == [2]

@@ -32,7 +32,7 @@ _FIGURES = 4
 _SAME_STATIC = 1e-9  # A node has an attribute if its series agree on it, up to this rounding.
 _SHORTEST_LEVEL_WINDOW = 4  # In periods. A mean of fewer is mostly noise.
 # One week is too short for a level, so data with a season of these lengths uses several weeks.
-_WEEK_LENGTHS, _LEVEL_WEEKS = (5, 7), 4
+_WEEK_LENGTHS, _LEVEL_WEEKS = (5, 6, 7), 4
 # The season is scaled only within these factors, since scaling it scales the noise too.
 _SEASON_SCALING = (1 / 3, 2)
 _MEASURED = 0.95  # A held-out total is known if series with this share of its volume are.

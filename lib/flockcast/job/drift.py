@@ -21,9 +21,8 @@ def drift_remarks(rows: LongRows, covariates: Covariates, table: str) -> list[st
             continue
         label = f"column {column.name!r} of {table}"
         if column.levels is not None:
-            remarks += _category_remarks(
-                rows.most_frequent(column.name, _MOST_VALUES), column, label
-            )
+            counts = rows.most_frequent(column.name, _MOST_VALUES)
+            remarks += _category_remarks(counts, column, label, covariates.is_cut_short(column))
         elif rows.schema.field(column.name).type == pa.string():
             remarks += _number_remarks(rows.most_frequent(column.name, _MOST_VALUES), column, label)
     for name in rows.options.past_col:
@@ -49,7 +48,9 @@ def _number_remarks(counts: dict[str, int], column: Covariate, label: str) -> li
     ]
 
 
-def _category_remarks(counts: dict[str, int], column: Covariate, label: str) -> list[str]:
+def _category_remarks(
+    counts: dict[str, int], column: Covariate, label: str, is_cut_short: bool
+) -> list[str]:
     """Remark on respelled and unseen categories. `counts` has the rows of each of the column's values."""
     levels, codes = column.levels or (), {text: column.place_of(text) for text in counts}
     respelled = [
@@ -60,7 +61,7 @@ def _category_remarks(counts: dict[str, int], column: Covariate, label: str) -> 
     remarks = [f"in {label}, read {', '.join(respelled[:_MOST_NAMED])}"] if respelled else []
     unseen = [text for text, code in codes.items() if code is None and text]
     share = sum(counts[text] for text in unseen) / max(sum(counts.values()), 1)
-    if unseen and (share > _EXPECTED_UNSEEN_SHARE or not column.is_cut_short):
+    if unseen and (share > _EXPECTED_UNSEEN_SHARE or not is_cut_short):
         remarks.append(
             f"{share:.1%} of the values in {label} were never seen in training, and have no effect: "
             f"{', '.join(map(quoted, unseen[:_MOST_NAMED]))}{' and more' * (len(unseen) > _MOST_NAMED)}"

@@ -46,11 +46,6 @@ class Covariate(Spec):
         exact, alike = _spellings(self.levels or ())
         return exact.get(text, alike.get(_meaning(text)))
 
-    @property
-    def is_cut_short(self) -> bool:
-        """Whether the categories reach a limit, so that the training may have had rarer ones too."""
-        return len(self.levels or ()) in (_KNOWN_LEVELS, _STATIC_LEVELS)
-
     def columns(self, values: pa.Array) -> Array:
         """Return [rows, 1] numbers, or [rows, categories] indicators. Empty text is no category."""
         codes = self.codes(values)[:, None]
@@ -82,6 +77,12 @@ class Covariates(Spec):
             return tuple(filter(None, [options.holidays])), None
         column = options.static_columns.index(options.country_col)
         return self.static[column].levels or (), column
+
+    def is_cut_short(self, column: Covariate) -> bool:
+        """Whether a column's categories reach their limit, so that the training may have had rarer ones."""
+        return len(column.levels or ()) == (
+            _KNOWN_LEVELS if column in self.known else _STATIC_LEVELS
+        )
 
     @property
     def static_levels(self) -> tuple[int, ...]:

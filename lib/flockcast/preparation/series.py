@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flockcast.calendars.spans import period_length
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.features.extraction import extract_features
@@ -16,7 +17,8 @@ _INTERMITTENT_INTERVAL = 1.32
 _LAUNCH_CHANCE = 0.001  # Zeros at either end that are less likely than this are no pause.
 _RETURNED = 0.1  # Returns beyond this share of the sales are a part of the series.
 _FEWEST_VALUES = 3  # Fewer show neither a level nor its noise.
-_REPORTING_DELAY = 2  # Periods by which a living series' last row may be late.
+# A living series' last row may be late by so many periods, or by so many days if that is longer.
+_REPORTING_DELAY, _REPORTING_DAYS = 2, 7
 _ENDING_GAP_RATIO = (
     2  # A last gap must be this many times any earlier one, or it may be another pause.
 )
@@ -65,8 +67,9 @@ def has_ended(batch: Batch, task: Task) -> Array:
     batch = replace(batch, observed=batch.observed | (batch.in_stock == 0))
     last_gaps = trailing_gaps(batch)
     earlier_gaps = _longest_earlier_gaps(batch, last_gaps, task)
-    # Data with several seasons may be late by the shortest: daily data by a week.
-    delay = task.season_length if len(task.seasons) > 1 else _REPORTING_DELAY
+    delay = max(_REPORTING_DELAY, round(_REPORTING_DAYS / period_length(task.calendar)))
+    if len(task.seasons) > 1:  # Without dates, the shortest season stands for the week.
+        delay = max(delay, task.season_length)
     return (last_gaps > _ENDING_GAP_RATIO * earlier_gaps) & (last_gaps > delay)
 
 

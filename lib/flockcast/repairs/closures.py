@@ -170,7 +170,7 @@ def shared_closures(closures: Closures, batch: Batch, rows: Timeline) -> Array:
 def _conditions(plan: Parameters, batch: Batch, task: Task, rows: Timeline) -> Iterator[Condition]:
     yield from _column_conditions(batch, task, rows)
     # Only daily data gets those of the calendar. The hours of one day are no separate evidence.
-    is_daily = period_days(task.calendar) <= 1 and task.season_length <= 7
+    is_daily = period_days(task.calendar) <= 1 and not task.is_intraday
     if task.calendar and is_daily and len(rows.periods):
         days = task.calendar.wall(rows.periods) // DAY
         yield from _day_conditions(plan, task, days, task.countries_of(batch)[rows.owners])
