@@ -19,7 +19,9 @@ _GROUPS = {
 
 class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {one.name: one.get_help_record(ctx) for one in self.get_params(ctx)}
+        records = {option.name: option.get_help_record(ctx) for option in self.params}
+        if help_option := self.get_help_option(ctx):  # Its name differs between releases of click.
+            records["help"] = help_option.get_help_record(ctx)
         for title, names in _GROUPS.items():
             if rows := [row for name in names.split() if (row := records.get(name))]:
                 with formatter.section(title):
