@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import scipy  # It loads `optimize` on first use, which few runs need.
 from pydantic import Field
-from scipy.optimize import minimize_scalar
 from scipy.special import boxcox, inv_boxcox
 
 from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
@@ -81,4 +81,6 @@ def _decompose(values: Array, period: int) -> tuple[Array, Array, int, float | N
 
 def _likeliest_power(values: Array) -> float:
     scaled = values / np.exp(np.log(values).mean())  # At a geometric mean of 1 the Jacobian is 1.
-    return float(minimize_scalar(lambda power: boxcox(scaled, power).var(), bounds=(0, 1)).x)
+    return float(
+        scipy.optimize.minimize_scalar(lambda power: boxcox(scaled, power).var(), bounds=(0, 1)).x
+    )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy  # It loads `optimize` on first use, which few runs need.
 
 from flockcast.core.arrays import Array
 
@@ -56,4 +56,4 @@ def _candidates(total: Array, smaller: Array) -> Iterator[Array]:
     """Yield [ids] whole weights to try: equal ones, then those of non-negative least squares."""
     yield np.full(len(smaller), np.round(np.abs(total).sum() / np.abs(smaller).sum()))
     with suppress(RuntimeError):  # It may not converge where no subset fits.
-        yield nnls(smaller.T, total)[0].round()
+        yield scipy.optimize.nnls(smaller.T, total)[0].round()
