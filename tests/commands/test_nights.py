@@ -1,5 +1,7 @@
 """Many runs in one output: which is current, what is scored, and what changes in the input."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,9 @@ import pytest
 from flockcast import Forecaster, InputError, Run
 from flockcast.calendars import holidays
 from flockcast.cli.main import main
+from flockcast.job.record import read_records
+from flockcast.job.stored_runs import open_store
+from flockcast.storage import delta_log
 from samples import noisy_panel, read_table
 
 MONTHS = pd.date_range("2020-01-01", periods=48, freq="MS")
@@ -162,3 +167,20 @@ def test_gb_has_englands_bank_holidays_and_parts_may_have_names():
     assert len(holidays.holiday_days("de-augsburg", range(2024, 2025))) > len(
         holidays.holiday_days("DE-BY", range(2024, 2025))
     )
+
+
+def test_a_store_opens_a_table_again_only_when_it_has_changed(tmp_path, monkeypatch):
+    night(out := tmp_path / "out", 40, "june")
+    store, opened = open_store(out), []
+    open_table = delta_log.open_table
+    monkeypatch.setattr(delta_log, "open_table", lambda at: opened.append(at) or open_table(at))
+
+    def runs():
+        return {record["run_id"] for record in read_records(store)}
+
+    assert (runs(), opened) == ({"june"}, [])
+    shutil.rmtree(out)
+    night(out, 41, "july")  # A new table, at the same version.
+    assert runs() == {"july"}
+    night(out, 42, "august")
+    assert runs() == {"july", "august"}

@@ -3,7 +3,7 @@
 import pyarrow as pa
 
 from flockcast.errors import InputError
-from flockcast.job.record import Record, has_forecasts, input_end, visible_records
+from flockcast.job.record import NO_SCORES, Record, has_forecasts, input_end, visible_records
 from flockcast.storage.retries import retry_conflicts
 from flockcast.storage.store import CURRENT, Store
 
@@ -20,7 +20,7 @@ def current_of(records: list[Record]) -> Record | None:
 
 
 def find_current(store: Store) -> Record:
-    if record := current_of(visible_records(store)):
+    if record := current_of(visible_records(store, NO_SCORES)):
         return record
     raise InputError(
         f"No forecast, prediction or override has finished in {store.place('runs')}. Check --output."
@@ -29,8 +29,10 @@ def find_current(store: Store) -> Record:
 
 def name_current(store: Store) -> None:
     """Update the `current` table. Another run may finish meanwhile, so look again after each commit."""
+    seen, record = None, None
     while True:
-        record = current_of(visible_records(store))
+        if (version := store.version("runs")) != seen:
+            seen, record = version, current_of(visible_records(store, NO_SCORES))
         named = store.read_small(CURRENT).to_pylist() if store.schema(CURRENT) else []
         wanted = [{name: record[name] for name in ("run_id", *_SCHEMA.names)}] if record else []
         if named == wanted:

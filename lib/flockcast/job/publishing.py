@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from flockcast.core.frame import Frame
 from flockcast.job.current import name_current
@@ -43,7 +44,7 @@ def publish(
 
         retry_conflicts(attempt)
 
-    earlier = next((stored for stored in read_records(store) if stored["run_id"] == run_id), None)
+    earlier = next(iter(read_records(store, pc.field("run_id") == run_id)), None)
     kept = _last_finished(store, earlier) if earlier else None
     columns = {name: rows.schema.names for name, rows in tables.items()}
     record = record | {"details": record["details"] | {"columns": columns}}

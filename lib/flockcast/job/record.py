@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.stretches import periods_between
@@ -43,6 +44,8 @@ _SCHEMA = pa.schema(
 _JSON_COLUMNS = ("configuration", "details")
 Record = dict[str, Any]
 STATUSES = ("ok", "fallback", "skipped", "new")
+# The records of `score` are the longest to parse. An unfinished one may stand for the run that it replaces.
+NO_SCORES = (pc.field("command") != "score") | (pc.field("status") != "finished")
 _UNKNOWN_END = -(2**62)  # Earlier than any time, so a run that recorded no end sorts first.
 
 
@@ -53,24 +56,29 @@ def write_record(store: Store, run_id: str, record: Record) -> None:
     store.replace("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
 
 
-def read_records(store: Store) -> list[Record]:
-    """Return all runs, oldest first."""
-    rows = store.all_runs().to_pylist() if store.schema("runs") else []
-    for row in rows:
-        what = f"Run {row['run_id']!r} in {store.place('runs')}"
+def read_records(store: Store, where: pc.Expression | None = None) -> list[Record]:
+    """Return all runs, oldest first, or those `where` a condition holds. Any run of a newer format is refused."""
+    if not store.schema("runs"):
+        return []
+    runs = store.all_runs()
+    for newest in runs.sort_by([("format_version", "descending")])[:1].to_pylist():
         check_format(
-            what, str(row["format_version"]), "Upgrade flockcast, or choose another --output."
+            f"Run {newest['run_id']!r} in {store.place('runs')}",
+            str(newest["format_version"]),
+            "Upgrade flockcast, or choose another --output.",
         )
+    rows = (runs if where is None else runs.filter(where)).to_pylist()
+    for row in rows:
         row |= {name: json.loads(row[name]) for name in _JSON_COLUMNS}
         row["series_new"] = row.get("series_new") or 0
         row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
     return sorted(rows, key=_latest_time)
 
 
-def visible_records(store: Store) -> list[Record]:
+def visible_records(store: Store, where: pc.Expression | None = None) -> list[Record]:
     """Return all runs as readers see them: a run that is being replaced has its earlier record."""
     return sorted(
-        (predecessor(record) or record for record in read_records(store)), key=_latest_time
+        (predecessor(record) or record for record in read_records(store, where)), key=_latest_time
     )
 
 
@@ -86,23 +94,23 @@ def predecessor(record: Record) -> Record | None:
 
 def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
     """Return the named run, or the latest finished one that wrote to `table`."""
-    records = {record["run_id"]: record for record in visible_records(store)}
+    for named in [] if run_id is None else visible_records(store, pc.field("run_id") == run_id):
+        if named["status"] == "writing":
+            raise InputError(
+                f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
+            )
+        return named
     finished = [
-        name
-        for name, record in records.items()
+        record
+        for record in visible_records(store, None if run_id or table != "models" else NO_SCORES)
         if record["status"] == "finished" and (run_id or _is_default_source(record, table))
     ]
-    if run_id in records and records[run_id]["status"] == "writing":
-        raise InputError(
-            f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
-        )
-    if run_id in records:
-        return records[run_id]
     if not finished:
         raise InputError(f"No finished run has written {store.place(table)}. Check --output.")
     if run_id is not None:
-        raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, finished[::-1])}")
-    return records[finished[-1]]
+        names = [record["run_id"] for record in reversed(finished)]
+        raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, names)}")
+    return finished[-1]
 
 
 def _is_default_source(record: Record, table: str) -> bool:

@@ -17,11 +17,44 @@ from flockcast.storage.object_stores import storage_options
 
 
 def is_table(folder: Location) -> bool:
+    if commit_file(folder, 0).exists():  # This spares listing a long log.
+        return True
     return any(one.name.endswith(".json") for one in (folder / "_delta_log").children())
+
+
+def commit_file(folder: Location, version: int) -> Location:
+    return folder / "_delta_log" / f"{version:020}.json"
 
 
 def open_table(folder: Location, version: int | None = None) -> DeltaTable:
     return DeltaTable(address(folder), version, storage_options(str(folder)))
+
+
+class OpenTables:
+    """Keeps tables open while their logs stay as they are. Opening one costs more with every commit."""
+
+    def __init__(self) -> None:
+        self._tables: dict[str, tuple[DeltaTable, int | None]] = {}
+
+    def latest(self, folder: Location) -> DeltaTable:
+        """Return the latest version, for reading only."""
+        table, written = self._tables.get(folder.path, (None, None))
+        # The time of the last commit tells the same table from a new one in its place.
+        if (
+            table is None
+            or commit_file(folder, table.version() + 1).exists()
+            or written is None
+            or commit_file(folder, table.version()).info.mtime_ns != written
+        ):
+            table = open_table(folder)
+            self._tables[folder.path] = table, commit_file(folder, table.version()).info.mtime_ns
+        return table
+
+    def take(self, folder: Location) -> DeltaTable:
+        """Return the latest version for a commit, which changes the object."""
+        table = self.latest(folder)
+        self._tables.pop(folder.path, None)
+        return table
 
 
 def address(folder: Location) -> str:

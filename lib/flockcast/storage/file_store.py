@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from uuid import uuid4
 
@@ -16,6 +16,7 @@ from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame, joined_pieces
 from flockcast.engines.interface import Engine
 from flockcast.storage.delta_log import (
+    OpenTables,
     address,
     delta_files,
     is_table,
@@ -32,6 +33,9 @@ from flockcast.storage.row_cache import read_through_cache
 from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
 from flockcast.storage.vacuum import TableFiles, file_id, retention
 
+# A reader replays the commits since the last checkpoint. `deltalake` would write one for every hundred.
+_CHECKPOINTS = {"delta.checkpointInterval": "10"}
+
 
 def create_table(folder: Location, schema: pa.Schema) -> None:
     """Create the table unless it exists. Any column name works, without column mapping."""
@@ -41,7 +45,7 @@ def create_table(folder: Location, schema: pa.Schema) -> None:
             Schema.from_arrow(pa.schema([("run_id", pa.string()), *schema])),
             mode="ignore",
             partition_by="run_id",
-            configuration={FORMAT_PROPERTY: str(FORMAT_VERSION)},
+            configuration={FORMAT_PROPERTY: str(FORMAT_VERSION), **_CHECKPOINTS},
             storage_options=storage_options(str(folder)),
             raise_if_key_not_exists=False,
         )
@@ -52,6 +56,7 @@ def create_table(folder: Location, schema: pa.Schema) -> None:
 class FileStore(Store):
     engine: Engine
     folder: Location
+    _tables: OpenTables = field(default_factory=OpenTables, repr=False, compare=False)
 
     def place(self, table: str) -> str:
         return str(self.folder / table)
@@ -143,17 +148,18 @@ class FileStore(Store):
         )
 
     def _open(self, table: str, version: int | None = None) -> DeltaTable:
-        return open_table(self.folder / table, version)
+        folder = self.folder / table
+        return self._tables.latest(folder) if version is None else open_table(folder, version)
 
     def _commit(
         self, table: str, run_id: str | None, actions: list[AddAction], schema: pa.Schema
     ) -> None:
         """Replace one run's files, or all."""
-        delta = self._open(table)
+        delta = self._tables.take(self.folder / table)
         present = table_schema(delta).names
         if added := [field for field in schema if field.name not in present]:
             delta.alter.add_columns(Schema.from_arrow(pa.schema(added)).fields)
-            delta = self._open(table)
+            delta = self._tables.take(self.folder / table)
         # deltalake's own retry would keep the files that another commit gave this run meanwhile.
         delta.create_write_transaction(
             list(actions),

@@ -58,7 +58,7 @@ class Location:
         return cls(files, bucket + path, root, bucket)
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, path=f"{self.path}/{name}")
+        return Location(self.files, f"{self.path}/{name}", self.prefix, self.bucket)
 
     def __str__(self) -> str:
         return self.prefix + self.path[len(self.bucket) :]

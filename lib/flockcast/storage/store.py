@@ -111,6 +111,8 @@ class Store(ABC):
 
     def check_free(self, table: str) -> None:
         """Refuse a place that holds anything but our table."""
+        if self.schema(table):
+            return
         folder = self.folder_of(table)
         names = [one.name for one in folder.children()] if folder else []
         # Listed first: another run may be creating the table, and its files come after its log.
