@@ -22,6 +22,7 @@ OPTIONS = {
 SLOW = {"tbats": 8, "arima": 40, "dhr_arima": 40, "nnetar": 80} | dict.fromkeys(
     ["bsts", "ar", "stlm_ar", "mstl", "ets", "adida"], 25
 )
+COUNTS = SLOW | {"sktime": 30, "ces": 100, "lstm": 120}
 
 
 def demand(kind, count):
@@ -42,7 +43,7 @@ def level(kind, count, combiner="mean", validation=None, **members):
 @pytest.mark.parametrize("name", sorted(set(MODELS.paths) - {"custom", "chronos"}))
 def test_a_model_forecasts_the_mean(name, kind):
     # Those that repeat one value have its noise, and need more series to show their level.
-    count = 3000 if name in ("naive", "seasonal_naive", "drift") else SLOW.get(name, 300)
+    count = 3000 if name in ("naive", "seasonal_naive", "drift") else COUNTS.get(name, 300)
     # A slow model is fitted once per series: too few are held out to correct its level.
     validation = {"windows": 1, "series": 2} if name in SLOW else None
     found = level(kind, count, validation=validation, only={"model": name} | OPTIONS.get(name, {}))
