@@ -30,9 +30,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
-threadpool_limits(
-    1
-)  # NumPy is loaded already. Its idle threads would spin beside the other process.
+# NumPy is loaded already. Its idle threads would spin beside the other process.
+threadpool_limits(1)
 
 
 def pytest_addoption(parser):

@@ -34,9 +34,8 @@ _MARGIN_DAYS = 45  # More than a month, so that the first and last periods' mont
 _EASTER_YEARS = range(1583, 4100)  # The years for which `dateutil` can compute Easter.
 _MONTH_KNOTS = 8  # About two a week, for a smooth curve through the month.
 _PAYDAYS = (15, 25)  # Common paydays, beside a month's first and last business day.
-_WORKING_DAY_SCALE = (
-    10  # Months differ by about a tenth, so this makes the columns about 1 in size.
-)
+# Months differ by about a tenth, so this makes the columns about 1 in size.
+_WORKING_DAY_SCALE = 10
 _SATURDAY, _SUNDAY = 5, 6
 
 Span = tuple[int, int]

@@ -41,14 +41,12 @@ _FEWEST_KNOTS = 3  # With fewer, the level could not bend.
 _MOST_KNOTS = 28  # The cost of a fit grows with the cube of its columns.
 # The fewest periods between the level's knots: about a month of weeks, or half a year of months.
 _WEEKLY_SPACING, _MONTHLY_SPACING = 4, 6
-_WIDEST_SEASON_SPACING = (
-    48  # In daily and finer data knots are a season apart, up to this many periods.
-)
+# In daily and finer data knots are a season apart, up to this many periods.
+_WIDEST_SEASON_SPACING = 48
 DAYS_FOR_MONTH = 90  # A pattern within the month needs three months to show.
 _DAYS_FOR_YEAR = 300  # Dates, Easter and working days need most of a year.
-_LONGER_SERIES = (
-    0.9  # A quantile of length. A few very long series must not choose the terms for all.
-)
+# A quantile of length. A few very long series must not choose the terms for all.
+_LONGER_SERIES = 0.9
 _AROUND_CLOSURES = (-2, -1, 1, 2)  # Customers buy earlier or later when a shop is shut.
 THE_TREND, THE_MONTH = -1, -2
 """In a set of known columns' numbers, these stand for the trend and for the pattern within the month."""

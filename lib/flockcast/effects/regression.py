@@ -10,9 +10,8 @@ from flockcast.effects.design import Design
 
 _MOST_PASSES = 5  # Bounds the work of reweighting.
 _SETTLED = 0.6  # Reweighting stops once no weight moves by more than this factor.
-_OUTLYING = (
-    2.0  # In standard deviations. Beyond it, a value's weight falls with its squared residual.
-)
+# In standard deviations. Beyond it, a value's weight falls with its squared residual.
+_OUTLYING = 2.0
 _LEAST_NOISE = 1e-6  # Residuals are divided by the noise, even where the fit is perfect.
 _LEVEL_RIDGE = 1e-9  # Keeps the equations solvable for a series without values.
 _LEAST_PIVOT = 1e-12  # Rounding must not lead to the root of a negative number.

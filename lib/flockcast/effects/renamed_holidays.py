@@ -11,9 +11,8 @@ from flockcast.core.parameters import Parameters
 from flockcast.task import Task
 
 _SAME_DATES = 0.8  # Estimated dates of lunar feasts are corrected from release to release.
-_SAME_NAME = (
-    0.75  # The `difflib` similarity that allows a new spelling, but hardly another holiday.
-)
+# The `difflib` similarity that allows a new spelling, but hardly another holiday.
+_SAME_NAME = 0.75
 _YEARS = range(1990, 2060)  # Wide enough to meet holidays that are no longer, or not yet, kept.
 
 

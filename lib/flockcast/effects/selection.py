@@ -30,9 +30,8 @@ _GAIN = 0.01  # The share by which a doubtful term must lower the held-out error
 _HARM = (
     _GAIN / 5
 )  # A column that moves in steps, as a price does, may raise the error by this share.
-_MOSTLY_MOVING = (
-    0.5  # A column that changes in more of its periods than this does not move in steps.
-)
+# A column that changes in more of its periods than this does not move in steps.
+_MOSTLY_MOVING = 0.5
 _SERIES, _VALUES = 100, 40_000  # Each trial fits the model anew, so it gets a small sample.
 _MOST_TRIED = 8  # Bounds the number of trials for known columns.
 _FEWEST_VALUES = 3  # A series with fewer before the held-out end gives no forecast worth scoring.

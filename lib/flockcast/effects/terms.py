@@ -17,9 +17,8 @@ OVERRIDE = "override"
 WEEK_LENGTHS = (5, 6, 7)
 """The season lengths of daily data, in which a week has five, six or seven trading days."""
 _MOST_KNOTS = 168  # One for each hour of the week. Every knot is a column of the regression.
-_SMOOTH_KNOTS = (
-    52  # A year of days, or a season of fractional length, gets at most one knot a week.
-)
+# A year of days, or a season of fractional length, gets at most one knot a week.
+_SMOOTH_KNOTS = 52
 _DAYS_IN_A_YEAR = range(360, 367)
 _COARSE_KNOTS = 12  # One a month, if the season is a year.
 _MOST_WITHOUT_COARSE = 24  # A season of up to 24 knots is short enough to be learned knot by knot.

@@ -28,6 +28,7 @@ _FORECAST_CELLS = 10_000_000  # Held-out forecasts are collected on the driver, 
 _FEWEST_SERIES = 20  # However long the horizon, that bound leaves this many series.
 _FEW_SERIES = 500  # One window of a smaller panel shows too few errors, so it gets two.
 _FEW_NODES = 5000  # However many series there are, the upper levels have few nodes.
+MOST_AUTOMATIC_WINDOWS = 2  # For a small panel. Each costs another forecast of the sample.
 
 
 @dataclass(frozen=True)
@@ -115,9 +116,8 @@ class HeldOut(NamedTuple):
 
 def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[int, float]:
     """Return the number of windows, and the share of the series."""
-    windows = ensemble.validation.windows or 1 + (
-        size.series < (_FEW_NODES if task.aggregates else _FEW_SERIES)
-    )
+    is_small = size.series < (_FEW_NODES if task.aggregates else _FEW_SERIES)
+    windows = ensemble.validation.windows or (MOST_AUTOMATIC_WINDOWS if is_small else 1)
     cells = windows * len(ensemble.members) * task.horizon
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, _FEWEST_SERIES))
     return windows, size.share(series, series * VALUES_PER_SERIES)

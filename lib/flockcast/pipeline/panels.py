@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flockcast.ensemble.validation import MOST_AUTOMATIC_WINDOWS
 from flockcast.hierarchy.levels import Hierarchy
 from flockcast.job.failures import about
 from flockcast.job.lifecycle import Job
@@ -15,10 +16,6 @@ from flockcast.stages.hidden_totals import without_totals
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.siblings import add_siblings
 from flockcast.stages.successors import find_successions, with_successors
-
-_MOST_AUTOMATIC_WINDOWS = (
-    2  # Validation takes one or two windows unless the settings give a number.
-)
 
 
 def prepared_panel(job: Job) -> StoredPanel:
@@ -70,10 +67,8 @@ def _validated_periods(job: Job) -> int:
 
     The last window takes one horizon, and each earlier one starts half a horizon sooner.
     """
-    windows, horizon = (
-        job.settings.validation.windows or _MOST_AUTOMATIC_WINDOWS,
-        job.input.task.horizon,
-    )
+    windows = job.settings.validation.windows or MOST_AUTOMATIC_WINDOWS
+    horizon = job.input.task.horizon
     return 2 * horizon + (windows - 1) * horizon // 2
 
 

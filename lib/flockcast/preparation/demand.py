@@ -27,9 +27,8 @@ _HALF_LIFE_UNITS, _LEAST_HALF_LIFE = 2, 5.0
 _PRIOR_PERIODS, _PRIOR_SALES = 0.5, 2.0
 # At most this much of a period's variance is common to all its hours. So ten good minutes make no record day.
 _MOST_COMMON = 0.9
-_SURPRISE = (
-    2.0  # Standard deviations from its expectation, within which a count is put down to chance.
-)
+# Standard deviations from its expectation, within which a count is put down to chance.
+_SURPRISE = 2.0
 _ROUNDING_VARIANCE = 1 / 6  # What random rounding adds to the variance of a draw, on average.
 _LEAST_RELATIVE_VARIANCE = 1e-6  # A gamma distribution needs a variance above 0.
 _LEAST_EXPOSURE, _TINY = 1e-9, 1e-300  # These keep divisors above 0.

@@ -21,9 +21,8 @@ _YOUNG_CYCLES = 1.5  # From this age on, a series shows its own season.
 _BORROWED_CYCLES = 3  # A young series' history is filled up to so many, so that its season repeats.
 _LEAST_INDEX = 0.05  # A period in which the family hardly sold must not inflate the series' level.
 _RELIABLE = 0.25  # An index of whose variance less than this share repeats is flattened towards 1.
-_COMPARABLE_CYCLES = (
-    1.5  # With fewer, too little of an index can be compared with the cycle before.
-)
+# With fewer, too little of an index can be compared with the cycle before.
+_COMPARABLE_CYCLES = 1.5
 _LEAST_VARIANCE, _TINY = 1e-12, 1e-300  # These keep divisors above 0.
 _HEADER_BYTES = 8  # An entry of `Batch.families` starts with its first period, as an int64.
 

@@ -14,13 +14,11 @@ _LISTED = 4.0  # In standard deviations. Normal noise goes beyond it once in 16,
 _SHORT_HISTORY = (
     4  # As with Student's t, that limit rises for few values: by this over their number.
 )
-_SHIFT = (
-    5.0  # A level shift needs more deviations, as it changes a forecast more than a spike does.
-)
+# A level shift needs more deviations, as it changes a forecast more than a spike does.
+_SHIFT = 5.0
 _FEWEST_SALES = 5  # Fewer do not show a sparse item's usual sale.
-_USUAL_SALE = (
-    0.75  # The quantile of a sparse item's sales that is taken as usual. Most sales are small.
-)
+# The quantile of a sparse item's sales that is taken as usual. Most sales are small.
+_USUAL_SALE = 0.75
 _RARE_SALE = 6.0  # A sparse item's sales vary widely, so a spike is so many times its usual one.
 _SMALL_COUNT = 30  # Below it, a count's noise is mostly chance.
 _COUNT_NOISE = 0.1  # Whole numbers that vary less than this are no random counts.

@@ -13,9 +13,8 @@ from flockcast.repairs.remainder import Remainder, median_between
 from flockcast.repairs.survival import DROP, JUMP, Episodes
 from flockcast.task import Task
 
-_STEP = (
-    5.0  # In standard deviations. One value can begin an episode, so noise must hardly ever do it.
-)
+# In standard deviations. One value can begin an episode, so noise must hardly ever do it.
+_STEP = 5.0
 _ABRUPT = 0.5  # The share of a change that must come in one step. Anything slower is a trend.
 _HALFWAY = 0.5  # A value beyond this share of a jump is nearer to the new level than to the old.
 _LARGE_JUMP = np.log(4)  # From here on, a note gives a multiple and no percentage.

@@ -16,9 +16,8 @@ _LEAST_NOISE = 0.005  # Half a percent. In a series without noise, any wobble wo
 # For normal noise, in standard deviations: the median change, and the 90th percentile of a residual.
 _MEDIAN_CHANGE, _LARGE_RESIDUAL = 0.954, 1.645
 _MOST_VARIANCE_RATIO = 100  # An expected value near 0 would otherwise have a spread without limit.
-_MOST_INFLATION = (
-    1.3  # Where the regression's noise exceeds the steady noise by more, a shift may be why.
-)
+# Where the regression's noise exceeds the steady noise by more, a shift may be why.
+_MOST_INFLATION = 1.3
 # The values on either side that make a level: two weeks of days, six weeks, or four months.
 _DAILY_REACH, _WEEKLY_REACH, _MONTHLY_REACH = 14, 6, 4
 _DAILY_OR_FINER_SEASONS = (5, 6, 7, 24, 48)  # Weeks of days, and days of hours or half hours.

@@ -19,9 +19,8 @@ from flockcast.task import Task
 
 _FOLDS = 10  # For choosing the lasso's penalty.
 _FEWEST_ROWS = 2 * _FOLDS  # Every fold needs a couple of rows.
-_LARGE_QUANTILE = (
-    0.9  # Series above this quantile of size are scaled down, so no few of them decide.
-)
+# Series above this quantile of size are scaled down, so no few of them decide.
+_LARGE_QUANTILE = 0.9
 _LARGEST_LOG = 700  # The exponential of much more overflows.
 _TREE_FOLDS = 5  # Trees are checked on one row in this many.
 _MOST_ROUNDS = 300  # A bound on the cost, where early stopping does not end the boosting.

@@ -21,9 +21,8 @@ from flockcast.task import Task
 
 _CLIP = 25.0
 PAST_LAGS = 12
-_LEAST_MEAN_SQUARE = (
-    0.1  # Of the whole series'. A window that holds its only sales must not decide alone.
-)
+# Of the whole series'. A window that holds its only sales must not decide alone.
+_LEAST_MEAN_SQUARE = 0.1
 _ASIDE_ONE_IN = 12
 _FEWEST_TO_SET_ASIDE = 240  # The error of fewer than twenty series would stop training by chance.
 
