@@ -35,9 +35,8 @@ _VARIANCE_LIMITS = (1e-4, 1e4)  # They keep the covariance matrix invertible.
 _LEVEL_VARIANCE_LIMITS = (1e-5, 3)  # The level neither freezes nor follows every value.
 # The last round's variance counts as so many degrees of freedom. It stands where there is no data.
 _VARIANCE_INERTIA, _LEVEL_INERTIA = 0.05, 0.1
-_LARGEST_RESIDUAL = (
-    3  # In standard deviations. A few outliers must not make series look correlated.
-)
+# In standard deviations. A few outliers must not make series look correlated.
+_LARGEST_RESIDUAL = 3
 
 # The panel's mean has a prior of its own, around 0. These are its deviations, in units of the noise.
 _MEAN_FIRST_SPREAD, _MEAN_LEAST_SPREAD = 10, 1e-3

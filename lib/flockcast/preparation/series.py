@@ -19,9 +19,8 @@ _RETURNED = 0.1  # Returns beyond this share of the sales are a part of the seri
 _FEWEST_VALUES = 3  # Fewer show neither a level nor its noise.
 # A living series' last row may be late by so many periods, or by so many days if that is longer.
 _REPORTING_DELAY, _REPORTING_DAYS = 2, 7
-_ENDING_GAP_RATIO = (
-    2  # A last gap must be this many times any earlier one, or it may be another pause.
-)
+# A last gap must be this many times any earlier one, or it may be another pause.
+_ENDING_GAP_RATIO = 2
 _RECENT_PERIODS = 1000  # Older values do not say whether a long series is intermittent now.
 
 

@@ -11,9 +11,8 @@ from flockcast.repairs.remainder import Remainder, median_between, quantile_by
 SPIKE, DIP, LEVEL_SHIFT, STOCK_OUT = 1, 2, 3, 4
 KINDS = ("", "spike", "dip", "level_shift", "stock_out")
 _LISTED = 4.0  # In standard deviations. Normal noise goes beyond it once in 16,000 values.
-_SHORT_HISTORY = (
-    4  # As with Student's t, that limit rises for few values: by this over their number.
-)
+# As with Student's t, that limit rises for few values: by this over their number.
+_SHORT_HISTORY = 4
 # A level shift needs more deviations, as it changes a forecast more than a spike does.
 _SHIFT = 5.0
 _FEWEST_SALES = 5  # Fewer do not show a sparse item's usual sale.
@@ -25,9 +24,8 @@ _COUNT_NOISE = 0.1  # Whole numbers that vary less than this are no random count
 _ANSCOMBE = 3 / 8  # With this added, twice the root of a Poisson count has a deviation of about 1.
 _ABRUPT = 0.6  # The share of a level shift that must come in one step. Anything slower is a trend.
 _LASTING = 3  # Fewer values at a new level may be a surge.
-_REACH_PER_STRAY = (
-    4  # Noise may put a value on the wrong side of a shift: one per so many of the reach.
-)
+# Noise may put a value on the wrong side of a shift: one per so many of the reach.
+_REACH_PER_STRAY = 4
 
 
 class Anomalies(NamedTuple):

@@ -19,9 +19,8 @@ _CHANCE = 1e-4
 _SHORTEST = 2  # One zero is a dip.
 _NEARBY = 42  # Open periods on either side that show how the series sold at that time.
 _FEWEST_SALES = 8  # Fewer do not show the pace at which a series sells.
-_PRIOR_PERIODS = (
-    8  # A side with few periods leans on the share of both sides, as if on so many more.
-)
+# A side with few periods leans on the share of both sides, as if on so many more.
+_PRIOR_PERIODS = 8
 _PASSES = 2  # A long stock-out makes zeros look ordinary, which hides a shorter one until it is set aside.
 _MOST_STEPS = 1000  # Bounds the work on hourly data.
 

@@ -23,9 +23,8 @@ _FEWEST_VALUES = 6
 _DRIFT_GAIN = 0.9  # A drift counts if it lowers the errors to this share.
 LOG_OFFSET = 0.1  # As a share of the mean: below it, errors are no longer relative.
 _RECENT_PERIODS = 12  # The half-life of the recent error, unless a season is longer.
-_PRIOR_VISITS = (
-    8  # A place in the season has the series' mean error, as if it had shown that so often.
-)
+# A place in the season has the series' mean error, as if it had shown that so often.
+_PRIOR_VISITS = 8
 _LARGEST_REPLAY = 30.0
 
 
