@@ -94,7 +94,10 @@ def test_links_lead_somewhere_and_yaml_is_valid(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.+)", target.read_text("utf-8"))
-            assert anchor in [one.lower().replace(" ", "-") for one in headings]
+            # GitHub leaves punctuation out of a heading's anchor.
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
     for block in re.findall(r"(?s)```yaml\n(.*?)```", text):
         assert load_settings({"horizon": 1}, parse_yaml(block, page.name)).members
 

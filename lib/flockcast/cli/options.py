@@ -109,7 +109,7 @@ model_options = _together(
     _option(
         "--aim", "AT", "The forecast is the median or, as with --aggregate, the mean. [median]"
     ),
-    _option("--preset", "NAME", "A named ensemble, such as fast or accurate. [default]"),
+    _option("--preset", "NAME", "A named ensemble, such as fast or pretrained. [default]"),
     _option("--seed", "N", "The seed of all randomness. [0]"),
     _option("--tuned-from", "RUN", "Take tuned options from that run, instead of searching."),
 )
