@@ -11,6 +11,7 @@ from flockcast.files.writers import WORKBOOK_COLUMNS, WORKBOOK_ROWS, WRITERS
 from flockcast.job.checks import check_destination
 from flockcast.job.current import current_of, find_current
 from flockcast.job.record import (
+    NO_SCORES,
     Record,
     calendar_of,
     check_table,
@@ -116,7 +117,10 @@ def find_exported_run(
     store = open_store(output)
     if current:
         return find_current(store)["run_id"], None
-    name, newest = find_record(store, run_id, table)["run_id"], current_of(visible_records(store))
+    name, newest = (
+        find_record(store, run_id, table)["run_id"],
+        current_of(visible_records(store, NO_SCORES)),
+    )
     if run_id or not newest or newest["run_id"] == name or table not in _FORECASTS:
         return name, None
     return (

@@ -27,9 +27,8 @@ from flockcast.task import Task
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.
 _GAIN = 0.01  # The share by which a doubtful term must lower the held-out error.
-_HARM = (
-    _GAIN / 5
-)  # A column that moves in steps, as a price does, may raise the error by this share.
+# A column that moves in steps, as a price does, may raise the error by this share.
+_HARM = _GAIN / 5
 # A column that changes in more of its periods than this does not move in steps.
 _MOSTLY_MOVING = 0.5
 _SERIES, _VALUES = 100, 40_000  # Each trial fits the model anew, so it gets a small sample.

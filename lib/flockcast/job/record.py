@@ -94,12 +94,12 @@ def predecessor(record: Record) -> Record | None:
 
 def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
     """Return the named run, or the latest finished one that wrote to `table`."""
-    for named in [] if run_id is None else visible_records(store, pc.field("run_id") == run_id):
-        if named["status"] == "writing":
+    if run_id is not None and (named := visible_records(store, pc.field("run_id") == run_id)):
+        if named[0]["status"] == "writing":
             raise InputError(
                 f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
             )
-        return named
+        return named[0]
     finished = [
         record
         for record in visible_records(store, None if run_id or table != "models" else NO_SCORES)

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from flockcast.files.row_order import PLACES, UNORDERED
-from flockcast.storage.delta_log import open_table
+from flockcast.storage.delta_log import commit_file, open_table
 from flockcast.storage.location import Location
 
 # These copy rows into new files, in no particular order.
@@ -37,7 +37,7 @@ def _commits(folder: Location, version: int, paths: set[str]) -> dict[str, tuple
     """Return by path the commit that added it, and whether that rewrote other files."""
     found: dict[str, tuple[int, bool]] = {}
     for number in range(version, -1, -1):
-        log = folder / "_delta_log" / f"{number:020}.json"
+        log = commit_file(folder, number)
         if len(found) == len(paths) or not log.exists():
             break
         actions = [json.loads(line) for line in log.read().splitlines() if line.strip()]
