@@ -76,13 +76,13 @@ def _engine(request, monkeypatch):
     if "spark" not in signature(request.function).parameters and not request.config.getoption(
         "spark"
     ):
-        monkeypatch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+        monkeypatch.setattr("flockcast.runs.engines.spark_is_at_hand", lambda: False)
 
 
 @pytest.fixture
 def without_spark(monkeypatch):
     """Hide the shared session, and fail if anything asks for one."""
-    monkeypatch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+    monkeypatch.setattr("flockcast.runs.engines.spark_is_at_hand", lambda: False)
     monkeypatch.setattr(
         "flockcast.engines.spark.session.get_session", lambda *_: pytest.fail("It took Spark.")
     )

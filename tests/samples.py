@@ -12,7 +12,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.job.in_memory import pack_in_memory
+from flockcast.runs.input import pack_in_memory
 
 CHEAP = {
     "members": {

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from flockcast.clustering.registry import GROUPINGS
+from flockcast.clustering.base import GROUPINGS
 from flockcast.config.loading import load_settings, parse_yaml, preset_names
 from flockcast.config.settings import Settings
-from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.combiners.base import COMBINERS
 from flockcast.ensemble.definition import Member
 from flockcast.features.extraction import FEATURES
 from flockcast.models.registry import MODELS

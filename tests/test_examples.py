@@ -39,7 +39,7 @@ def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkey
     )
     orders.to_csv("orders.csv", index=False, sep=";", decimal=",", encoding="cp1252")
     with monkeypatch.context() as patch:  # As on a user's machine, where no session is active.
-        patch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+        patch.setattr("flockcast.runs.engines.spark_is_at_hand", lambda: False)
         statuses = run_commands("README.md", command)
     assert statuses == [0] * 4
     products, totals = (pd.read_excel(name) for name in ("forecasts.xlsx", "totals.xlsx"))

@@ -9,10 +9,9 @@ import flockcast
 PACKAGE = Path(flockcast.__file__).parent
 # From the top down. A layer imports only itself and those after it.
 LAYERS = """
-    __main__ cli sktime forecaster run commands report scores overrides pipeline job
-    engines.spark engines.local stages storage engines.interface config ensemble
-    hierarchy clustering evaluation models effects uncertainty repairs preparation
-    features files task calendars core errors
+    __main__ cli sktime forecaster run commands report runs engines.spark engines.local
+    tables stages storage engines.interface config ensemble clustering models history
+    features input task calendars core errors
 """.split()  # noqa: SIM905
 
 

@@ -11,10 +11,10 @@ from flockcast.commands.predict import predict
 from flockcast.commands.score import score
 from flockcast.config.loading import UserOptions
 from flockcast.core.spec import as_list
-from flockcast.job.lifecycle import Job, Request
-from flockcast.job.record import find_record
 from flockcast.report.mlflow import log_run
 from flockcast.run import Run
+from flockcast.runs.job import Job, Request
+from flockcast.runs.record import find_record
 from flockcast.storage.sources import Data
 
 

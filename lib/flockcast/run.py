@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING, Any, cast
 
 from flockcast.commands.export import export
 from flockcast.commands.override import override
-from flockcast.commands.report import report
 from flockcast.config.settings import Settings
-from flockcast.job.current import find_current
-from flockcast.job.engines import spark_engine
-from flockcast.job.output import Output
-from flockcast.job.record import find_record, run_table
-from flockcast.job.stored_runs import open_store
-from flockcast.report.attention_section import cards
+from flockcast.report.attention import cards
+from flockcast.report.page import report
 from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
+from flockcast.runs.engines import Output, spark_engine
+from flockcast.runs.publishing import find_current
+from flockcast.runs.record import find_record, run_table
+from flockcast.runs.stored import open_store
 from flockcast.storage.sources import Data
 
 if TYPE_CHECKING:

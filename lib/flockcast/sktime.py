@@ -13,12 +13,13 @@ from flockcast.calendars.inference import infer_calendar
 from flockcast.config.loading import load_settings
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch, hash_keys
-from flockcast.core.format_version import FORMAT_VERSION, check_format
 from flockcast.core.keys import key_of
 from flockcast.core.panel import MemoryPanel
+from flockcast.core.parameters import FORMAT_VERSION, check_format
 from flockcast.ensemble import serialisation
-from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
-from flockcast.ensemble.legacy.pickles import accept_old_names, upgrade
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.old_pickles import accept_old_names, upgrade
+from flockcast.ensemble.outcome import BatchForecast
 from flockcast.errors import InputError
 from flockcast.task import Task
 

@@ -5,12 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from flockcast.calendars.calendar import Calendar
-from flockcast.calendars.spans import period_length
+from flockcast.calendars.calendar import Calendar, period_length
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import Loss
 
-Loss = Literal["absolute", "squared"]
 _FEW_PERIODS_A_DAY = 7  # A season of up to so many periods is no harder to fit than a week of days.
 
 

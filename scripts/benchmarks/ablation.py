@@ -7,8 +7,9 @@ import numpy as np
 
 from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.ensemble.combiners.base import MemberForecasts
-from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.members import member_forecasts_of
+from flockcast.ensemble.outcome import BatchForecast
 from flockcast.models.base import GlobalModel
 
 

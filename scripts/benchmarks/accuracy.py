@@ -21,9 +21,9 @@ from benchmark_sets import BenchmarkSet, append_result, catalog, markdown, saved
 from flockcast.cli.options import keywords
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import naive_error
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.validation import HeldOut, HeldOutWindows
-from flockcast.evaluation.metrics import naive_error
 from peers import DECILES, PEERS, Answer
 
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flockcast.calendars.stamps import stamps_of
+from flockcast.calendars.clock import stamps_of
 from flockcast.config.loading import load_settings
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.keys import key_of
+from flockcast.core.metrics import mean_size, naive_error, point_errors
 from flockcast.core.panel import MemoryPanel
-from flockcast.evaluation.metrics import mean_size, naive_error, point_errors
-from flockcast.files.to_long import from_pandas
-from flockcast.job.in_memory import pack_in_memory
+from flockcast.input.to_long import from_pandas
+from flockcast.runs.input import pack_in_memory
 from flockcast.task import Task
 
 

@@ -21,9 +21,9 @@ from threadpoolctl import threadpool_limits
 from flockcast.config.loading import load_settings
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import mean_size, naive_error, point_errors
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.evaluation.metrics import mean_size, naive_error, point_errors
 from flockcast.task import Task
 
 _HORIZON = 12

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from flockcast.core.arrays import Array, ranges
-from flockcast.core.batch import Batch
-from flockcast.core.timeline import Timeline
+from flockcast.core.batch import Batch, Timeline
+from flockcast.history.cleaning import prepare
 from flockcast.models.local.pretrained import Chronos
-from flockcast.preparation.series import prepare
 from flockcast.task import Task
 
 DECILES = np.arange(1, 10) / 10

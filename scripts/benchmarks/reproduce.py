@@ -17,14 +17,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmark_sets import BenchmarkSet, append_result, markdown, saved_results
+from flockcast.commands.simulate import Simulation
 from flockcast.config.loading import load_settings
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import mean_size, naive_error, point_errors
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.evaluation.metrics import mean_size, naive_error, point_errors
-from flockcast.evaluation.simulation import Simulation
 from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 from paper_rows import Experiment, experiments

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
+from flockcast.ensemble.bands.distribution import steps_with_doubt
 from flockcast.ensemble.validation import HeldOut, HeldOutWindows, fit_combination
-from flockcast.uncertainty.mixture import steps_with_doubt
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:

@@ -6,11 +6,11 @@ import pytest
 from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score
 
+from flockcast.clustering.base import GROUPINGS
 from flockcast.clustering.dtw import dtw_distances
-from flockcast.clustering.registry import GROUPINGS
 from flockcast.core.batch import Batch
+from flockcast.history.cleaning import prepare
 from flockcast.models.registry import MODELS
-from flockcast.preparation.series import prepare
 from flockcast.task import Task
 from samples import fit, relative_error, seasonal
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError, Run
-from flockcast.models.global_.recursive import PooledRegression
+from flockcast.models.global_.papers import PooledRegression
 from samples import CHEAP, assert_same_forecasts, long_table, noisy_panel, read_table, seasonal
 
 MEMBERS = {"members.trees": {"model": "lightgbm", "rounds": 10}}

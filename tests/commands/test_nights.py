@@ -9,8 +9,8 @@ import pytest
 from flockcast import Forecaster, InputError, Run
 from flockcast.calendars import holidays
 from flockcast.cli.main import main
-from flockcast.job.record import read_records
-from flockcast.job.stored_runs import open_store
+from flockcast.runs.record import read_records
+from flockcast.runs.stored import open_store
 from flockcast.storage import delta_log
 from samples import noisy_panel, read_table
 
@@ -71,7 +71,7 @@ def test_score_takes_only_what_is_new_and_skips_an_odd_run(tmp_path):
 
 
 def test_a_night_opens_no_files_of_old_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("flockcast.storage.row_cache._MOST_UNCACHED", 1)
+    monkeypatch.setattr("flockcast.storage.file_store._MOST_UNCACHED", 1)
     for number in range(4):
         night(tmp_path, 40, f"night {number}")
     files = sorted((tmp_path / "runs").rglob("*.parquet"), key=lambda file: file.stat().st_mtime)

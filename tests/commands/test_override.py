@@ -183,7 +183,7 @@ def test_spark_makes_the_same_override_and_scores_it_alike(spark, out, monkeypat
     )
     Run(out, "model").override(spark.createDataFrame(changes), run_id="spark")
     with monkeypatch.context() as patch:
-        patch.setattr("flockcast.job.engines.spark_is_at_hand", lambda: False)
+        patch.setattr("flockcast.runs.engines.spark_is_at_hand", lambda: False)
         Run(out, "model").override(changes, run_id="local")
     for table in ("forecasts", "aggregate_summed_forecasts"):
         left, right = (np.sort(read_table(out, table, one)["hi_80"]) for one in ("spark", "local"))

@@ -6,8 +6,8 @@ import pytest
 from deltalake import DeltaTable
 
 from flockcast import Forecaster
-from flockcast.job.record import find_record, write_record
-from flockcast.job.stored_runs import open_store
+from flockcast.runs.record import find_record, write_record
+from flockcast.runs.stored import open_store
 from samples import LOCAL, read_table
 
 

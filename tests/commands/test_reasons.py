@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError, Run
-from flockcast.job.record import find_record
-from flockcast.job.stored_runs import open_store
 from flockcast.report.attention import attention, earlier_runs
+from flockcast.runs.record import find_record
+from flockcast.runs.stored import open_store
 from samples import noisy_panel, read_table
 
 QUICK = {

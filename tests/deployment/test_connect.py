@@ -111,7 +111,7 @@ print(run.forecasts.columns[1:3], run.forecasts.count())
 @pytest.mark.parametrize("place", ["spark_catalog.resumed", "out"])
 def test_a_killed_client_resumes_and_prune_spares_the_users_files(client, trained, tmp_path, place):
     client(f"""
-import os, flockcast.job.lifecycle as lifecycle
+import os, flockcast.runs.job as lifecycle
 lifecycle.publish = lambda *_: os._exit(0)
 forecaster.forecast(history, {place!r}, run_id="killed")
 """)

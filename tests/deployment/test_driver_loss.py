@@ -8,8 +8,8 @@ import time
 import pytest
 
 from flockcast import Forecaster, Run
-from flockcast.job.record import find_record
-from flockcast.job.stored_runs import open_store
+from flockcast.runs.record import find_record
+from flockcast.runs.stored import open_store
 from samples import CHEAP, assert_same_forecasts, read_table
 
 

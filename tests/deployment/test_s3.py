@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from flockcast.engines.spark.session import hadoop_version
-from flockcast.storage.object_stores import connector
+from flockcast.storage.location import connector
 from local_cluster import PROJECT, s3_server, spark_submit
 from samples import CHEAP, forecast_in_memory
 
@@ -61,7 +61,7 @@ FORECAST = ("--input", "s3://lake/in", "--output", OUT, "--config", "config.yaml
 @pytest.mark.scenario
 def test_spark_resumes_on_s3_and_every_command_works_there(run, past, tmp_path):
     code = f"""
-import flockcast.job.lifecycle as lifecycle, pytest
+import flockcast.runs.job as lifecycle, pytest
 from flockcast.cli.main import main
 with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
     patch.setattr(lifecycle, "publish", lambda *_: 1 / 0)

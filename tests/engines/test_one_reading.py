@@ -12,14 +12,14 @@ from deltalake import DeltaTable, write_deltalake
 from flockcast import InputError
 from flockcast.config.loading import load_settings
 from flockcast.core.panel import MemoryPanel
+from flockcast.engines.local.engine import Workers
 from flockcast.engines.local.rows import LocalRows
-from flockcast.engines.local.workers import Workers
 from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import run_settings
 from flockcast.engines.spark.sources import read_rows
-from flockcast.job.input import FromStoredRun, read_input
-from flockcast.preparation.packing import PackingError
+from flockcast.input.sorted_rows import PackingError
+from flockcast.runs.input import FromStoredRun, read_input
 from flockcast.storage.sources import open_source
 from samples import LOCAL
 
@@ -62,8 +62,8 @@ def awkward_file(random, names, layout):
 @pytest.fixture
 def small_parts(spark, monkeypatch):
     monkeypatch.setattr("flockcast.engines.local.engine._CHUNK_BYTES", 90)
-    monkeypatch.setattr("flockcast.stages.text_reading.HEAD_BYTES", 1000)
-    monkeypatch.setattr("flockcast.files.text_plan.HEAD_BYTES", 1000)
+    monkeypatch.setattr("flockcast.stages.reading.HEAD_BYTES", 1000)
+    monkeypatch.setattr("flockcast.input.text_files.HEAD_BYTES", 1000)
     spark.conf.set("spark.sql.files.maxPartitionBytes", 700)
     spark.conf.set("spark.sql.files.openCostInBytes", 0)
     yield

@@ -12,13 +12,13 @@ from deltalake import write_deltalake
 
 from flockcast import Forecaster, InputError
 from flockcast.config.loading import load_settings
+from flockcast.engines.local.engine import Workers
 from flockcast.engines.local.rows import LocalRows
-from flockcast.engines.local.workers import Workers
 from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import run_settings
 from flockcast.engines.spark.sources import read_rows
-from flockcast.stages.key_columns import KeyColumns
+from flockcast.input.key_columns import KeyColumns
 from flockcast.storage.sources import CatalogTable, open_source
 from samples import LOCAL, long_table, read_table
 

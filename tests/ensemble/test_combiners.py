@@ -5,7 +5,7 @@ import pytest
 
 from flockcast.core.batch import Batch
 from flockcast.ensemble.calibration import Calibration
-from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.combiners.base import COMBINERS
 from flockcast.ensemble.members import member_forecasts_of
 from flockcast.task import Task
 from samples import fit, relative_error, seasonal

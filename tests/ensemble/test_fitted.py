@@ -6,7 +6,7 @@ from flockcast.config.loading import load_settings
 from flockcast.core.batch import Batch
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.job.in_memory import pack_in_memory
+from flockcast.runs.input import pack_in_memory
 from flockcast.task import Task
 from samples import CHEAP, fit, forecast_in_memory, long_table, relative_error, seasonal
 

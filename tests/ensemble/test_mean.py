@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.combiners.base import COMBINERS
 from flockcast.models.registry import MODELS
 from flockcast.task import Task
 from samples import fit, forecast_in_memory, long_table

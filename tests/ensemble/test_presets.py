@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score, homogeneity_score
 from flockcast.config.loading import load_settings, preset_names
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.job.in_memory import pack_in_memory
+from flockcast.runs.input import pack_in_memory
 from samples import long_table, relative_error
 
 # Smaller forms of the members that take seconds.

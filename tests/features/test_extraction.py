@@ -8,7 +8,7 @@ from flockcast.core.batch import Batch
 from flockcast.features.extraction import FEATURES, extract_features
 from flockcast.features.fforma import FFORMA_FEATURES, fforma_features
 from flockcast.features.stl import periodic_stl, stl
-from flockcast.preparation.series import prepare
+from flockcast.history.cleaning import prepare
 from flockcast.task import Task
 from samples import seasonal
 

@@ -6,10 +6,8 @@ import pytest
 from statsforecast import models as reference
 
 from flockcast.core.batch import Batch
-from flockcast.models.backends.dense import DenseNetwork
-from flockcast.models.backends.dense_training import train_relu_network
-from flockcast.models.backends.tree_walk import Forest
-from flockcast.models.backends.trees import fit_trees, predict_trees
+from flockcast.models.backends.dense import DenseNetwork, train_relu_network
+from flockcast.models.backends.trees import Forest, fit_trees, predict_trees
 from flockcast.models.registry import MODELS
 from flockcast.task import Task
 

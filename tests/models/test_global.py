@@ -7,8 +7,7 @@ from scipy.signal import lfilter
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import dump_parameters, load_parameters
 from flockcast.models.backends import dense, recurrent
-from flockcast.models.backends.tensorflow_runtime import tensorflow
-from flockcast.models.backends.training_loop import training_loop
+from flockcast.models.backends.tensorflow import tensorflow, training_loop
 from flockcast.models.local.baselines import repeat_season
 from flockcast.models.registry import MODELS
 from flockcast.task import Task

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from flockcast.core.batch import Batch
-from flockcast.features.autoregression import best_autoregression
+from flockcast.features.stl import best_autoregression
 from flockcast.models.local.bsts import States
 from flockcast.models.registry import MODELS
 from flockcast.task import Task

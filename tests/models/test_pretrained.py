@@ -11,7 +11,7 @@ import pytest
 from flockcast import Forecaster, InputError
 from flockcast.config.loading import load_settings
 from flockcast.core.batch import Batch
-from flockcast.models.backends.hub import folder_of
+from flockcast.models.local.pretrained import folder_of
 from flockcast.models.registry import MODELS
 from flockcast.task import Task
 from samples import assert_same_forecasts, long_table, read_table, relative_error, seasonal

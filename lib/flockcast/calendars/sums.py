@@ -6,10 +6,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.calendar import Calendar, period_length
 from flockcast.calendars.frequencies import Frequency
 from flockcast.calendars.grids import EvenGrid, Grid, WeekGrid
-from flockcast.calendars.spans import period_length
 from flockcast.calendars.units import DAY
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError

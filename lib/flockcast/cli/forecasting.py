@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 import flockcast
-from flockcast.cli.help import GroupedCommand
 from flockcast.cli.options import (
+    GroupedCommand,
     fallback_option,
     input_options,
     keywords,

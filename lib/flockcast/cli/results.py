@@ -115,7 +115,7 @@ def prune(output: str, keep: int | None, older_than: float | None, dry_run: bool
       flockcast prune --output out --keep 30
     """
     from flockcast.commands.prune import prune
-    from flockcast.job.stored_runs import open_output
+    from flockcast.runs.stored import open_output
 
     if keep is None and older_than is None:
         raise click.UsageError("Say which runs to remove, with --keep or --older-than.")

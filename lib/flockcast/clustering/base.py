@@ -1,11 +1,11 @@
-"""The interface that a grouping implements."""
+"""The interface that a grouping implements, and the groupings that YAML can name."""
 
 from pydantic import PositiveInt
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.core.spec import Spec
+from flockcast.core.spec import Registry, Spec
 from flockcast.models.base import GlobalModel
 
 
@@ -36,3 +36,20 @@ class Grouping(Spec):
     @property
     def most_clusters(self) -> int:
         return 7
+
+
+GROUPINGS = Registry(
+    "flockcast.clustering",
+    "method",
+    {
+        "kmeans": "kmeans:KMeans",
+        "kmeans++": "kmeans:KMeans",
+        "xmeans": "kmeans:XMeans",
+        "snob": "snob:Snob",
+        "columns": "unlearned:ByColumns",
+        "dtw": "dtw:DtwMedoids",
+        "random": "unlearned:RandomClusters",
+        "seeds": "unlearned:Seeds",
+        "specialists": "specialists:Specialists",
+    },
+)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from flockcast.clustering.feature_space import FeatureGrouping
+from flockcast.clustering.kmeans import FeatureGrouping
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 

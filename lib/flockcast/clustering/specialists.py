@@ -8,8 +8,8 @@ from pydantic import Field, PositiveInt
 from flockcast.clustering.base import Grouping
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import selection_error
 from flockcast.core.parameters import Parameters, merge_parameters, split_parameters
-from flockcast.evaluation.metrics import selection_error
 from flockcast.models.base import GlobalModel, TooShort
 from flockcast.task import Task
 

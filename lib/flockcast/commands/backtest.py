@@ -1,31 +1,47 @@
 """Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import pyarrow as pa
+
+from flockcast.commands.backtest_scores import (
+    backtest_details,
+    coverage_scores,
+    stack_windows,
+    window_errors,
+)
+from flockcast.commands.forecast import (
+    Shaped,
+    fit,
+    forecast_all,
+    level_details,
+    packed_panel,
+    planning_tables,
+    successions_of,
+    with_nodes,
+)
 from flockcast.config.settings import Settings
 from flockcast.core.batch import Batch
-from flockcast.core.frame import Frame
+from flockcast.core.frame import Frame, pack_piece, unpack_piece
+from flockcast.core.panel import Panel
 from flockcast.ensemble import serialisation
-from flockcast.ensemble.localisation import shown_partition
+from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.global_models import GlobalModels, shown_partition
+from flockcast.ensemble.validation import HeldOut, HeldOutWindows, validation_sample
 from flockcast.errors import InputError
-from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.stored_runs import refuse_later_tuning, with_stored_tuning
-from flockcast.pipeline.fitting import fit
-from flockcast.pipeline.forecasting import forecast_all
-from flockcast.pipeline.panels import packed_panel, successions_of, with_nodes
-from flockcast.pipeline.planning import Shaped, level_details, planning_tables
-from flockcast.pipeline.rolling_validation import RollingValidation, Window
-from flockcast.scores.backtest import backtest_details, stack_windows, window_errors
-from flockcast.scores.coverage import coverage_scores
+from flockcast.runs.job import Job, Request, start_job
+from flockcast.runs.stored import refuse_later_tuning, with_stored_tuning
 from flockcast.stages.panel import StoredPanel
-from flockcast.stages.reasons import anomalies_table
+from flockcast.stages.relations import with_successors
 from flockcast.stages.results import Results
-from flockcast.stages.scoring import metric_names
-from flockcast.stages.successors import with_successors
-from flockcast.stages.tables import forecasts_table, series_table
+from flockcast.storage.workspace import Workspace
+from flockcast.tables.forecasts import anomalies_table, forecasts_table, series_table
+from flockcast.tables.metrics import metric_names
+from flockcast.task import Task
 
 
 def backtest(request: Request, settings: Settings) -> Job:
@@ -106,3 +122,67 @@ def _publish(
     }
     details["partition"] = shown_partition(latest.fitted.ensemble, latest.fitted.global_models)
     job.publish(tables, latest.counts(), validation=latest.fitted.validation.summary(), **details)
+
+
+class Window(NamedTuple):
+    cutoff: int
+    past: Panel
+    models: GlobalModels
+    forecasts: Future[tuple[Results, str | None]]
+    """The results, and how they were reconciled. The next window trains while they are made."""
+
+
+@dataclass
+class RollingValidation:
+    workspace: Workspace
+    windows: list[Window] = field(default_factory=list)
+    """Oldest first."""
+
+    def before(self, cutoff: int, panel: Panel, ensemble: Ensemble, task: Task) -> "_PastAtCutoff":
+        """Return what the windows so far can teach the fit at `cutoff`."""
+        first = self.windows[0].past if self.windows else panel
+        window_count = validation_sample(panel.size, ensemble, task)[0]
+        initial = HeldOutWindows(first, ensemble, task)
+        return _PastAtCutoff(
+            self.workspace, cutoff, window_count, list(self.windows), initial, ensemble, task
+        )
+
+
+@dataclass(frozen=True)
+class _PastAtCutoff:
+    """What was known at one cutoff. While too few backtest windows have passed, `initial` fills in."""
+
+    workspace: Workspace
+    cutoff: int
+    window_count: int
+    """How many windows the validation takes."""
+    earlier: list[Window]
+    initial: HeldOutWindows
+    """Windows that are held out of the history before the first cutoff."""
+    ensemble: Ensemble
+    task: Task
+
+    def held_out(self) -> HeldOut:
+        """Return the latest forecasts whose whole horizon had passed by the cutoff."""
+        passed = [
+            window
+            for window in self.earlier[::-1]
+            if window.cutoff + self.task.horizon <= self.cutoff
+        ]
+        parts = [window.forecasts.result()[0].held_out() for window in passed[: self.window_count]]
+        if len(parts) < self.window_count:
+            stored = unpack_piece(self.workspace.blob("held_out", self._initial_forecasts))
+            parts += map(
+                HeldOut.load, stored["window"].to_pylist()[: self.window_count - len(parts)]
+            )
+        return HeldOut.of_windows(parts, self.ensemble, self.task)
+
+    def models(self) -> GlobalModels:
+        if self.earlier:
+            return self.earlier[-1].models.aged(self.cutoff - self.earlier[-1].cutoff)
+        return self.initial.models()
+
+    def _initial_forecasts(self) -> bytes:
+        return pack_piece(
+            pa.table({"window": [window.dump() for window in self.initial.by_window()]})
+        )

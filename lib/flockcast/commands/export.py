@@ -4,13 +4,17 @@ from pathlib import PurePath
 
 import pyarrow as pa
 
+from flockcast.commands.writers import (
+    WORKBOOK_COLUMNS,
+    WORKBOOK_ROWS,
+    WRITERS,
+    PeriodColumns,
+    sorted_on_disk,
+)
 from flockcast.errors import InputError
-from flockcast.files.period_columns import PeriodColumns
-from flockcast.files.sorting import sorted_on_disk
-from flockcast.files.writers import WORKBOOK_COLUMNS, WORKBOOK_ROWS, WRITERS
-from flockcast.job.checks import check_destination
-from flockcast.job.current import current_of, find_current
-from flockcast.job.record import (
+from flockcast.runs.checks import check_destination
+from flockcast.runs.publishing import current_of, find_current
+from flockcast.runs.record import (
     NO_SCORES,
     Record,
     calendar_of,
@@ -19,8 +23,7 @@ from flockcast.job.record import (
     own_table,
     visible_records,
 )
-from flockcast.job.run_rows import key_names
-from flockcast.job.stored_runs import open_store
+from flockcast.runs.stored import key_names, open_store
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 

@@ -1,21 +1,19 @@
 """Apply a stored run to newer data. Only the local members are fitted again."""
 
 from flockcast.calendars.grids import EvenGrid
+from flockcast.commands.forecast import forecast_all, prepared_panel, write_forecasts
 from flockcast.config.loading import UserOptions
 from flockcast.config.settings import Settings
-from flockcast.effects.renamed_holidays import todays_holidays
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.errors import InputError
-from flockcast.job.input import FromStoredRun, Input
-from flockcast.job.lifecycle import Job, Request, start_job
-from flockcast.job.record import Record, calendar_of, find_record, small_table
-from flockcast.job.stored_runs import open_store
-from flockcast.pipeline.forecasting import forecast_all
-from flockcast.pipeline.panels import prepared_panel
-from flockcast.pipeline.writing import write_forecasts
-from flockcast.preparation.covariates import Covariates
+from flockcast.history.effects.calendar_terms import todays_holidays
+from flockcast.input.covariates import Covariates
+from flockcast.runs.input import FromStoredRun, Input
+from flockcast.runs.job import Job, Request, start_job
+from flockcast.runs.record import Record, calendar_of, find_record, small_table
+from flockcast.runs.stored import open_store
 from flockcast.storage.store import Store
 
 _FIXED = (

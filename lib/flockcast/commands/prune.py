@@ -3,10 +3,9 @@
 from datetime import UTC, datetime, timedelta
 
 from flockcast.errors import InputError
-from flockcast.job.current import current_of
-from flockcast.job.output import Output
-from flockcast.job.publishing import roll_back
-from flockcast.job.record import Record, predecessor, read_records, visible_records, write_record
+from flockcast.runs.engines import Output
+from flockcast.runs.publishing import current_of, roll_back
+from flockcast.runs.record import Record, predecessor, read_records, visible_records, write_record
 from flockcast.storage.store import CURRENT, TABLES, Store
 from flockcast.storage.vacuum import RETENTION
 from flockcast.storage.workspace import short_hash

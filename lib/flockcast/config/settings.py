@@ -4,20 +4,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
-from flockcast.calendars.calendar import Calendar
+from flockcast.calendars.calendar import Calendar, check_stretch, periods_between
 from flockcast.calendars.frequencies import Frequency
 from flockcast.calendars.holidays import HOLIDAY_COLUMNS
-from flockcast.calendars.period_bounds import partial_periods
-from flockcast.calendars.stretches import check_stretch, periods_between
 from flockcast.calendars.sums import CalendarSums
 from flockcast.core import limits
 from flockcast.core.spec import as_list
 from flockcast.ensemble.definition import Ensemble
-from flockcast.ensemble.outputs import Outputs
-from flockcast.files.options import InputOptions
-from flockcast.preparation.covariates import Covariates
-from flockcast.preparation.packing import Packer
-from flockcast.preparation.profile import InputProfile
+from flockcast.ensemble.forecast import Outputs
+from flockcast.input.covariates import Covariates
+from flockcast.input.options import InputOptions
+from flockcast.input.packing import Packer
+from flockcast.input.partial_periods import partial_periods
+from flockcast.input.profile import InputProfile
 from flockcast.task import Task
 
 

@@ -1,4 +1,4 @@
-"""What a method has learned, as plain arrays by name, and its portable form."""
+"""What a method has learned, as plain arrays by name; its portable form; and that form's version."""
 
 import io
 import zipfile
@@ -7,6 +7,18 @@ from typing import TypeAlias
 import numpy as np
 
 from flockcast.core.arrays import Array
+from flockcast.errors import InputError
+
+FORMAT_VERSION = 4
+
+
+def check_format(what: str, version: str, fix: str) -> None:
+    if not version.isdigit() or int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version}, but this release reads up to version "
+            f"{FORMAT_VERSION}. {fix}"
+        )
+
 
 Parameters: TypeAlias = dict[str, Array]
 

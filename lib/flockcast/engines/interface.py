@@ -1,5 +1,6 @@
 """What runs the stages: Spark, or this process."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from os import PathLike
@@ -42,3 +43,11 @@ class Engine(ABC):
 
     def expect(self, values_per_row: float) -> None:  # noqa: B027
         """Say how large the packed rows are, for an engine that cannot cut pieces by bytes."""
+
+
+def platform_has_spark() -> bool:
+    """True under spark-submit, with a Connect address, and on Databricks."""
+    return any(
+        name in os.environ
+        for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
+    )

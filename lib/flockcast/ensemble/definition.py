@@ -13,22 +13,18 @@ from pydantic import (
     model_validator,
 )
 
-from flockcast.clustering.base import Grouping
-from flockcast.clustering.registry import GROUPINGS
+from flockcast.clustering.base import GROUPINGS, Grouping
 from flockcast.core.spec import Spec
 from flockcast.ensemble.bagging import Bagging
-from flockcast.ensemble.combiners.base import Combiner
-from flockcast.ensemble.combiners.registry import COMBINERS
+from flockcast.ensemble.combiners.base import COMBINERS, Combiner
+from flockcast.history.diagnosis import Adjust
 from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
 from flockcast.models.global_.effects import Effects
 from flockcast.models.registry import MODELS
-from flockcast.repairs.options import Adjust
 
 AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
 AnyGrouping = Annotated[SerializeAsAny[Grouping], BeforeValidator(GROUPINGS.parse)]
 AnyCombiner = Annotated[SerializeAsAny[Combiner], BeforeValidator(COMBINERS.parse)]
-
-_SPECIALISTS_RANGE = (2, 7)  # The numbers of specialists that tuning tries by default.
 
 
 class Tuning(Spec):
@@ -120,7 +116,7 @@ class Member(Spec):
         """The bounds to tune within, by option. A grouping's options have the prefix `grouping.`."""
         ranges = dict(self.model.ranges)
         if self.grouping and self.grouping.method == "specialists":
-            ranges["grouping.specialists"] = _SPECIALISTS_RANGE
+            ranges["grouping.specialists"] = (2, 7)
         return (self.tuning and self.tuning.ranges) or ranges
 
     def with_options(self, options: Mapping[str, Any]) -> "Member":

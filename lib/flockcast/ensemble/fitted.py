@@ -10,19 +10,16 @@ import numpy as np
 from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel
-from flockcast.effects.components import component_names
-from flockcast.effects.findings import Findings
-from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
-from flockcast.ensemble.adjustment import Adjustment, adjusted
-from flockcast.ensemble.batch_forecast import BatchForecast
+from flockcast.ensemble.bands.distribution import steps_with_doubt, sums_with_doubt
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.forecast import Outputs
 from flockcast.ensemble.global_models import Clusters, GlobalModels
 from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Peers, events_of_new
-from flockcast.ensemble.notes import note_members, suggest_cap
-from flockcast.ensemble.outputs import Outputs
-from flockcast.ensemble.to_date import to_date
+from flockcast.ensemble.outcome import BatchForecast, note_members, suggest_cap, to_date
+from flockcast.ensemble.totals.launches import Launches, launch_sums
+from flockcast.ensemble.totals.nodes import summed_series
 from flockcast.ensemble.training import (
     VALUES_PER_SERIES,
     fit_effects,
@@ -39,15 +36,13 @@ from flockcast.ensemble.validation import (
     counted_actual,
     fit_combination,
 )
-from flockcast.hierarchy.launches import launch_sums
-from flockcast.hierarchy.levels import summed_series
+from flockcast.history.cleaning import has_ended, is_modelled, prepare, trailing_gaps
+from flockcast.history.diagnosis import Adjustment, adjusted
+from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
+from flockcast.history.explanation import Findings, component_names
+from flockcast.history.survival import Doubt
 from flockcast.models.local.baselines import repeat_season
-from flockcast.preparation.gaps import trailing_gaps
-from flockcast.preparation.series import has_ended, is_modelled, prepare
-from flockcast.repairs.doubt import Doubt
 from flockcast.task import Task
-from flockcast.uncertainty.launches import Launches
-from flockcast.uncertainty.mixture import steps_with_doubt, sums_with_doubt
 
 _MOST_PEERS = 5000  # Peers travel to every task, so their number is bounded.
 # A backtest counts a period as an event if its effects move the forecast by this share.

@@ -8,8 +8,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
-from flockcast.effects.decomposition import forecast_effects
-from flockcast.ensemble.adjustment import Adjustment, adjusted
+from flockcast.ensemble.bands.track_record import track_record
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
@@ -17,25 +16,24 @@ from flockcast.ensemble.global_models import (
     Clusters,
     GlobalModels,
     ModelKey,
+    cluster_and_overall_forecasts,
     eligible,
     predict_member,
 )
-from flockcast.ensemble.localisation import cluster_and_overall_forecasts
 from flockcast.errors import RunError
+from flockcast.history.cleaning import is_intermittent
+from flockcast.history.diagnosis import Adjustment, adjusted
+from flockcast.history.effects.decomposition import forecast_effects
+from flockcast.history.families import with_borrowed_history
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
-from flockcast.preparation.families import with_borrowed_history
-from flockcast.preparation.series import is_intermittent
 from flockcast.task import Task
-from flockcast.uncertainty.track_record import track_record
 
 # Fewer failures than this say nothing about the member, even if they are most of the series.
 _FEWEST_FAILURES = 3
 _RECENT_PERIODS = 24  # The shortest window for the recent size and noise; fewer values are erratic.
 _LONGER_PERIODS = 120  # The shortest window for the density, which must see several rare sales.
-_RECENT_SEASONS, _RECENT_HORIZONS = 3, 2  # Both windows also span this many seasons and horizons.
-_NOISE_PERIODS = 1000  # The long-run noise reads no more than this, which bounds its cost.
 # The long run keeps the size and the noise above 0 for a series that has lately been flat.
 _LONG_RUN_SIZE_WEIGHT, _LONG_RUN_NOISE_WEIGHT = 0.05, 0.1
 # A first promotion may exceed all earlier values, so known covariates widen the plausible range.
@@ -231,13 +229,13 @@ def member_forecasts_of(
     whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
     adjustment = adjustment or Adjustment.none(batch, task)
     batch = adjustment.plain.bare
-    shortest = max(_RECENT_SEASONS * task.season_length, _RECENT_HORIZONS * task.horizon)
+    shortest = max(3 * task.season_length, 2 * task.horizon)
     recent = batch.tail(max(shortest, _RECENT_PERIODS))
     longer = batch.tail(max(shortest, _LONGER_PERIODS))
     size = recent.mean(np.abs(recent.values))
     size = size + _LONG_RUN_SIZE_WEIGHT * batch.mean(np.abs(batch.values))
     noise = (1 - _LONG_RUN_NOISE_WEIGHT) * _noise(recent, task)
-    noise = noise + _LONG_RUN_NOISE_WEIGHT * _noise(batch.tail(_NOISE_PERIODS), task)
+    noise = noise + _LONG_RUN_NOISE_WEIGHT * _noise(batch.tail(1000), task)
     unknown = np.full((len(batch), task.horizon), np.nan)
     held_out = batch.actual
     if held_out.shape[1]:

@@ -10,11 +10,11 @@ from scipy.special import ndtri
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.components import closure_component, component_names
-from flockcast.effects.decomposition import Decomposition, in_parts
-from flockcast.effects.terms import Terms
-from flockcast.ensemble.outputs import Outputs
-from flockcast.repairs.options import Adjust
+from flockcast.ensemble.forecast import Outputs
+from flockcast.history.diagnosis import Adjust
+from flockcast.history.effects.decomposition import Decomposition, in_parts
+from flockcast.history.effects.terms import Terms
+from flockcast.history.explanation import closure_component, component_names
 from flockcast.task import Task
 
 _FEWEST_EXACT_PEERS = 2  # One exact match shows no spread between series.

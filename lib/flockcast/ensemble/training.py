@@ -13,8 +13,6 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize, in_sample
 from flockcast.core.parameters import Parameters
-from flockcast.effects.prior import MOST_SERIES, MOST_VALUES
-from flockcast.ensemble.adjustment import adjusted
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
     EVERY_CLUSTER,
@@ -26,11 +24,13 @@ from flockcast.ensemble.global_models import (
     grouping_owner,
     with_cluster_input,
 )
-from flockcast.ensemble.panel_effects import learn_adjusted
 from flockcast.errors import RunError
+from flockcast.history.cleaning import is_modelled, prepare
+from flockcast.history.diagnosis import adjusted
+from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
+from flockcast.history.learning import learn_adjusted
 from flockcast.models.base import GlobalModel, TooShort, reason_of
 from flockcast.models.global_.effects import Effects
-from flockcast.preparation.series import is_modelled, prepare
 from flockcast.task import Task
 
 # Clusters are drawn from a sample of this many times `training_series`.

@@ -12,21 +12,19 @@ import numpy as np
 
 from flockcast.core.arrays import has_values
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import selection_error
 from flockcast.core.panel import Panel
 from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.ensemble.global_models import eligible
 from flockcast.ensemble.training import for_training
 from flockcast.ensemble.validation import before_window, validation_sample
 from flockcast.errors import RunError
-from flockcast.evaluation.metrics import selection_error
 from flockcast.models.base import LocalModel, TooShort, reason_of
 from flockcast.task import Task
 
 # Fixed, so that the result does not depend on the size of the cluster.
 _TRIALS_AT_ONCE = 4
 _FEWEST_SERIES, _MOST_SERIES = 20, 1000  # Enough to rank trials, and few enough to keep them cheap.
-_LOCAL_SERIES = 10  # A local model is fitted once per series in every trial.
-_VALUES_PER_SERIES = 1000  # A sample of long series holds fewer of them, which bounds its memory.
 _WORST = 200.0  # The error of a trial without a forecast: the most that `selection_error` gives.
 
 
@@ -55,13 +53,13 @@ def _tuning_sample(
     windows, _ = validation_sample(panel.size, ensemble, task)
     cut = partial(_before_validation, windows=windows, task=task)
     prepare = partial(_held_out, member=member, ensemble=ensemble, task=task)
-    return panel.earlier(name, cut, prepare, panel.size.share(series, _VALUES_PER_SERIES * series))
+    return panel.earlier(name, cut, prepare, panel.size.share(series, 1000 * series))
 
 
 def _sample_size(member: Member, series: int) -> int:
     """Return about as many series as one of the member's models will be trained on."""
     if isinstance(member.model, LocalModel):
-        return _LOCAL_SERIES
+        return 10
     models = member.grouping.most_clusters if member.grouping else 1
     return min(max(series // models, _FEWEST_SERIES), _MOST_SERIES)
 

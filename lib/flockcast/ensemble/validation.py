@@ -19,9 +19,9 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members
 from flockcast.ensemble.training import VALUES_PER_SERIES, fit_global_models, for_training
+from flockcast.history.cleaning import before_ignored_end
 from flockcast.models.global_.window_model import WindowModel
 from flockcast.models.local.baselines import repeat_season
-from flockcast.preparation.series import before_ignored_end
 from flockcast.task import Task
 
 _FORECAST_CELLS = 10_000_000  # Held-out forecasts are collected on the driver, so they are bounded.

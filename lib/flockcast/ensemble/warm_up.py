@@ -14,20 +14,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from flockcast.core.batch import Batch
-from flockcast.core.timeline import Timeline
-from flockcast.ensemble.adjustment import adjusted
-from flockcast.ensemble.panel_effects import learn_adjusted
+from flockcast.core.batch import Batch, Timeline
+from flockcast.ensemble.bands.track_record import track_record
 from flockcast.features.extraction import _extract, extract_features
-from flockcast.models.backends.tree_walk import Forest
+from flockcast.history.closures import closed_spans
+from flockcast.history.diagnosis import Adjust, adjusted
+from flockcast.history.learning import learn_adjusted
+from flockcast.models.backends.trees import Forest
 from flockcast.models.inputs.windows import History
 from flockcast.models.registry import MODELS
-from flockcast.repairs.closed_spans import closed_spans
-from flockcast.repairs.options import Adjust
 from flockcast.task import Task
-from flockcast.uncertainty.track_record import track_record
-
-_LOCK_SECONDS = 600  # The lock file expires, so a killed compiler does not block later ones.
 
 
 def start_compiling() -> None:
@@ -36,7 +32,7 @@ def start_compiling() -> None:
     if not folder or any(Path(folder).glob(f"extraction.{_extract.__qualname__}-*.nbi")):
         return
     with suppress(OSError):
-        Path(folder, f"compiling-{int(time.time()) // _LOCK_SECONDS}").touch(exist_ok=False)
+        Path(folder, f"compiling-{int(time.time()) // 600}").touch(exist_ok=False)
         quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         child = subprocess.Popen([sys.executable, "-m", __name__], env=variables, **quiet)

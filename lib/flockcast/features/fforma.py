@@ -9,9 +9,8 @@ from scipy.signal import lfilter
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
-from flockcast.features.autoregression import best_autoregression
 from flockcast.features.extraction import FEATURES
-from flockcast.features.stl import loess, stl
+from flockcast.features.stl import best_autoregression, loess, stl
 from flockcast.task import Task
 
 _SHARED = (

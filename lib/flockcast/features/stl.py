@@ -1,4 +1,6 @@
-"""Loess and STL (Cleveland et al. 1990), without robustness iterations.
+"""Loess and STL (Cleveland et al. 1990) without robustness iterations, and autoregressions as R's `ar` fits them.
+
+Loess and STL (Cleveland et al. 1990), without robustness iterations.
 
 On an even grid the loess weights depend on position only, so they are computed once per series
 and reused. That is what makes this many times faster than statsmodels, whose results it gives.
@@ -115,3 +117,17 @@ def periodic_stl(values: Array, period: int) -> tuple[Array, Array]:
     trend, seasonal = stl(values.copy(), period, 10 * len(values) + 1, 0, 2)
     phases = np.arange(len(values)) % period
     return trend, np.bincount(phases, seasonal) / np.bincount(phases)
+
+
+def best_autoregression(values: Array) -> Array:
+    """Return the weights, lag 1 first, of the order with the lowest AIC."""
+    from statsmodels.tsa.stattools import acovf, levinson_durbin
+
+    most = min(len(values) - 1, int(10 * np.log10(len(values))))
+    covariances = acovf(values, nlag=most, fft=False)
+    if covariances[0] <= 0:
+        return np.empty(0)
+    *_, variances, weights = levinson_durbin(covariances, most, isacov=True)
+    variances[0] = covariances[0]
+    order = np.nanargmin(len(values) * np.log(variances) + 2 * np.arange(most + 1))
+    return weights[1 : order + 1, order]

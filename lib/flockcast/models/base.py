@@ -1,6 +1,11 @@
-"""The interfaces that a model implements."""
+"""The interfaces that a model implements, and a model's budget of time."""
 
+import signal
+import threading
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,7 +16,6 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Spec
-from flockcast.models.time_budget import OutOfTime, time_budget
 from flockcast.task import Task
 
 TOO_SHORT = "too few values"
@@ -129,3 +133,32 @@ class GlobalModel(Model):
 
 def reason_of(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:200]
+
+
+class OutOfTime(BaseException):
+    """Not an `Exception`, because model searches catch those and go on to the next candidate."""
+
+
+@contextmanager
+def time_budget(seconds: float | None) -> Iterator[None]:
+    """Interrupt the block by a signal. Where there are no signals, refuse its late result."""
+    if seconds is None:
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        raise OutOfTime
+
+    deadline = time.monotonic() + seconds
+    if hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread():
+        previous = signal.signal(signal.SIGALRM, interrupt)
+        try:
+            signal.setitimer(signal.ITIMER_REAL, seconds, 1.0)  # A bare `except` may swallow one.
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, previous)
+    else:
+        yield
+    if time.monotonic() > deadline:
+        raise OutOfTime

@@ -1,15 +1,15 @@
 """The models that YAML can name."""
 
-from flockcast.core.registry import Registry
+from flockcast.core.spec import Registry
 
 MODELS = Registry(
     "flockcast.models",
     "model",
     {
-        "pooled_regression": "global_.recursive:PooledRegression",
-        "ffnn": "global_.recursive:FeedForward",
-        "multi_output_ffnn": "global_.direct:MultiOutputFeedForward",
-        "lightgbm_per_step": "global_.direct:TreesPerStep",
+        "pooled_regression": "global_.papers:PooledRegression",
+        "ffnn": "global_.papers:FeedForward",
+        "multi_output_ffnn": "global_.papers:MultiOutputFeedForward",
+        "lightgbm_per_step": "global_.papers:TreesPerStep",
         "lstm": "global_.lstm:StackedLstm",
         "mlp": "global_.mlp:MultilayerPerceptron",
         "lightgbm": "global_.boosted_trees:BoostedTrees",
@@ -21,7 +21,7 @@ MODELS = Registry(
         "dynamic_optimized_theta": "local.statistical:DynamicOptimizedTheta",
         "batch_theta": "local.batch_theta:BatchTheta",
         "smoothing": "local.smoothing:Smoothing",
-        "seasonal_median": "local.seasonal_median:SeasonalMedian",
+        "seasonal_median": "local.baselines:SeasonalMedian",
         "ces": "local.statistical:ComplexSmoothing",
         "ets": "local.statistical:ExponentialSmoothing",
         "arima": "local.statistical:Arima",

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.effects.terms import LEVEL, TREND
-from flockcast.report.markup import Html, joined, shortened, tag
-from flockcast.report.numbers import amount
+from flockcast.history.effects.terms import LEVEL, TREND
+from flockcast.report.markup import Html, amount, joined, shortened, tag
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _INK, _GRID = "#444444", "#e4e4e4"
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 480, 220, 56, 468, 12, 196
-_MOST_POINTS = 1500
 
 
 class Mark(NamedTuple):
@@ -54,7 +52,7 @@ class _Axes:
 
     def path(self, xs: Array, ys: Array) -> str:
         """A gap in the values lifts the pen. A lone value shows as a dot."""
-        every = len(xs) // _MOST_POINTS + 1
+        every = len(xs) // 1500 + 1
         xs, ys = self.x(xs[::every]), self.y(ys[::every])
         drawn = np.isfinite(ys)
         starts = drawn & ~np.append(False, drawn[:-1])

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 
 from flockcast.core.frame import Frame, Measure
 from flockcast.features.extraction import FEATURES
-from flockcast.job.record import Record
-from flockcast.job.run_rows import has_reasons
 from flockcast.report.charts import COLOURS, scatter_chart, shape_chart
 from flockcast.report.markup import Html, joined, tag
+from flockcast.runs.record import Record
+from flockcast.runs.stored import has_reasons
 
 _SAMPLE = 1500
 _PREFERRED_CLUSTERS = 4

@@ -7,23 +7,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.spans import month_ahead
+from flockcast.calendars.calendar import month_ahead
 from flockcast.core.frame import Frame
 from flockcast.core.keys import ids_of
-from flockcast.effects.terms import OVERRIDE, UNEXPLAINED
 from flockcast.errors import InputError
-from flockcast.job.record import Record, calendar_of, input_end
-from flockcast.job.run_rows import has_reasons, keyed
-from flockcast.report.attention import LISTED
-from flockcast.report.attention_section import periods_text
+from flockcast.history.effects.terms import OVERRIDE, UNEXPLAINED
+from flockcast.report.attention import LISTED, periods_text
 from flockcast.report.charts import change_chart
-from flockcast.report.markup import Html, joined, shortened, table, tag
-from flockcast.report.numbers import amount, relative
+from flockcast.report.markup import Html, amount, joined, relative, shortened, table, tag
 from flockcast.report.series_views import SeriesViews
-from flockcast.scores.arrived_values import target_of
+from flockcast.runs.record import Record, calendar_of, input_end, target_of
+from flockcast.runs.stored import has_reasons, keyed
 from flockcast.storage.store import Store
-
-_NEGLIGIBLE = 1e-3  # As a share of the largest component.
 
 
 def check_comparable(record: Record, other: Record) -> None:
@@ -54,9 +49,7 @@ def difference_section(store: Store, record: Record, other: Record) -> Html:
     largest = max(map(abs, components.values()), default=0)
     label = SeriesViews(store, record).label
     shown = {
-        label(name): value
-        for name, value in components.items()
-        if abs(value) > _NEGLIGIBLE * largest
+        label(name): value for name, value in components.items() if abs(value) > 1e-3 * largest
     }
     parts = [table(rows), *([change_chart(shown, title)] if shown else [])]
     text = (

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from flockcast.ensemble.outputs import Outputs, level_name
-from flockcast.evaluation.significance import ALPHA
-from flockcast.job.record import STATUSES, Record, small_table
+from flockcast.ensemble.forecast import Outputs, level_name
+from flockcast.runs.record import STATUSES, Record, small_table
 from flockcast.storage.store import Store
+from flockcast.tables.metrics import ALPHA
 
 Rows = list[list[str]]
-_NOTABLE_LAUNCHES = 0.001
 _TITLES = {
     "smape": "sMAPE",
     "smape_zero_safe": "zero-safe",
@@ -197,7 +196,7 @@ def level_lines(record: Record) -> list[str]:
     ]
     counts = ", ".join(f"{level['name']} ({level['nodes']:,})" for level in levels)
     lines = [f"The levels add up, by {how}: {counts}."]
-    if (share := record["details"].get("launched_share", 0)) >= _NOTABLE_LAUNCHES:
+    if (share := record["details"].get("launched_share", 0)) >= 0.001:
         lines.append(
             f"Series launched within the last horizon have lately made about {share:.1%} of sales. Totals leave "
             "later launches out of their forecast, and allow for them in their upper bounds."

@@ -1,9 +1,7 @@
-"""HTML in which plain text is always escaped: only `Html` passes through as it is."""
+"""HTML in which plain text is always escaped, and numbers as people read them."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
-
-_LONGEST_TEXT = 400
 
 
 class Html(str):
@@ -15,10 +13,7 @@ class Html(str):
 
 def joined(parts: Iterable[str]) -> Html:
     return Html(
-        "".join(
-            part if isinstance(part, Html) else escape(shortened(part, _LONGEST_TEXT))
-            for part in parts
-        )
+        "".join(part if isinstance(part, Html) else escape(shortened(part, 400)) for part in parts)
     )
 
 
@@ -46,3 +41,15 @@ def table(rows: Sequence[Sequence[str]], numbers: bool = True) -> Html:
 
 def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
+
+
+def amount(value: float, sign: str = "") -> str:
+    """Write about three digits, and more only for whole units."""
+    return f"{value:{sign},.0f}" if 100 <= abs(value) < 1e15 else f"{round(value, 6) + 0:{sign}.3g}"
+
+
+def relative(now: float, then: float) -> str:
+    """Say a change as a percentage or a multiple. Say nothing where what it is set against is next to nothing."""
+    if then <= 0 or abs(now) > 100.0 * then:
+        return ""
+    return f"{now / then - 1:+.0%}" if abs(now / then - 1) < 3.0 else f"{now / then:.0f} times"

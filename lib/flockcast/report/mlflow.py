@@ -4,12 +4,10 @@ import json
 import time
 
 from flockcast.errors import RunError
-from flockcast.job.experiments import experiment_id
-from flockcast.job.record import Record, small_table
 from flockcast.models.base import reason_of
+from flockcast.runs.checks import experiment_id
+from flockcast.runs.record import Record, small_table
 from flockcast.storage.store import Store
-
-_PARAMETER_LENGTH = 500
 
 
 def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
@@ -21,7 +19,7 @@ def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
         key: value if isinstance(value, str) else json.dumps(value)
         for key, value in record["configuration"].items()
     }
-    parameters = [Param(key, text[:_PARAMETER_LENGTH]) for key, text in texts.items()]
+    parameters = [Param(key, text[:500]) for key, text in texts.items()]
     metrics = [
         Metric(name.replace("+", "_"), value, int(1000 * time.time()), 0)
         for name, value in _metrics(store, record).items()

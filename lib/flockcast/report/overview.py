@@ -7,17 +7,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.spans import month_ahead
+from flockcast.calendars.calendar import month_ahead
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
-from flockcast.ensemble.outputs import bound_names
-from flockcast.job.record import Record, calendar_of, run_table
-from flockcast.job.run_rows import forecast_table, has_reasons, keyed, latest
-from flockcast.report.attention_section import periods_text
+from flockcast.ensemble.forecast import bound_names
+from flockcast.report.attention import periods_text
 from flockcast.report.charts import SeriesView, series_chart
-from flockcast.report.markup import Html, tag
-from flockcast.report.numbers import amount, relative
+from flockcast.report.markup import Html, amount, relative, tag
+from flockcast.runs.record import Record, calendar_of, run_table
+from flockcast.runs.stored import forecast_table, has_reasons, keyed, latest
 from flockcast.stages.results import history_length
 from flockcast.storage.store import Store
 

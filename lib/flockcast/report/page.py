@@ -1,13 +1,13 @@
 """One self-contained page about a run. Its size does not grow with the number of series."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from flockcast.errors import InputError
-from flockcast.job.record import Record, run_table, scenario_of
-from flockcast.report.attention_section import attention_section, cards
+from flockcast.report.attention import attention_section, cards
 from flockcast.report.charts import (
     SeriesView,
     coverage_chart,
@@ -32,11 +32,13 @@ from flockcast.report.leaderboard import (
 )
 from flockcast.report.markup import Html, joined, table, tag
 from flockcast.report.overview import overview_section
-from flockcast.report.planning import override_rows, value_added_tables
 from flockcast.report.series_views import SeriesViews, level_views
+from flockcast.report.summary import override_rows, value_added_tables
+from flockcast.runs.checks import check_destination
+from flockcast.runs.record import Record, find_record, run_table, scenario_of
+from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 
-_EXAMPLES = 4
 _HEAD = Html("""<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
@@ -109,7 +111,7 @@ def render(
             "Clusters": cluster_section(run_table(store, record, "series"), record),
         }
     if forecasts:
-        typical, worst = views.typical_and_worst(_EXAMPLES)
+        typical, worst = views.typical_and_worst(4)
         sections |= {"Typical series": gallery(typical)} | (
             {"Worst series": gallery(worst)} if worst else {}
         )
@@ -237,3 +239,18 @@ def _members(store: Store, record: Record) -> Html:
     return joined(
         [tag("p", method), tag("div", members, tag("figure", caption, chart), class_="pair")]
     )
+
+
+def report(
+    store: Store,
+    record: Record,
+    to: str | PathLike[str] | None,
+    series: Sequence[Any] = (),
+    against: str | None = None,
+) -> Html:
+    place = None if to is None else check_destination(store, to)
+    page = render(store, record, series, None if against is None else find_record(store, against))
+    if place:
+        with destination(place) as file:
+            file.write(page.encode())
+    return page

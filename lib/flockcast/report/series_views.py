@@ -12,16 +12,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.spans import month_ahead, period_length
+from flockcast.calendars.calendar import month_ahead, period_length
 from flockcast.core.arrays import Array
 from flockcast.core.frame import Frame
 from flockcast.core.keys import key_of, show_key
-from flockcast.effects.terms import OVERRIDE, STOCK_OUTS, UNEXPLAINED, season_name
-from flockcast.ensemble.outputs import bound_names
+from flockcast.ensemble.forecast import bound_names
 from flockcast.errors import InputError
-from flockcast.job.record import Record, calendar_of
-from flockcast.job.run_rows import fetch, forecast_table, has_reasons, latest, lowest_keys
+from flockcast.history.effects.terms import OVERRIDE, STOCK_OUTS, UNEXPLAINED, season_name
 from flockcast.report.charts import Mark, SeriesView
+from flockcast.runs.record import Record, calendar_of
+from flockcast.runs.stored import fetch, forecast_table, has_reasons, latest, lowest_keys
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50

@@ -13,8 +13,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.batch_table import SCHEMA, from_table, matrix, to_table
 from flockcast.core.frame import Frame
 from flockcast.core.panel import PanelSize
-from flockcast.hierarchy.levels import Hierarchy
-from flockcast.hierarchy.totals import PARTS, Totals
+from flockcast.ensemble.totals.nodes import PARTS, Hierarchy, Totals
 from flockcast.stages.panel import StoredPanel
 from flockcast.task import Task
 

@@ -12,9 +12,8 @@ from scipy.special import ndtri
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import flat, lists, matrix
 from flockcast.core.frame import Frame
-from flockcast.ensemble.outputs import Outputs, open_limits
-from flockcast.hierarchy.choice import sums_are_better
-from flockcast.hierarchy.reconciliation import Leaves, reconcile
+from flockcast.ensemble.forecast import Outputs, open_limits
+from flockcast.ensemble.totals.reconciliation import Leaves, reconcile, sums_are_better
 from flockcast.stages.results import Results
 
 _LEAF_COLUMNS = ("level", "status", "outside", "nodes", "forecasts", "variance", "limits", "closed")

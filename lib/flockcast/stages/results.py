@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from flockcast.calendars.spans import year_back
+from flockcast.calendars.calendar import year_back
 from flockcast.core.arrays import Array, has_values
 from flockcast.core.batch import Batch
 from flockcast.core.batch_table import lists
 from flockcast.core.frame import Frame
+from flockcast.core.metrics import mean_size, naive_error
 from flockcast.core.panel import in_sample
-from flockcast.ensemble.fitted import BatchForecast, FittedEnsemble
+from flockcast.ensemble.fitted import FittedEnsemble
+from flockcast.ensemble.forecast import Outputs
 from flockcast.ensemble.members import FailureCounts
-from flockcast.ensemble.outputs import Outputs
+from flockcast.ensemble.outcome import BatchForecast
+from flockcast.ensemble.totals.nodes import Hierarchy
 from flockcast.ensemble.validation import HeldOut, validation_sample
-from flockcast.evaluation.metrics import mean_size, naive_error
-from flockcast.hierarchy.levels import Hierarchy
+from flockcast.history.cleaning import has_stopped, is_intermittent
 from flockcast.models.local.baselines import repeat_season
-from flockcast.preparation.series import has_stopped, is_intermittent
 from flockcast.stages.panel import StoredPanel
 from flockcast.task import Task
 

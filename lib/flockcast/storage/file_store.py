@@ -1,19 +1,27 @@
-"""Delta without jars: the engine writes Parquet, and `deltalake` commits the files."""
+"""Delta without jars: the engine writes Parquet, and `deltalake` commits the files.
+
+`runs` has a file per run, and every command reads it all. A copy of the older rows spares opening those files.
+
+A data file never changes, so its rows are cached under its name, and the table's log says which names count.
+The cache may be deleted at any time. Delta ignores it, since its name begins with an underscore.
+"""
 
 import json
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from uuid import uuid4
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from deltalake import CommitProperties, DeltaTable, Schema
 from deltalake.transaction import AddAction
 
-from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame, joined_pieces
+from flockcast.core.parameters import FORMAT_VERSION
 from flockcast.engines.interface import Engine
 from flockcast.storage.delta_log import (
     OpenTables,
@@ -25,12 +33,9 @@ from flockcast.storage.delta_log import (
     refuse_unless_plain,
     table_schema,
 )
-from flockcast.storage.location import Location
-from flockcast.storage.object_stores import storage_options
+from flockcast.storage.location import Location, storage_options
 from flockcast.storage.parquet_files import read_pieces
-from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.row_cache import read_through_cache
-from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.store import FORMAT_PROPERTY, Commit, Store, retry_conflicts
 from flockcast.storage.vacuum import TableFiles, file_id, retention
 
 # A reader replays the commits since the last checkpoint. `deltalake` would write one for every hundred.
@@ -169,3 +174,37 @@ class FileStore(Store):
             None if run_id is None else [("run_id", "=", run_id)],
             commit_properties=CommitProperties(max_commit_retries=0),
         )
+
+
+_NAME = "_flockcast_cache"
+_FILE = "flockcast file"
+_MOST_UNCACHED = 8
+
+
+def read_through_cache(
+    folder: Location, files: list[Location], schema: pa.Schema, values: pa.Table
+) -> pa.Table:
+    """`values` has a row per file, with the columns that are not in it."""
+    names, labelled = (
+        ["/".join(file.path.split("/")[-2:]) for file in files],
+        schema.append(pa.field(_FILE, pa.string())),
+    )
+    cached = labelled.empty_table()
+    with suppress(OSError, ValueError):  # There is none yet, or it has other columns.
+        cached = pq.ParquetFile(pa.BufferReader((folder / _NAME).read())).read().cast(labelled)
+    cached = cached.filter(pc.is_in(cached[_FILE], pa.array(names, pa.string())))
+    known = set(cached[_FILE].to_pylist())
+    fresh = [
+        piece.append_column(_FILE, pa.repeat(name, len(piece)))
+        for at, name in enumerate(names)
+        if name not in known
+        for piece in read_pieces(files[at], schema, values[at : at + 1])
+    ]
+    rows = joined_pieces([cached, *fresh], labelled)
+    if len(fresh) > _MOST_UNCACHED:
+        with (
+            suppress(OSError),
+            (folder / _NAME).writing() as stream,
+        ):  # A reader may have no right to write.
+            pq.write_table(rows, stream)
+    return rows.drop_columns(_FILE)

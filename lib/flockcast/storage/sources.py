@@ -1,28 +1,29 @@
 """Find out what `--input` names, and read as much of it as needs no engine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
+from pyarrow import fs
 
 from flockcast.errors import InputError, first_line
-from flockcast.files.columns import plain_header
-from flockcast.files.options import InputOptions
-from flockcast.files.readers import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
-from flockcast.files.to_long import LongTable, from_pandas
+from flockcast.input.columns import PLACES, UNORDERED, plain_header
+from flockcast.input.options import InputOptions
+from flockcast.input.small_tables import DRIVER_ENDINGS, TEXT_ENDINGS, ending, read_file
+from flockcast.input.to_long import LongTable, from_pandas
 from flockcast.storage.delta_log import (
     delta_files,
+    first_rows,
     is_table,
     open_table,
     partition_values,
     refuse_unless_plain,
     table_schema,
 )
-from flockcast.storage.input_files import input_files
 from flockcast.storage.location import Location, table_name
 from flockcast.storage.parquet_files import folder_values, parquet_schemas
 
@@ -163,3 +164,71 @@ def place_of(
     if isinstance(source, CatalogTable):
         return source.name
     return locate(data) if isinstance(data, str | PathLike) else None
+
+
+def input_files(place: Location) -> tuple[dict[Location, fs.FileInfo], list[str]]:
+    """Return the files that hold data, at any depth, and remarks."""
+    if not place.is_folder():
+        found, hidden = {place: place.info}, []
+    else:
+        every = place.all_files()
+        _refuse_part_of_a_table(place, every)
+        found = {file: info for file, info in every.items() if not place.hides(file)}
+        endings = (*TEXT_ENDINGS, ".parquet")
+        hidden = [file for file in every if file not in found and ending(file.name) in endings]
+    found = {file: info for file, info in found.items() if info.size}
+    if not found:
+        raise InputError(f"{place} is empty. Check the path, or the export that made it.")
+    remarks = [
+        f"skipped {len(hidden):,} hidden files, whose paths have a leading _, . or ~, such as "
+        f"{file.path[len(place.path) + 1 :]!r}"
+        for file in hidden[:1]
+    ]
+    return found, remarks
+
+
+def _refuse_part_of_a_table(place: Location, files: Iterable[Location]) -> None:
+    """A Delta table's folders also hold the files of rows that were deleted."""
+    tables = [file.parent.parent for file in files if file.parent.name == "_delta_log"]
+    above = place
+    while "=" in above.name:
+        above = above.parent
+        tables += [above] * is_table(above)
+    for table in tables[:1]:
+        raise InputError(
+            f"{place} has files of the Delta table {table}, which cannot be read as plain files. "
+            "Pass that table as --input, or a folder without it."
+        )
+
+
+class FileGroup(NamedTuple):
+    files: list[Location]
+    schema: pa.Schema
+    values: pa.Table
+    """A row per file, with the columns that are not in the file itself."""
+    first_rows: list[int]
+    """Where the rows' order matters, that of each file's first."""
+
+
+def file_groups(
+    source: ParquetFiles | DeltaFolder, options: InputOptions
+) -> tuple[list[FileGroup], str | None, list[str]]:
+    """Also return the source's version, and remarks."""
+    if isinstance(source, DeltaFolder):
+        (files, schema, values), version = plain_delta(source.place)
+        firsts = first_rows(source.place, int(version)) if options.needs_row_order else []
+        if options.duplicates != "last":  # Any order tells a repeated hour from its twin.
+            firsts = [one - UNORDERED * (one % PLACES > 0) for one in firsts]
+        return [FileGroup(files, schema, values, firsts)], version, []
+    paths = sorted(file.path for files in source.alike.values() for file in files)
+    ranks = {path: rank for rank, path in enumerate(paths)}
+    groups = [
+        FileGroup(
+            files,
+            pa.schema([*schema, *values.schema]),
+            values,
+            [ranks[file.path] * PLACES for file in files if options.needs_row_order],
+        )
+        for schema, files, values in source.groups()
+    ]
+    return groups, None, source.remarks

@@ -1,17 +1,19 @@
 """The output: Delta tables in a folder or a catalog schema, each partitioned by run."""
 
+import random
+import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from datetime import datetime
 
 import pyarrow as pa
 
-from flockcast.core.format_version import check_format
 from flockcast.core.frame import Frame
+from flockcast.core.parameters import check_format
 from flockcast.engines.interface import Engine
 from flockcast.errors import InputError
 from flockcast.storage.location import Location
-from flockcast.storage.retries import retry_conflicts
 
 FORMAT_PROPERTY = "flockcast.formatVersion"
 TABLES = (
@@ -128,3 +130,22 @@ class Store(ABC):
                 f"{folder} {what}, and the table {table!r} would be made there. Choose another "
                 "--output, such as a new folder."
             )
+
+
+_ATTEMPTS = 12
+_CONFLICT = re.compile(
+    r"CommitFailed|Concurrent\w+Exception|(Metadata|Protocol)ChangedException|already.?exists"
+    r"|DELTA_(CONCURRENT|METADATA_CHANGED|PROTOCOL_CHANGED)",
+    re.IGNORECASE,
+)
+
+
+def retry_conflicts(commit: Callable[[], object]) -> None:
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            commit()
+            return
+        except Exception as error:
+            if attempt == _ATTEMPTS or not _CONFLICT.search(f"{type(error).__name__} {error}"):
+                raise
+            time.sleep(random.uniform(0, 0.3 * attempt))

@@ -1,5 +1,6 @@
-"""The long input as one Arrow table."""
+"""Read a source into memory, as one long Arrow table."""
 
+import math
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,19 +11,84 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.stamps import clock_kind, stamps_of
+from flockcast.calendars.clock import clock_kind, stamps_of
 from flockcast.core.arrays import Array, chunks, offsets_of
-from flockcast.core.frame import Frame
-from flockcast.core.keys import is_plain_id, keys_of
-from flockcast.core.murmur import SEED, murmur
-from flockcast.engines.local.frame import LocalFrame
-from flockcast.engines.local.sources import read_source
-from flockcast.engines.local.workers import Workers
-from flockcast.files.options import InputOptions
-from flockcast.files.row_order import ORDER, numbered
-from flockcast.stages.key_columns import KeyColumns
-from flockcast.stages.rows import NULL_NUMBER, NULL_WHOLE, LongRows
-from flockcast.storage.sources import ParquetFiles, Source
+from flockcast.core.frame import Frame, joined_pieces
+from flockcast.core.keys import SEED, is_plain_id, keys_of, murmur
+from flockcast.engines.local.engine import LocalEngine, LocalFrame, Workers
+from flockcast.errors import InputError
+from flockcast.input.columns import ORDER, Reading, find_columns, numbered
+from flockcast.input.key_columns import KeyColumns, stored_type
+from flockcast.input.options import InputOptions
+from flockcast.input.to_long import LongTable, parse_text, reshape
+from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
+from flockcast.stages.reading import read_text_files
+from flockcast.storage.delta_log import (
+    open_table,
+)
+from flockcast.storage.parquet_files import common_types, read_pieces
+from flockcast.storage.sources import (
+    DeltaFolder,
+    FileGroup,
+    ParquetFiles,
+    Source,
+    TextFiles,
+    file_groups,
+    naming,
+)
+
+
+def rows_in(source: Source) -> float:
+    """Estimate the rows, without reading them. What only Spark can read has infinitely many."""
+    if isinstance(source, LongTable):
+        return len(source.table)
+    if isinstance(source, DeltaFolder):
+        actions = pa.table(open_table(source.place).get_add_actions(flatten=True))
+        counts = actions["num_records"].to_pylist() if len(actions) else []
+        return math.inf if None in counts else sum(counts)
+    return source.rows if isinstance(source, ParquetFiles | TextFiles) else math.inf
+
+
+def read_source(
+    source: Source, options: InputOptions, workers: Workers
+) -> tuple[LongTable, str | None]:
+    """Return the long table, and the source's version if it has one."""
+    if isinstance(source, LongTable):
+        return source, None
+    if isinstance(source, TextFiles):
+        rows, reading = read_text_files(LocalEngine(workers), source.files, options)
+        return LongTable(rows.collect(), reading).remarking(*source.remarks), None
+    if not isinstance(source, ParquetFiles | DeltaFolder):
+        raise InputError(
+            "A Spark DataFrame or a catalog table needs Spark. Leave out engine=local."
+        )
+    groups, version, remarks = file_groups(source, options)
+    parts = []
+    for group in groups:
+        with naming(group.files[0] if group.files else source.place, len(groups) > 1):
+            parts.append(_long(group, options))
+    tables = [part.table for part in parts]
+    if len(tables) > 1:
+        common = common_types(
+            [pa.schema((f.name, stored_type(f.type)) for f in one.schema) for one in tables]
+        )
+        tables = [one.select(common.names).cast(common, safe=False) for one in tables]
+    reading = Reading.of_parts([part.reading for part in parts]).remarking(*remarks)
+    return parse_text(LongTable(pa.concat_tables(tables), reading), options), version
+
+
+def _long(group: FileGroup, options: InputOptions) -> LongTable:
+    found = find_columns(group.schema.names, options)
+    wanted = pa.schema(group.schema.field(at) for at in found.used)
+    tables = [
+        joined_pieces(read_pieces(file, wanted, group.values[at : at + 1]), wanted)
+        for at, file in enumerate(group.files)
+    ]
+    if group.first_rows:
+        tables = list(map(numbered, tables, group.first_rows))
+    long = reshape(pa.concat_tables(tables or [wanted.empty_table()]), options)
+    return LongTable(long.table, found.reading)
+
 
 _ROWS_PER_TASK = 250_000
 

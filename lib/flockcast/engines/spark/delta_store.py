@@ -1,28 +1,36 @@
-"""Delta through `delta-spark`, for paths and catalog tables. It uses nothing that Connect lacks."""
+"""The output on a session: Delta through `delta-spark`, and working data in a catalog.
+
+It uses nothing that Spark Connect lacks.
+"""
+
+from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
+from os import PathLike
 
 import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from flockcast.core.format_version import FORMAT_VERSION
 from flockcast.core.frame import Frame
-from flockcast.engines.spark.columns import quoted_name
-from flockcast.engines.spark.compatibility import from_arrow, spark_schema
+from flockcast.core.parameters import FORMAT_VERSION
+from flockcast.engines.spark.columns import from_arrow, quoted_name, spark_schema
 from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.session import run_settings, setting
+from flockcast.errors import InputError
 from flockcast.storage.delta_log import is_table
-from flockcast.storage.file_store import create_table
-from flockcast.storage.location import Location
-from flockcast.storage.retries import retry_conflicts
-from flockcast.storage.store import CURRENT, FORMAT_PROPERTY, Commit, Store
+from flockcast.storage.file_store import FileStore, create_table
+from flockcast.storage.location import Location, no_catalog, schema_name, table_name
+from flockcast.storage.store import CURRENT, FORMAT_PROPERTY, Commit, Store, retry_conflicts
 from flockcast.storage.vacuum import TableFiles, file_id
+from flockcast.storage.workspace import HASH, Workspace
 
 _VIEW_PROPERTY = "flockcast.viewOf"
 _LISTED = 1000  # A dry run lists no more files.
@@ -167,3 +175,87 @@ class SparkStore(Store):
             f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "
             f"USING delta PARTITIONED BY (run_id) TBLPROPERTIES ({listed})"
         ).collect()
+
+
+_BLOB_PART = 8_000_000
+
+
+@dataclass
+class CatalogWorkspace(Workspace):
+    engine: SparkEngine
+    schema: str
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.engine.spark
+
+    def table(self, name: str, make: Callable[[], Frame]) -> Frame:
+        table = f"{self.schema}.work_{self.run}_{self.fingerprint}_{name}"
+        if self.spark.catalog.tableExists(table):
+            self.reused.append(name)
+        else:
+            dataframe(make()).write.format("delta").mode("overwrite").saveAsTable(table)
+        return SparkFrame.of(self.spark.table(table))
+
+    def blob(self, name: str, make: Callable[[], bytes]) -> bytes:
+        def parts() -> Frame:
+            data = make()
+            rows = [(at, data[at : at + _BLOB_PART]) for at in range(0, len(data), _BLOB_PART)]
+            return SparkFrame.of(self.spark.createDataFrame(rows, "position long, part binary"))
+
+        return b"".join(self.table(name, parts).collect().sort_by("position")["part"].to_pylist())
+
+    def claim(self) -> None:
+        if not self.spark.catalog.databaseExists(self.schema):
+            self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}").collect()
+        self.spark.sql(
+            f"CREATE OR REPLACE VIEW {self._owner} AS SELECT '{self.attempt}' AS attempt, "
+            f"{int(time.time())}L AS started"
+        ).collect()
+
+    def owner(self) -> str | None:
+        if not self.spark.catalog.tableExists(self._owner):
+            return None
+        return self.spark.table(self._owner).collect()[0]["attempt"]
+
+    def clear(self) -> None:
+        self.spark.sql(f"DROP VIEW IF EXISTS {self._owner}").collect()
+        for name in self._names(self.run):
+            self.spark.sql(f"DROP TABLE IF EXISTS {self.schema}.{name}").collect()
+
+    def activity(self) -> dict[str, tuple[datetime, datetime]]:
+        writes = defaultdict(list)
+        for name in self._names("*"):
+            query, moment = f"DESCRIBE DETAIL {self.schema}.{name}", F.unix_seconds("lastModified")
+            if name.endswith("_owner"):
+                query, moment = f"TABLE {self.schema}.{name}", F.col("started")
+            seconds = self.spark.sql(query).select(moment).collect()[0][0]
+            writes[name.split("_")[1]].append(datetime.fromtimestamp(seconds, UTC))
+        return {run: (min(moments), max(moments)) for run, moments in writes.items()}
+
+    @property
+    def _owner(self) -> str:
+        return f"{self.schema}.work_{self.run}_owner"
+
+    def _names(self, run: str) -> list[str]:
+        rows = self.spark.sql(f"SHOW TABLES IN {self.schema} LIKE 'work_{run}_*'").collect()
+        ours = rf"work_{HASH}_(owner|{HASH}_\w+)"
+        return [row["tableName"] for row in rows if re.fullmatch(ours, row["tableName"])]
+
+
+def open_on_spark(engine: SparkEngine, output: str | PathLike[str]) -> tuple[Store, Location | str]:
+    """Return the store, and its folder or the quoted name of its schema."""
+    schema, name = schema_name(output), table_name(output) if isinstance(output, str) else None
+    if name and engine.is_databricks:  # There, a name without a slash is never a folder.
+        if name.count("`.`") == 2:
+            raise InputError(
+                f"--output {output} names a table, but a run writes several. Pass their schema, "
+                f"such as {str(output).rpartition('.')[0]}."
+            )
+        schema = name
+    if schema and not engine.has_delta:
+        raise no_catalog(output)
+    home = schema or engine.locate(output, reading=False)
+    if isinstance(home, Location) and not engine.has_delta:
+        return FileStore(engine, home), home
+    return SparkStore(engine, home), home

@@ -1,34 +1,39 @@
 """Run the stages on a SparkSession, and take names as that session means them."""
 
+import json
 import os
+import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, cast
+from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+from flockcast import __version__
 from flockcast.core.frame import Frame
-from flockcast.engines.interface import Engine
-from flockcast.engines.spark.columns import column
-from flockcast.engines.spark.compatibility import (
+from flockcast.engines.interface import CHUNKS, Engine
+from flockcast.engines.spark.columns import (
     BATCH_ROWS_KEY,
     LIMITS_BATCH_BYTES,
+    column,
     from_arrow,
     spark_schema,
 )
 from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.hadoop_files import hadoop_location
-from flockcast.engines.spark.lines import read_chunks
-from flockcast.engines.spark.partitions import with_partition_values
 from flockcast.engines.spark.session import cores, is_embedded, setting
-from flockcast.errors import InputError
+from flockcast.errors import InputError, RunError, missing_package
 from flockcast.storage.location import Location
 
 _BATCH_VALUES = 1_000_000
@@ -134,3 +139,112 @@ class SparkEngine(Engine):
                 "catalog.schema, or pass a DataFrame."
             )
         return Location.of(f"dbfs:{path}")
+
+
+_CHUNK_BYTES = 4_000_000
+
+
+def read_chunks(spark: SparkSession, files: Sequence[Location], whole: bool) -> Frame:
+    text = spark.read.option("lineSep", "\n").text([file.for_spark_reading for file in files])
+    lines = text.select(
+        F.col("_metadata.file_path").alias("path"),
+        F.col("_metadata.file_block_start").alias("part"),
+        F.col("value").cast("binary").alias("line"),
+    )
+    if whole:
+        lines = (
+            lines.withColumn("place", F.monotonically_increasing_id())
+            .repartition(min(len(files), 4 * cores(spark)), "path")
+            .sortWithinPartitions("path", "part", "place")
+            .select("path", F.lit(0).cast("long").alias("part"), "line")
+        )
+    numbers = {path_of(file.for_spark): at for at, file in enumerate(files)}
+    return SparkFrame.of(lines).pipe(partial(_joined, numbers), CHUNKS)
+
+
+def _joined(numbers: dict[str, int], pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """Spark's batches are small, so the lines of several make one chunk."""
+    held: list[bytes] = []
+    owner = (0, 0)
+    for path, part, data in _runs(pieces):
+        own = numbers[path_of(unquote(path))], part
+        if held and (own != owner or sum(map(len, held)) > _CHUNK_BYTES):
+            yield pa.table([[owner[0]], [owner[1]], [b"".join(held)]], schema=CHUNKS)
+            held = []
+        owner, held = own, [*held, data]
+    if held:
+        yield pa.table([[owner[0]], [owner[1]], [b"".join(held)]], schema=CHUNKS)
+
+
+def _runs(pieces: Iterator[pa.Table]) -> Iterator[tuple[str, int, bytes]]:
+    for piece in filter(len, pieces):
+        paths, parts, lines = (one.combine_chunks() for one in piece.columns)
+        changes = pc.or_(pc.not_equal(paths[1:], paths[:-1]), pc.not_equal(parts[1:], parts[:-1]))
+        edges = [0, *(np.flatnonzero(changes.to_numpy(zero_copy_only=False)) + 1), len(piece)]
+        texts = pc.binary_join(pa.ListArray.from_arrays(pa.array(edges, pa.int32()), lines), b"\n")
+        for first, text in zip(edges[:-1], texts.to_pylist(), strict=True):
+            yield paths[first].as_py(), parts[first].as_py(), text + b"\n"
+
+
+_FILE = "flockcast_file"
+
+
+def with_partition_values(frame: DataFrame, files: list[Location], values: pa.Table) -> DataFrame:
+    """Add to the rows of each file its row of `values`.
+
+    They go to Spark as Arrow: a Python literal would pass through the machine's time zone.
+    """
+    if not values.num_columns:
+        return frame
+    if values.schema.types == [pa.string()] and len(values.column(0).unique()) == 1:
+        return frame.withColumn(
+            values.column_names[0], F.lit(values.column(0)[0].as_py()).cast("string")
+        )
+    frame = frame.select("*", F.col("_metadata.file_path").alias(_FILE))
+    uris = [row[0] for row in frame.select(_FILE).distinct().collect()]
+    rows = {path_of(file.for_spark): at for at, file in enumerate(files)}
+    known = values.take(pa.array([rows[path_of(unquote(uri))] for uri in uris], pa.int64()))
+    known = known.append_column(_FILE, pa.array(uris, pa.string()))
+    return frame.join(F.broadcast(from_arrow(frame.sparkSession, known)), _FILE).drop(_FILE)
+
+
+def path_of(uri: str) -> str:
+    return posixpath.normpath(re.sub(r"^\w+:/*", "/", uri))
+
+
+def check_executors(
+    engine: SparkEngine, packages: Mapping[str, str], paths: Mapping[str, str]
+) -> None:
+    """`packages` maps each module to who needs it, and `paths` each local path to its refusal."""
+    modules, places, own = list(packages), list(paths), __version__
+
+    # It is pickled by value, and so runs where flockcast is missing.
+    def probe(batches: Iterator[Any]) -> Iterator[Any]:
+        import json
+        from importlib import import_module
+        from importlib.util import find_spec
+        from pathlib import Path
+
+        import pyarrow
+
+        for _ in batches:
+            pass
+        version = import_module("flockcast").__version__ if find_spec("flockcast") else None
+        lacking = [name for name in modules if not find_spec(name)]
+        unseen = [place for place in places if not Path(place).exists()]
+        if version == own and not lacking:
+            import_module("flockcast.ensemble.warm_up").start_compiling()
+        yield pyarrow.record_batch({"found": [json.dumps([version, lacking, unseen])]})
+
+    tasks = min(engine.cores, 16)
+    rows = engine.spark.range(tasks, numPartitions=tasks).mapInArrow(probe, "found string")
+    for version, lacking, unseen in (json.loads(row[0]) for row in rows.collect()):
+        if version != __version__:
+            raise RunError(
+                f"The driver has flockcast {__version__}, but the executors have {version or 'none'}. "
+                "Install the same wheel on the cluster: see docs/deployment.md."
+            )
+        for name in lacking:
+            raise missing_package(name, packages[name], "the executors' Python")
+        for place in unseen:
+            raise InputError(paths[place])

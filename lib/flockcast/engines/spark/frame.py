@@ -25,10 +25,15 @@ from flockcast.core.frame import (
     pack_piece,
     unpack_piece,
 )
-from flockcast.core.keys import is_plain_id
-from flockcast.core.murmur import murmur
-from flockcast.engines.spark.compatibility import arrow_schema, positions, spark_schema, to_arrow
-from flockcast.engines.spark.keys import id_columns, key_column
+from flockcast.core.keys import is_plain_id, murmur
+from flockcast.engines.spark.columns import (
+    arrow_schema,
+    id_columns,
+    key_column,
+    positions,
+    spark_schema,
+    to_arrow,
+)
 from flockcast.engines.spark.session import cores
 
 _PIECES = pa.schema({"piece": pa.binary()})

@@ -11,14 +11,12 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField, StructType
 
 from flockcast.core.frame import Frame
-from flockcast.engines.spark.compatibility import spark_schema, try_cast
+from flockcast.engines.spark.columns import key_column, spark_schema, to_stamps, to_text, try_cast
 from flockcast.engines.spark.frame import SparkFrame
-from flockcast.engines.spark.keys import key_column, to_text
 from flockcast.engines.spark.session import cores
-from flockcast.engines.spark.stamps import to_stamps
-from flockcast.files.row_order import ORDER
-from flockcast.stages.key_columns import KeyColumns
-from flockcast.stages.rows import NULL_NUMBER, NULL_WHOLE, LongRows
+from flockcast.input.columns import ORDER
+from flockcast.input.key_columns import KeyColumns
+from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
 
 _MOST_STAMPS = 2_000_000
 _ROWS_PER_TASK = 1_500_000

@@ -5,7 +5,9 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,11 +16,10 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from flockcast.engines.spark.compatibility import BATCH_BYTES_KEY, BATCH_ROWS_KEY, OLDEST_JAVA
-from flockcast.engines.spark.quiet_start import held_back_errors
+from flockcast.engines.interface import platform_has_spark
+from flockcast.engines.spark.columns import BATCH_BYTES_KEY, BATCH_ROWS_KEY, OLDEST_JAVA
 from flockcast.errors import InputError, RunError, first_line
-from flockcast.storage.object_stores import connector
-from flockcast.storage.platform import platform_has_spark
+from flockcast.storage.location import connector
 
 _DURING_RUN = {
     # Other Delta readers have trouble with Spark's default, INT96.
@@ -163,3 +164,36 @@ def _check_java() -> None:
             f"none {f'in JAVA_HOME ({home})' if home else 'on the PATH'}. "
             f"Install it with: {install.get(sys.platform, 'sudo apt-get install default-jre-headless')}"
         )
+
+
+@contextmanager
+def held_back_errors() -> Iterator[Callable[[], list[str]]]:
+    """Hold back standard error, and yield a function that returns its lines so far.
+
+    A process that starts in the block keeps the pipe, and what it prints later is passed on.
+    """
+    (reading, writing), terminal = os.pipe(), os.dup(2)
+    held: list[str] = []
+    started = threading.Event()
+
+    def relay() -> None:
+        with os.fdopen(reading, "rb") as lines, os.fdopen(terminal, "wb", buffering=0) as onward:
+            for line in lines:
+                if started.is_set():
+                    onward.write(line)
+                else:
+                    held.append(line.decode(errors="replace"))
+
+    def said() -> list[str]:
+        time.sleep(0.2)
+        return list(held)
+
+    sys.stderr.flush()
+    os.dup2(writing, 2)
+    os.close(writing)
+    threading.Thread(target=relay, daemon=True).start()
+    try:
+        yield said
+    finally:
+        os.dup2(terminal, 2)
+        started.set()

@@ -14,31 +14,34 @@ from pyspark.sql import functions as F
 
 from flockcast.core.frame import Frame
 from flockcast.engines.interface import Engine
-from flockcast.engines.spark.columns import column, quoted_name
-from flockcast.engines.spark.compatibility import arrow_schema, from_arrow, positions, spark_schema
-from flockcast.engines.spark.engine import SparkEngine
+from flockcast.engines.spark.columns import (
+    arrow_schema,
+    column,
+    from_arrow,
+    positions,
+    quoted_name,
+    spark_schema,
+    timestamp_of,
+)
+from flockcast.engines.spark.engine import SparkEngine, with_partition_values
 from flockcast.engines.spark.frame import SparkFrame, dataframe
-from flockcast.engines.spark.partitions import with_partition_values
 from flockcast.engines.spark.rows import SparkRows
 from flockcast.engines.spark.session import setting
-from flockcast.engines.spark.stamps import timestamp_of
 from flockcast.errors import InputError, first_line
-from flockcast.files.columns import find_columns
-from flockcast.files.options import InputOptions
-from flockcast.files.reading import Reading
-from flockcast.files.row_order import ORDER, PLACES, UNORDERED, numbered
-from flockcast.files.to_long import LongTable, reshape
-from flockcast.stages.parsing import look_at_text, with_parsed_text
-from flockcast.stages.text_reading import read_text_files
-from flockcast.storage.file_groups import FileGroup, file_groups
+from flockcast.input.columns import ORDER, PLACES, UNORDERED, Reading, find_columns, numbered
+from flockcast.input.options import InputOptions
+from flockcast.input.to_long import LongTable, reshape
+from flockcast.stages.reading import look_at_text, read_text_files, with_parsed_text
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import (
     CatalogTable,
     DeltaFolder,
+    FileGroup,
     ParquetFiles,
     Source,
     SparkData,
     TextFiles,
+    file_groups,
     naming,
     plain_delta,
 )

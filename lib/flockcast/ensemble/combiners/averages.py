@@ -1,8 +1,14 @@
-"""Combinations that learn nothing."""
+"""The mean, the median, and a trimmed mean with weights from the members' held-out errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat
 
 from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
 from flockcast.core.parameters import Parameters
-from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.ensemble.combiners.base import Combiner, MemberForecasts, WeightedMean
+from flockcast.task import Task
 
 
 class Mean(Combiner):
@@ -17,3 +23,70 @@ class Median(Combiner):
 
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
         return median_of_finite(members.forecasts, axis=1)
+
+
+# Trimming two members would only pick one. It starts above two, and is complete three members later.
+_UNTRIMMED_MEMBERS, _TRIM_RAMP = 2, 3
+
+
+class Weighted(WeightedMean):
+    """Weights of (best error / error) ** sharpness, apart for regular and intermittent series."""
+
+    sharpness: NonNegativeFloat = 5
+    trim: float = Field(0.35, ge=0, lt=0.5)
+    """The share of weight that each step drops at either end, where the aim is the median."""
+
+    _priors: Sequence[float] = (1.0,)
+
+    def favouring(self, priors: Sequence[float]) -> Combiner:
+        copy = self.model_copy()
+        copy._priors = priors
+        return copy
+
+    def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        kinds = [members.take(members.intermittent == kind) for kind in (False, True)]
+        return {
+            "weights": np.array([self._fit(kind, task) for kind in kinds]) * self._priors,
+            "median": np.array(task.aim == "median"),
+            "apart": np.array(self._priors) > 1,
+        }
+
+    def _fit(self, members: MemberForecasts, task: Task) -> Array:
+        if not len(members):
+            return np.ones(members.forecasts.shape[1])
+        power, scale = 1, members.scale()
+        if task.aim == "mean":
+            power, scale = 2, members.squared_scale()
+        misses = (members.completed() - members.actual[:, None, :]) / scale[:, None]
+        errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
+        return np.maximum((errors.min() / errors) ** self.sharpness, 1e-12)
+
+    def preferences(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        return parameters["weights"][members.intermittent.astype(int)]
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        forecasts, weights = np.nan_to_num(members.forecasts), self.weights(parameters, members)
+        # A member with a prior above 1 would be most of what trimming leaves, so it is added afterwards.
+        favoured = weights * parameters.get("apart", False)
+        favoured_share, rest = favoured.sum(axis=1, keepdims=True), weights - favoured
+        rest = np.where(rest.any(axis=1, keepdims=True), rest, weights)
+        present = np.count_nonzero(rest, axis=1)[:, None, None]
+        ramp = np.clip((present - _UNTRIMMED_MEMBERS) / _TRIM_RAMP, 0, 1)
+        trimmed = _trimmed_mean(forecasts, rest, self.trim * parameters["median"] * ramp)
+        combined = (1 - favoured_share) * trimmed + (favoured[:, :, None] * forecasts).sum(axis=1)
+        # The median of a count is whole. That matters only where counts are small.
+        counts = members.intermittent & members.whole & parameters["median"]
+        return np.where(counts[:, None], np.round(combined), combined)
+
+
+def _trimmed_mean(forecasts: Array, weights: Array, trim: Array) -> Array:
+    """Return [n, horizon] the mean of [n, members, horizon] forecasts by [n, members] weights.
+
+    At each step, the share [n, 1, 1] `trim` of the weight is dropped from the lowest forecasts, and
+    as much from the highest.
+    """
+    order = np.argsort(forecasts, axis=1)
+    shares = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
+    cumulative = np.clip(np.take_along_axis(shares, order, axis=1).cumsum(axis=1), trim, 1 - trim)
+    kept = np.diff(cumulative, axis=1, prepend=np.broadcast_to(trim, order[:, :1].shape))
+    return (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(axis=1)

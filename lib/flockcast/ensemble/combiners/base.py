@@ -1,4 +1,4 @@
-"""The interface that a combiner implements, and what it is given."""
+"""The interface that a combiner implements, what it is given, and the combiners that YAML can name."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -7,12 +7,12 @@ import numpy as np
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import bounded_scale
 from flockcast.core.parameters import Parameters
-from flockcast.core.spec import Spec
-from flockcast.evaluation.metrics import bounded_scale
-from flockcast.repairs.doubt import Doubt
+from flockcast.core.spec import Registry, Spec
+from flockcast.ensemble.bands.spread import Situation
+from flockcast.history.survival import Doubt
 from flockcast.task import Task
-from flockcast.uncertainty.situation import Situation
 
 
 @dataclass(frozen=True)
@@ -174,3 +174,16 @@ class WeightedMean(Combiner):
     def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
         weights = self.weights(parameters, members)
         return (weights[:, :, None] * np.nan_to_num(members.forecasts)).sum(axis=1)
+
+
+COMBINERS = Registry(
+    "flockcast.ensemble.combiners",
+    "method",
+    {
+        "mean": "averages:Mean",
+        "median": "averages:Median",
+        "weighted": "averages:Weighted",
+        "stacking": "stacking:Stacking",
+        "fforma": "fforma:Fforma",
+    },
+)

@@ -8,16 +8,14 @@ from scipy.special import softmax
 
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
+from flockcast.core.metrics import smape
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.combiners.base import MemberForecasts, WeightedMean
-from flockcast.evaluation.metrics import smape
 from flockcast.features.fforma import fforma_features
 from flockcast.models.backends.trees import fit_trees, predict_trees
 from flockcast.task import Task
 
 _FEWEST_SERIES = 10  # Trees learn nothing from fewer, so the members get equal weights.
-_LEAST_NOISE = 0.001  # As a share of the size. It keeps MASE finite for a series without noise.
-_LEAST_HESSIAN = 1e-6  # The loss is not convex, and boosting needs a positive curvature.
 
 
 class Fforma(WeightedMean):
@@ -39,7 +37,7 @@ class Fforma(WeightedMean):
             weights = softmax(scores, axis=1)
             gradient = weights * (losses - (weights * losses).sum(axis=1, keepdims=True))
             hessian = losses * weights * (1 - weights) - gradient * weights
-            return gradient, np.maximum(hessian, _LEAST_HESSIAN)
+            return gradient, np.maximum(hessian, 1e-6)
 
         options = {
             "objective": objective,
@@ -73,7 +71,7 @@ def _losses(members: MemberForecasts) -> Array:
     smapes = np.column_stack([smape(path, members.actual) for path in paths])
     mases = (
         mean_of_finite(np.abs(paths - members.actual), axis=2).T
-        / (members.noise + _LEAST_NOISE * members.size)[:, None]
+        / (members.noise + 0.001 * members.size)[:, None]
     )
     return (smapes / (smapes.mean() + 1e-12) + mases / (mases.mean() + 1e-12)) / 2
 

@@ -18,12 +18,8 @@ from flockcast.models.backends.trees import fit_trees, gains, predict_trees
 from flockcast.task import Task
 
 _FOLDS = 10  # For choosing the lasso's penalty.
-_FEWEST_ROWS = 2 * _FOLDS  # Every fold needs a couple of rows.
 # Series above this quantile of size are scaled down, so no few of them decide.
 _LARGE_QUANTILE = 0.9
-_LARGEST_LOG = 700  # The exponential of much more overflows.
-_TREE_FOLDS = 5  # Trees are checked on one row in this many.
-_MOST_ROUNDS = 300  # A bound on the cost, where early stopping does not end the boosting.
 
 
 class Stacking(Combiner):
@@ -61,7 +57,7 @@ class Stacking(Combiner):
         learners = []
         for steps in self._steps(task.horizon):
             known = np.isfinite(targets[:, steps])
-            if known.sum() < _FEWEST_ROWS:
+            if known.sum() < (2 * _FOLDS):
                 break
             regress = partial(self._regress, intercept=task.aim == "median")
             learner: Callable[..., Parameters] = _fit_trees if self.learner == "trees" else regress
@@ -115,7 +111,7 @@ class Stacking(Combiner):
     def _back_transformed(self, values: Array, shifted: Array) -> Array:
         if not self.log:
             return values
-        values = np.clip(values, -_LARGEST_LOG, _LARGEST_LOG)
+        values = np.clip(values, -700, 700)
         return np.sign(values) * np.expm1(np.abs(values)) if shifted else np.exp(values)
 
     def _inputs(self, members: MemberForecasts, shifted: Array) -> Array:
@@ -161,13 +157,13 @@ def _scaled(members: MemberForecasts, large: Array) -> tuple[MemberForecasts, Ar
 
 def _fit_trees(inputs: Array, targets: Array, seed: int) -> Parameters:
     """Choose the learning rate and the depth on a fifth of the rows."""
-    checked = np.random.default_rng(seed).permutation(len(targets)) % _TREE_FOLDS == 0
+    checked = np.random.default_rng(seed).permutation(len(targets)) % 5 == 0
     parts = [{"data": inputs[rows], "label": targets[rows]} for rows in (~checked, checked)]
     fixed = {"objective": "l2", "min_data_in_leaf": 5, "early_stopping_round": 10}
     grid = [
         {"learning_rate": rate, "max_depth": depth} for rate, depth in product((0.05, 0.2), (3, 6))
     ]
-    models = [fit_trees(fixed | options, _MOST_ROUNDS, *parts) for options in grid]
+    models = [fit_trees(fixed | options, 300, *parts) for options in grid]
     best = min(
         models,
         key=lambda model: np.mean((predict_trees(model, inputs[checked]) - targets[checked]) ** 2),

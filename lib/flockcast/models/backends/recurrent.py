@@ -11,10 +11,9 @@ import numpy as np
 from scipy.special import expit
 
 from flockcast.core.arrays import Array, offsets_of
+from flockcast.core.metrics import Loss
 from flockcast.core.parameters import Parameters
-from flockcast.models.backends.tensorflow_runtime import tensorflow
-from flockcast.models.backends.training_loop import Optimiser, training_loop
-from flockcast.task import Loss
+from flockcast.models.backends.tensorflow import Optimiser, tensorflow, training_loop
 
 _PARTS = ("kernel", "peepholes", "bias")
 _FORGET_BIAS = 1.0

@@ -7,9 +7,9 @@ import numpy as np
 from flockcast.core.arrays import Array, has_values
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.effects.decomposition import forecast_effects
-from flockcast.effects.prior import learn_effects, learning_sample
-from flockcast.effects.selection import held_out_error
+from flockcast.history.effects.decomposition import forecast_effects
+from flockcast.history.effects.prior import learn_effects, learning_sample
+from flockcast.history.learning import held_out_error
 from flockcast.models.base import GlobalModel
 from flockcast.task import Task
 

@@ -9,7 +9,7 @@ from flockcast.core.arrays import Array, chunks, offsets_of, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.recurrent import LstmNetwork
-from flockcast.models.backends.training_loop import Optimiser, shuffled_batches
+from flockcast.models.backends.tensorflow import Optimiser, shuffled_batches
 from flockcast.models.base import Range, TooShort
 from flockcast.models.inputs.preprocessing import PreprocessedModel, Seasonality
 from flockcast.task import Task

@@ -15,8 +15,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.features.stl import periodic_stl
 from flockcast.models.base import GlobalModel
-from flockcast.models.inputs.covariates import plan_covariates, static_inputs
-from flockcast.models.inputs.lags import padded_lags, targets_at
+from flockcast.models.inputs.lags import padded_lags, plan_covariates, static_inputs, targets_at
 from flockcast.task import Task
 
 Seasonality = Literal["none", "stl", "fourier", "lags", "auto"]

@@ -13,10 +13,9 @@ import numpy as np
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
+from flockcast.input.siblings import LEVEL_UNITS, USUAL_UNITS, unit_of
 from flockcast.models.base import TooShort
-from flockcast.models.inputs.lags import targets_at, values_at
-from flockcast.models.inputs.variance_transform import VarianceTransform
-from flockcast.preparation.siblings import LEVEL_UNITS, USUAL_UNITS, unit_of
+from flockcast.models.inputs.lags import VarianceTransform, targets_at, values_at
 from flockcast.task import Task
 
 _CLIP = 25.0

@@ -7,9 +7,8 @@ from pydantic import PositiveFloat, PositiveInt
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.features.autoregression import best_autoregression
-from flockcast.features.stl import stl
-from flockcast.models.backends.logistic_network import apply_logistic_network, fit_logistic_network
+from flockcast.features.stl import best_autoregression, stl
+from flockcast.models.backends.dense import apply_logistic_network, fit_logistic_network
 from flockcast.models.base import SeriesModel, TooShort
 from flockcast.models.local.statistical import SLOW_MODEL_SECONDS
 from flockcast.task import Task

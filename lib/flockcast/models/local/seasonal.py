@@ -7,8 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.features.autoregression import best_autoregression
-from flockcast.features.stl import stl
+from flockcast.features.stl import best_autoregression, stl
 from flockcast.models.base import SeriesModel, TooShort
 from flockcast.models.inputs.preprocessing import fourier
 from flockcast.models.local.statistical import SLOW_MODEL_SECONDS, StatsforecastModel, regressors

@@ -12,7 +12,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
 from flockcast.models.base import Forecasts, LocalModel
-from flockcast.models.inputs.variance_transform import VarianceTransform
+from flockcast.models.inputs.lags import VarianceTransform
 from flockcast.task import Task
 
 _OUTLIER = 2.5  # In mean absolute errors.

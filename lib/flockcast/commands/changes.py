@@ -1,0 +1,249 @@
+"""A planner's table of changes, and how each change is shared out over the forecasts."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+from scipy.optimize import brentq
+
+from flockcast.calendars.calendar import Calendar, period_length, periods_between
+from flockcast.core.arrays import Array
+from flockcast.errors import InputError, suggestion
+from flockcast.input.columns import plain_header
+from flockcast.input.formats.dates import date_evidence, infer_date_format
+from flockcast.input.options import InputOptions
+from flockcast.input.small_tables import SmallTable
+
+Kind = Literal["set", "add", "percent"]
+KINDS: tuple[Kind, ...] = ("set", "add", "percent")
+OWN_COLUMNS = ("from", "to", *KINDS, "reason")
+_ISO = re.compile(r"-?\d+|\d{4}-\d\d(-\d\d([ T].*)?)?")
+_EVER = 2**61
+
+
+@dataclass(frozen=True)
+class Change:
+    place: str
+    where: dict[str, str]
+    """The value that a series must have in each of some id or level columns."""
+    first: int
+    last: int
+    kind: Kind
+    amount: float
+    reason: str | None
+    scale: float = 0.0
+    shift: float = 0.0
+    """Once the change is shared out, each forecast gains `scale` times its size, and `shift`."""
+
+    @property
+    def is_dated(self) -> bool:
+        return self.last != _EVER
+
+    def wanted(self, before: float) -> float:
+        if self.kind == "percent":
+            return before + abs(before) * self.amount / 100
+        return self.amount + before * (self.kind == "add")
+
+    def matches(self, labels: Mapping[str, Array], count: int) -> Array:
+        """Mark those of `count` series whose `labels` it names."""
+        chosen = np.ones(count, bool)
+        for name, value in self.where.items():
+            chosen &= labels[name] == value
+        return chosen
+
+
+def read_changes(table: SmallTable, options: InputOptions, calendar: Calendar) -> list[Change]:
+    """`options` and `calendar` are those of the run."""
+    columns = list(dict.fromkeys([*options.id_col, *options.level_columns]))
+    _check_headers(table, columns)
+    amounts = np.column_stack([_amounts(table, kind, options) for kind in KINDS])
+    starts, ends = _periods(table, options, calendar)
+    changes = []
+    for at, place in enumerate(table.places):
+        if np.count_nonzero(given := ~np.isnan(amounts[at])) != 1 or np.isinf(amounts[at]).any():
+            raise InputError(f"{place} needs a number in exactly one of set, add and percent.")
+        first, last = -_EVER, _EVER
+        if starts[at] and ends[at]:
+            first, last = periods_between(f"{starts[at]}..{ends[at]}", calendar, f"{place}:")
+        elif starts[at] or ends[at]:
+            raise InputError(
+                f"{place} has only one of from and to. Give both, or neither for all periods."
+            )
+        where = {name: value for name in columns if (value := table.texts(name)[at]) is not None}
+        kind, amount = KINDS[given.argmax()], float(amounts[at, given.argmax()])
+        changes.append(Change(place, where, first, last, kind, amount, table.texts("reason")[at]))
+    return changes
+
+
+def _check_headers(table: SmallTable, columns: list[str]) -> None:
+    """A column that was passed over would make its rows apply to every series."""
+    for name in (one for one in columns if plain_header(one) in OWN_COLUMNS):
+        raise InputError(
+            f"the run's column {name!r} has the name of one of this table's own. Rename it."
+        )
+    known = [*columns, *OWN_COLUMNS]
+    for name in set(table.columns) - set(map(plain_header, known)):
+        raise InputError(
+            f"the column {name!r} is no id or --aggregate column of the run, so it cannot choose series. "
+            f"Remove it. {suggestion(name, known)}"
+        )
+    if not len(table):
+        raise InputError("the table has no rows.")
+
+
+def _amounts(table: SmallTable, kind: Kind, options: InputOptions) -> Array:
+    """As a percent, 10 and 10% are the same."""
+    has_sign = np.array([(text or "").endswith("%") for text in table.texts(kind)], bool)
+    for at in np.flatnonzero(has_sign & (kind != "percent"))[:1]:
+        raise InputError(
+            f"{table.places[at]} has a percentage under {kind}. Move it to the column percent."
+        )
+    return np.round(table.numbers(kind, options.decimal) * np.where(has_sign, 100, 1), 12)
+
+
+def _periods(
+    table: SmallTable, options: InputOptions, calendar: Calendar
+) -> list[list[str | None]]:
+    """Return `from` and `to` as `--ignore` takes them. A spreadsheet may have written them its own way."""
+    columns = [table.texts(name) for name in ("from", "to")]
+    odd = sorted({text for texts in columns for text in texts if text and not _ISO.fullmatch(text)})
+    spelled = {}
+    if odd and calendar.clock.kind != "integer":
+        for text in (one for one in odd if len(re.findall(r"\d+|[^\W\d]+", one)) < 3):
+            place = table.places[next(texts.index(text) for texts in columns if text in texts)]
+            raise InputError(
+                f"{place}: {text!r} is not a date. Write it like 2024-03 or 2024-03-16."
+            )
+        dates = infer_date_format("from and to", date_evidence(pa.array(odd)), options).parse(
+            pa.array(odd)
+        )
+        spelled = dict(zip(odd, map(str, dates.to_pylist()), strict=True))
+    is_daily = period_length(calendar) >= 1
+    return [
+        [text and spelled.get(text, text).removesuffix(" 00:00:00" * is_daily) for text in texts]
+        for texts in columns
+    ]
+
+
+# A band grows with its forecast up to this factor. Beyond it, the forecast had said little about the band.
+_MOST_WIDENING = 4.0
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Forecasts of `n` series, or of sums of series that every change treats alike."""
+
+    values: Array
+    """[n, horizon]"""
+    open: Array
+    """[n, horizon] how many series are open."""
+    origins: Array
+    least: Array
+    most: Array
+    """[n] the limits of an open period."""
+
+    def take(self, rows: Array) -> "Cells":
+        return Cells(*(one[rows] for one in vars(self).values()))
+
+    def covered(self, change: Change) -> Array:
+        periods = self.origins[:, None] + np.arange(self.values.shape[1])
+        return (periods >= change.first) & (periods <= change.last)
+
+    def changed(self, change: Change) -> Array:
+        moved = self.values + change.scale * np.abs(self.values) + change.shift * self.open
+        moved = np.clip(moved, self.least[:, None], self.most[:, None])
+        return np.where(self.covered(change) & (self.open > 0), moved, self.values)
+
+
+def replayed(
+    cells: Cells, changes: Sequence[Change], matches: Array
+) -> Iterator[tuple[Array, Cells, Array]]:
+    """Apply changes that are shared out, in place. Yield each one's rows, as they were, and their new values.
+
+    `matches` is [changes, n].
+    """
+    for change, marked in zip(changes, matches, strict=True):
+        rows = np.flatnonzero(marked)
+        before = cells.take(rows)
+        cells.values[rows] = after = before.changed(change)
+        yield rows, before, after
+
+
+def shared_out(
+    cells: Cells, changes: Sequence[Change], matches: Array, calendar: Calendar
+) -> list[tuple[Change, float, float]]:
+    """Return each change with its `scale` and `shift`, and the sum that it covers before and after."""
+    found = []
+    for change, marked in zip(changes, matches, strict=True):
+        own = cells.take(marked)
+        if not marked.any():
+            named = " and ".join(f"{name} {value!r}" for name, value in change.where.items())
+            raise InputError(
+                f"{change.place} matches nothing: no series with a forecast has {named}."
+            )
+        if not (covered := own.covered(change)).any():
+            first, last = own.origins.min(), own.origins.max() + own.values.shape[1] - 1
+            raise InputError(
+                f"{change.place} matches nothing: its series are forecast from {calendar.show(first)} to "
+                f"{calendar.show(last)}."
+            )
+        _refuse_past(change, own, calendar)
+        solved = _solved(own, change)
+        cells.values[marked] = after = own.changed(solved)
+        found.append((solved, float(own.values[covered].sum()), float(after[covered].sum())))
+    return found
+
+
+def _refuse_past(change: Change, cells: Cells, calendar: Calendar) -> None:
+    """A sum that is set for a whole month must not be pressed into the days that the run has of it."""
+    first = max(cells.origins.min(), change.first)
+    last = min(cells.origins.max() + cells.values.shape[1] - 1, change.last)
+    if change.kind == "set" and change.is_dated and (first, last) != (change.first, change.last):
+        raise InputError(
+            f"{change.place} sets a sum over periods of which only those from {calendar.show(first)} "
+            f"to {calendar.show(last)} are forecast. Name those, or use add or percent."
+        )
+
+
+def _solved(cells: Cells, change: Change) -> Change:
+    """Forecasts that are all 0 have no proportions, so they share equally."""
+    covered = cells.covered(change)
+    before = cells.values[covered].sum()
+    wanted, size = change.wanted(before), np.abs(cells.values[covered]).sum()
+    room = size or cells.open[covered].sum()
+
+    def turned(setting: float) -> Change:
+        return replace(change, scale=setting) if size else replace(change, shift=setting)
+
+    def miss(setting: float) -> float:
+        return float(cells.changed(turned(setting))[covered].sum() - wanted)
+
+    tolerance, setting = 1e-9 * (size + abs(wanted)), (wanted - before) / (room or 1)
+    for _ in range(200):
+        gap = miss(setting) * np.sign(wanted - before)
+        if abs(gap) <= tolerance:
+            return turned(float(setting))
+        if gap > 0:
+            return turned(brentq(miss, 0, setting, xtol=1e-15))
+        if miss(2 * setting) == miss(setting):
+            break
+        setting *= 2
+    cause = "its periods are closed, or its series have ended"
+    if room:
+        reached = miss(setting) + wanted
+        cause = f"the forecasts' floor or cap lets it go only from {before:.6g} to {reached:.6g}"
+    raise InputError(
+        f"{change.place} cannot be met: it asks for a sum of {wanted:.6g}, but {cause}."
+    )
+
+
+def moved_bounds(bounds: Array, before: Array, after: Array, least: Array) -> Array:
+    """Return [n, names] bounds, whose distances from the [n] forecasts change as those do."""
+    is_scaled = (before > 0) & (after >= 0) & (least >= 0)
+    widening = np.where(
+        is_scaled, np.minimum(after / np.where(is_scaled, before, 1), _MOST_WIDENING), 1
+    )
+    return after[:, None] + (bounds - before[:, None]) * widening[:, None]

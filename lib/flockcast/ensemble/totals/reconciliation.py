@@ -1,0 +1,149 @@
+"""Make forecasts add up, by summing the series or by weighted least squares.
+
+Weighted least squares through its dual, which has a row per aggregate node and none per series.
+
+Each series moves by its variance times the sum of its nodes' multipliers, within its limits. The
+nodes are then the sums of their series, so they add up however far the search has come.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.ensemble.totals.nodes import sum_by
+
+_ROUNDS = 6  # Each round is a pass over all series, so their number is bounded.
+_CLOSE = 1e-4  # In standard deviations. A smaller gap does not matter to any forecast.
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """The series at the bottom of the hierarchy."""
+
+    nodes: Array
+    """[n, levels] the number of each series' node at each level."""
+    forecasts: Array
+    """[n, horizon]"""
+    variance: Array
+    """[n]"""
+    limits: Array
+    """[n, 2] the lowest and the highest value that a forecast may take."""
+    closed: Array | bool = False
+    """[n, horizon] true where a forecast stays exactly 0."""
+
+    def moved(self, multipliers: Array) -> Array:
+        """Return [n, horizon] the reconciled forecasts for [nodes, horizon] multipliers."""
+        pull = sum(multipliers[level] for level in self.nodes.T)
+        moved = np.clip(
+            self.forecasts + self.variance[:, None] * pull, self.limits[:, :1], self.limits[:, 1:]
+        )
+        return np.where(self.closed, 0, moved)
+
+    def sums(self, multipliers: Array) -> tuple[Array, Array]:
+        """Return the nodes that these series add to, and [nodes, horizon] what they add."""
+        moved, parts = self.moved(multipliers), []
+        for level in self.nodes.T:
+            nodes, owners = np.unique(level, return_inverse=True)
+            parts.append((nodes, sum_by(owners, moved)))
+        return np.concatenate([nodes for nodes, _ in parts]), np.vstack([sums for _, sums in parts])
+
+    def overlaps(self, count: int) -> sparse.coo_array:
+        """Return [count, count], upper triangular: the summed variance of the series that two nodes share."""
+        series, levels = self.nodes.shape
+        places = (self.nodes.ravel(), np.repeat(np.arange(series), levels))
+        scaled = sparse.csr_array(
+            (np.repeat(np.sqrt(self.variance), levels), places), (count, series)
+        )
+        return sparse.triu(scaled @ scaled.T)
+
+
+def reconcile(
+    forecasts: Array,
+    variance: Array,
+    overlaps: sparse.sparray,
+    sums: Callable[[Array], Array],
+    rounds: int = _ROUNDS,
+) -> tuple[Array, Array]:
+    """Return the multipliers and the reconciled forecasts of the nodes, both [nodes, horizon].
+
+    `sums(multipliers)` is a pass over the series. One round solves the problem without limits.
+    Each further one hands what the limits cut off to the other series.
+    """
+    series_variance = overlaps.diagonal()
+    node_variance = np.maximum(variance, 1e-6 * series_variance + np.finfo(float).tiny)
+    system = sparse.csr_array(
+        overlaps + overlaps.T + sparse.diags_array(node_variance - series_variance)
+    )
+    multipliers = np.zeros(forecasts.shape)
+    totals, movable = sums(multipliers), (series_variance > 0)[:, None]
+    for _ in range(rounds):
+        gaps = (forecasts - node_variance[:, None] * multipliers - totals) * movable
+        if (np.abs(gaps) <= _CLOSE * np.sqrt(node_variance + series_variance)[:, None]).all():
+            break
+        multipliers += _solve(system, gaps)
+        totals = sums(multipliers)
+    return multipliers, totals
+
+
+def _solve(system: sparse.csr_array, gaps: Array) -> Array:
+    """Conjugate gradients for all steps at once, on the system scaled to a diagonal of 1."""
+    scale = sparse.diags_array(system.diagonal() ** -0.5)
+    system, residual = scale @ system @ scale, scale @ gaps
+    solution, direction = np.zeros(gaps.shape), residual.copy()
+    norm = first_norm = (residual**2).sum(axis=0)
+    for _ in range(1000):
+        if (norm <= 1e-16 * first_norm).all():
+            break
+        image = system @ direction
+        step = norm / np.maximum((direction * image).sum(axis=0), 1e-300)
+        solution += step * direction
+        residual -= step * image
+        norm, previous_norm = (residual**2).sum(axis=0), norm
+        direction = residual + norm / np.maximum(previous_norm, 1e-300) * direction
+    return np.asarray(scale @ solution)
+
+
+# Least squares blends both kinds of forecast, so summing is chosen only if its squared error is
+# below this share of that of the nodes' own forecasts.
+_CLEAR_LEAD = 0.5
+
+
+def sums_are_better(held_out: Parameters, hashes: Array, levels: Array, ids: Array) -> bool:
+    """Return whether the summed forecasts of the series clearly beat the nodes' own in validation.
+
+    `hashes`, `levels` and [n, levels] `ids` describe a sample of the rows. If a node's series are
+    only partly in it, their relative error stands for the node's. That errs towards least squares.
+    """
+    places = pd.Index(hashes).get_indexer(held_out["hashes"])
+    known = (places >= 0) & np.isfinite(held_out["actual"]).all(axis=1)
+    actual, forecasts, origins = (
+        held_out[name][known] for name in ("actual", "forecasts", "origins")
+    )
+    levels, ids = levels[places[known]], ids[places[known]]
+    misses, sizes, ratios = forecasts - actual, np.abs(actual).mean(axis=1), []
+    for level in range(1, ids.shape[1] + 1):
+        labels = pd.MultiIndex.from_arrays([ids[:, level - 1], origins])
+        nodes = np.flatnonzero(levels == level)
+        owners = labels[nodes].drop_duplicates().get_indexer(labels)
+        series = np.flatnonzero((levels == 0) & (owners >= 0))
+        if len(series) and labels[nodes].is_unique:
+            sums = sum_by(owners[series], np.column_stack([sizes, misses])[series])
+            ratios.append(_error_ratio(sums[:, 0], sums[:, 1:], sizes[nodes], misses[nodes]))
+    return bool(ratios and np.mean(np.log(ratios)) < np.log(_CLEAR_LEAD))
+
+
+def _error_ratio(
+    summed_sizes: Array, summed_misses: Array, node_sizes: Array, node_misses: Array
+) -> float:
+    """Return the squared error of the summed series over that of the nodes' own forecasts.
+
+    Sizes are [nodes] and misses [nodes, horizon]. The sums may lack the last nodes.
+    """
+    seen = np.flatnonzero(summed_sizes > 0)
+    scaled = summed_misses[seen] * np.maximum(node_sizes[seen] / summed_sizes[seen], 1)[:, None]
+    return float(((scaled**2).sum() + 1e-300) / ((node_misses[seen] ** 2).sum() + 1e-300))

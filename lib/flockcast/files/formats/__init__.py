@@ -1,1 +1,0 @@
-"""Dates and numbers that are written as text."""

@@ -1,0 +1,195 @@
+"""Split the effects model's values into components that add up, and list the unusual past values.
+
+Split the effects model's values into amounts that add up, in the target's units.
+
+The level comes first, the trend acts on it, the seasons on both, and the events on all of these.
+So an event's amount is what the period would lose without it.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from flockcast.calendars.calendar import month_ahead, period_days
+from flockcast.core.arrays import Array
+from flockcast.core.parameters import Parameters
+from flockcast.history.anomalies import STOCK_OUT, Anomalies
+from flockcast.history.closures import Condition
+from flockcast.history.effects.calendar_terms import QUARTERLY_OR_FINER
+from flockcast.history.effects.decomposition import Decomposition
+from flockcast.history.effects.design import Design
+from flockcast.history.effects.terms import (
+    CALENDAR,
+    HOLIDAYS,
+    LEVEL,
+    STOCK_OUTS,
+    TREND,
+    component_of,
+    season_name,
+)
+from flockcast.history.zeros import EmptyShelves
+from flockcast.task import Task
+
+
+def component_names(parameters: Parameters, task: Task) -> list[str]:
+    """Return the components that a run explains its forecasts by. The level comes first."""
+    dated = [HOLIDAYS, CALENDAR] if period_days(task.calendar) < QUARTERLY_OR_FINER else []
+    seasons = map(season_name, parameters.get("seasons", ()))
+    known = map(component_of, task.known_names)
+    stock = [STOCK_OUTS] if "stock_outs" in parameters else []
+    return list(dict.fromkeys([LEVEL, TREND, *seasons, *dated, *known, *stock]))
+
+
+def closure_component(condition: Condition, names: list[str]) -> str:
+    """Name the component that a closure belongs to."""
+    if condition.kind == "column":
+        return component_of(condition.column)
+    if condition.kind == "season" and season_name(condition.season) in names:
+        return season_name(condition.season)
+    return HOLIDAYS if condition.kind == "holiday" else CALENDAR
+
+
+def components(
+    decomposition: Decomposition,
+    names: list[str],
+    task: Task,
+    steps: Array,
+    closures: bool,
+    unsold: Array,
+) -> Array:
+    """Return [n, names, steps] each component's amount. Step 0 is the last period of the history.
+
+    `unsold` [N] marks the zeros that the regression has left out.
+    """
+    design, offsets = decomposition.design, decomposition.design.rows.offsets
+    rows = np.maximum(offsets[1:, None] - task.horizon - 1 + steps, offsets[:-1, None])
+    effects = _scaled_effects(decomposition, names, rows)
+    drift = decomposition.drift[:, None] * (steps > 0)
+    level = decomposition.solution.fitted[rows] - effects.sum(axis=2) + drift
+    amounts = _in_units(decomposition, names, level, effects, task)
+    if closures:
+        _subtract_closures(amounts, design, names, rows)
+    if STOCK_OUTS in names:
+        lost = design.rows.joined(1.0 * unsold, decomposition.shortage_ahead(task))[rows]
+        amounts[:, :, names.index(STOCK_OUTS)] = -lost * amounts.sum(axis=2)
+    return amounts.transpose(0, 2, 1)
+
+
+def _scaled_effects(decomposition: Decomposition, names: list[str], rows: Array) -> Array:
+    """Return [n, steps, names] each component's effect in [n, steps] rows, on the regression's scale."""
+    design, coefficients = decomposition.design, decomposition.solution.coefficients
+    matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
+    component = design.by_column([names.index(terms.component) for terms in design.terms])
+    products = matrix.data * coefficients[owners[matrix.row], matrix.col]
+    cells = matrix.row * len(names) + component[matrix.col]
+    return np.bincount(cells, products, rows.size * len(names)).reshape(*rows.shape, len(names))
+
+
+def _in_units(
+    decomposition: Decomposition, names: list[str], level: Array, effects: Array, task: Task
+) -> Array:
+    """Return [n, steps, names] amounts, from the scaled [n, steps] level and [n, steps, names] effects.
+
+    The trend, the seasons and the events are added in turn. Each group's change in units is shared among
+    its components in proportion to their effects.
+    """
+    amounts, scaled = np.zeros(effects.shape), level
+    amounts[:, :, 0] = decomposition.in_units(level, task)
+    is_trend, is_event = np.array(names) == TREND, _is_event(decomposition.design, names)
+    for group in (is_trend, ~is_trend & ~is_event, is_event):
+        total = (effects * group).sum(axis=2)
+        step = np.where(np.abs(total) < 1e-6, 1e-6, total)
+        change = decomposition.in_units(scaled + step, task) - decomposition.in_units(scaled, task)
+        amounts += effects * group * (change / step)[:, :, None]
+        scaled = scaled + total
+    return amounts
+
+
+def _subtract_closures(amounts: Array, design: Design, names: list[str], rows: Array) -> None:
+    """Make closed periods add up to 0, in place: events count for nothing, and the closure takes the rest."""
+    causes, is_event = design.closures.causes[rows], _is_event(design, names)
+    for cause in np.unique(causes[causes >= 0]):
+        closed = causes == cause
+        amounts[closed] *= ~is_event
+        component = names.index(closure_component(design.closures.conditions[cause], names))
+        amounts[closed, component] -= amounts[closed].sum(axis=1)
+
+
+def _is_event(design: Design, names: list[str]) -> Array:
+    return np.isin(names, [terms.component for terms in design.terms if terms.event])
+
+
+ANOMALY_FIELDS = ("period", "actual", "expected", "kind", "score")
+
+
+class _Part(NamedTuple):
+    """The findings about some series."""
+
+    anomaly_counts: Array
+    """[n]"""
+    anomalies: Array
+    """[anomalies, ANOMALY_FIELDS]"""
+    changes: Array
+    """[n, names] each component's change from the last month to the next."""
+    amounts: Array
+    """[n, names, horizon] each component's amounts. There are no steps unless `explain` is set."""
+    ends_unsold: Array
+    """[n] true if the series ends in a run of zeros."""
+
+
+@dataclass
+class Findings:
+    """Is called with each part of a batch that is adjusted, and keeps what the tables need."""
+
+    task: Task
+    names: list[str]
+    closures: bool
+    explain: bool
+    _parts: list[_Part] = field(default_factory=list)
+
+    def __call__(
+        self,
+        given: Decomposition,
+        anomalies: Anomalies,
+        repaired: Decomposition,
+        shelves: EmptyShelves,
+    ) -> None:
+        batch, task = given.design.batch, self.task
+        counts, listed = _listed_anomalies(given, anomalies, shelves)
+        month = month_ahead(task.calendar, task.horizon)
+        steps = np.arange(1 - month, 1 + (task.horizon if self.explain else month))
+        amounts = components(repaired, self.names, task, steps, self.closures, shelves.unsold)
+        past, ahead = amounts[:, :, :month], amounts[:, :, month:]
+        self._parts.append(
+            _Part(
+                anomaly_counts=counts,
+                anomalies=listed,
+                changes=ahead[:, :, :month].sum(axis=2) - past.sum(axis=2),
+                amounts=ahead[:, :, : task.horizon if self.explain else 0],
+                ends_unsold=shelves.unsold[batch.offsets[1:] - 1],
+            )
+        )
+
+    def joined(self) -> list[Array]:
+        """Return the fields of `_Part` for all series, or an empty list if there were none."""
+        return [np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)]
+
+
+def _listed_anomalies(
+    given: Decomposition, anomalies: Anomalies, shelves: EmptyShelves
+) -> tuple[Array, Array]:
+    """Return [n] counts and [anomalies, ANOMALY_FIELDS]. A stock-out replaces any other kind in its period."""
+    batch = given.design.batch
+    kinds = np.where(shelves.listed, STOCK_OUT, anomalies.kinds)
+    places = np.flatnonzero(kinds)
+    owners, is_stock_out = batch.owners[places], shelves.listed[places]
+    expected = given.design.scale.restore(anomalies.expected[places], owners)
+    fields = [
+        batch.periods[places],
+        batch.values[places],
+        np.where(is_stock_out, shelves.demand[places], expected),
+        kinds[places],
+        np.where(is_stock_out, 1, anomalies.scores[places]),
+    ]
+    return np.bincount(owners, minlength=len(batch)), np.column_stack(fields)

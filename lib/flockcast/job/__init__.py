@@ -1,1 +1,0 @@
-"""The life of one run: its checks, input, engine, record, progress and failures."""

@@ -1,1 +1,0 @@
-"""The steps of a forecast, as `commands/forecast.py` chains them."""

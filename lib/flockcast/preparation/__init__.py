@@ -1,1 +1,0 @@
-"""Rows to regular series, ready for models."""

@@ -1,0 +1,1 @@
+"""The life of one run: its checks, input, engine, record and publication."""

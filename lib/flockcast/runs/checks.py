@@ -1,0 +1,241 @@
+"""What is refused before the long work starts: options, tables, the output, the executors and MLflow."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from importlib.util import find_spec
+from os import PathLike
+from typing import Any, cast
+from uuid import uuid4
+
+import pyarrow as pa
+
+from flockcast.config.settings import Settings
+from flockcast.core.metrics import POINT_METRICS
+from flockcast.ensemble.warm_up import start_compiling
+from flockcast.errors import InputError, first_line, missing_package
+from flockcast.input.key_columns import KeyColumns, describe_columns
+from flockcast.models.base import GlobalModel
+from flockcast.runs.engines import Output
+from flockcast.runs.record import read_records
+from flockcast.storage.delta_log import is_table
+from flockcast.storage.location import Location
+from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
+from flockcast.storage.store import TABLES, Store
+from flockcast.storage.workspace import short_hash
+
+_FORECAST_COLUMNS = (
+    r"run_id|step|forecast|(lo|hi|q)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
+    r"|naive_error|mean_size|validation_error|history|last_year|changes|(cluster|global)_model_error"
+)
+_ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
+# In each of these tables, the columns that name a row's series, and its time if any, end before this one.
+_COLUMN_AFTER_KEYS = {
+    "forecasts": "step",
+    "backtest_forecasts": "step",
+    "series": "status",
+    "metrics": "member",
+    "lead_time_forecasts": "lead_time",
+    "summed_forecasts": "sum_by",
+}
+
+
+def check_options(command: str, settings: Settings, has_future: bool) -> None:
+    if settings.mlflow and not find_spec("mlflow"):
+        raise InputError("--mlflow needs MLflow. Install it with: pip install mlflow")
+    if max(settings.lead_time, default=0) > settings.horizon:
+        raise InputError(
+            f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."
+        )
+    reserved = _reserved_columns(command, settings)
+    for name in (*settings.id_col, settings.time_col, *settings.level_columns):
+        if re.fullmatch(reserved, name.lower()):
+            raise InputError(
+                f"The output tables have a column {name!r} of their own. Rename yours."
+            )
+    if settings.known_col and not has_future and command != "backtest":
+        raise InputError(
+            f"--known-col {settings.known_col[0]} needs its values for the periods to forecast. "
+            "Pass a table of ids, times and those columns with --future."
+        )
+
+
+def _reserved_columns(command: str, settings: Settings) -> str:
+    """Return a regular expression for the columns that this run's tables add to the user's."""
+    names = [_FORECAST_COLUMNS]
+    if command in ("backtest", "score"):
+        names += [_ERROR_COLUMNS, *POINT_METRICS]
+    if settings.aggregate:
+        names += ["aggregate", "aggregate_values"]
+    if settings.lead_time:
+        names += ["lead_time"]
+    if settings.sum_by:
+        names += ["sum_by", "to_date", "complete"]
+    if settings.value_col:
+        names += ["unit_value"]
+    if settings.explain:
+        names += ["component", "value"]
+    return "|".join(names)
+
+
+def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None) -> None:
+    """Runs accumulate in the same tables, so their id and time columns have to agree."""
+    schemas = {table: store.schema(table) for table in TABLES}
+    if nodes and (schema := schemas["aggregate_forecasts"]):
+        _check_node_columns(store, schema, nodes)
+    for table in _COLUMN_AFTER_KEYS:
+        if schema := schemas[table]:
+            _check_key_columns(store, table, schema, key_columns)
+
+
+def _check_node_columns(store: Store, schema: pa.Schema, nodes: KeyColumns) -> None:
+    """Runs may have different levels, so only the columns that they share are compared."""
+    for column in (*nodes.ids, nodes.time):
+        if column.name not in schema.names:
+            continue
+        given, stored = describe_columns([column]), describe_columns([schema.field(column.name)])
+        if given != stored:
+            raise InputError(
+                f"{store.place('aggregate_forecasts')} holds runs with the column {stored}, but this "
+                f"input has {given}. Choose another --output, or match that type."
+            )
+
+
+def _check_key_columns(
+    store: Store, table: str, schema: pa.Schema, key_columns: KeyColumns
+) -> None:
+    after_keys = _COLUMN_AFTER_KEYS[table]
+    time = [key_columns.time] if after_keys == "step" else []
+    given = describe_columns([*key_columns.ids, *time])
+    leading = list(schema)[: schema.names.index(after_keys)]
+    stored = describe_columns(column for column in leading if column.name != "run_id")
+    if given != stored:
+        raise InputError(
+            f"{store.place(table)} holds runs with the columns {stored}, but this input "
+            f"has {given}. Choose another --output, or match those names and types."
+        )
+
+
+def check_destination(store: Store, to: str | PathLike[str]) -> Location:
+    """Refuse a `--to` that would overwrite an input, or put a stray file into one or into a table."""
+    place = store.engine.locate(to) if re.match(r"\w\w+:/", str(to)) else Location.of(to)
+    protected = {
+        f"the input {name}": source for name, source in _inputs_beside(store, place).items()
+    }
+    for folder in map(store.folder_of, TABLES):
+        if folder and is_table(folder):
+            protected[f"the table {folder}"] = folder
+    for what, location in protected.items():
+        if place.within(location):
+            raise InputError(f"{to} would be written over or into {what}. Choose another --to.")
+    return place
+
+
+def _inputs_beside(store: Store, place: Location) -> dict[str, Location]:
+    """Return by name the stored runs' inputs that are in the same bucket as `place`, or local like it."""
+    names = sorted(
+        {
+            name
+            for record in read_records(store)
+            for name in record["details"].get("sources", [record["input"]])
+        }
+    )
+    if not place.prefix:
+        return {name: Location.of(name) for name in names if "://" not in name}
+    return {
+        name: replace(place, path=place.bucket + name.removeprefix(place.prefix))
+        for name in names
+        if name.startswith(f"{place.prefix}/")
+    }
+
+
+_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "anomalies", "weights", "current")
+
+_WRITTEN = {
+    "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
+    "predict": _FORECAST_TABLES,
+    "backtest": ("metrics", "backtest_forecasts", "series", "anomalies", "weights"),
+    "score": ("metrics",),
+}
+
+
+def check_ready(command: str, settings: Settings, output: Output, sources: list[Source]) -> None:
+    engine, packages = output.store.engine, _packages(command, settings)
+    with output.opening():
+        for table in (*_WRITTEN[command], *_optional_tables(settings), "runs"):
+            output.store.check_free(table)
+        probe = output.workspace(short_hash(uuid4().hex))
+        probe.claim()
+    try:
+        if getattr(engine, "is_one_machine", True):
+            _check_installed(packages)
+            start_compiling()
+        else:
+            from flockcast.engines.spark.engine import check_executors
+
+            check_executors(cast(Any, engine), packages, _local_paths(output, probe.run, sources))
+    finally:
+        probe.clear()
+    if settings.mlflow:
+        experiment_id(settings.mlflow)
+
+
+def _optional_tables(settings: Settings) -> list[str]:
+    asked = {
+        "aggregate_forecasts": settings.aggregate,
+        "lead_time_forecasts": settings.lead_time,
+        "explanations": settings.explain,
+        "summed_forecasts": settings.sum_by,
+        "aggregate_summed_forecasts": settings.sum_by and settings.aggregate,
+    }
+    return [table for table, is_asked in asked.items() if is_asked]
+
+
+def _check_installed(packages: dict[str, str]) -> None:
+    for name, needed_by in packages.items():
+        if not find_spec(name):
+            raise missing_package(name, needed_by, "this Python")
+
+
+def _packages(command: str, settings: Settings) -> dict[str, str]:
+    """Return the modules that the tasks will import, each with who needs it."""
+    needed = dict.fromkeys(("numba", "pydantic", "scipy"), "flockcast")
+    for name, member in settings.members.items() if command != "score" else []:
+        # A global model is applied without the library that trained it.
+        if command != "predict" or not isinstance(member.model, GlobalModel):
+            needed |= dict.fromkeys(member.model.packages(), f"Member {name!r}")
+    return needed
+
+
+def _local_paths(output: Output, probe: str, sources: list[Source]) -> dict[str, str]:
+    """Return the paths on the driver's disk that the executors must share, each with its refusal."""
+    places = {}
+    if isinstance(output.home, Location):
+        places["--output", output.home] = output.home / "_work" / probe
+    for source in sources:
+        if isinstance(source, ParquetFiles | DeltaFolder | TextFiles):
+            place = source.files[0] if isinstance(source, TextFiles) else source.place
+            places["--input", place] = place
+    return {
+        probed.path: f"{option} {place} is on the driver's disk, which the executors do not share. "
+        "Use shared storage, such as an s3:// path, or the catalog."
+        for (option, place), probed in places.items()
+        if probed.for_spark.startswith("file:")
+    }
+
+
+def experiment_id(name: str) -> str:
+    from mlflow import MlflowClient
+
+    try:
+        client = MlflowClient()
+        existing = client.get_experiment_by_name(name)
+        if existing and existing.lifecycle_stage != "active":
+            raise ValueError("that experiment is deleted")
+        return existing.experiment_id if existing else client.create_experiment(name)
+    except Exception as error:
+        raise InputError(
+            f"MLflow does not take the experiment {name!r}: {first_line(error)}. Check --mlflow and "
+            "MLFLOW_TRACKING_URI. On Databricks the name is a path, such as /Shared/forecasts."
+        ) from None

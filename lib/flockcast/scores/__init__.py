@@ -1,1 +1,0 @@
-"""Forecasts against what really happened: in a backtest, and once values have arrived."""

@@ -1,0 +1,1 @@
+"""The users' tables: what each holds, and how it is made."""
