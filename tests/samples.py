@@ -81,7 +81,7 @@ def forecast_in_memory(frame, future=None, **options):
     outcome = FittedEnsemble.on(panel, settings.ensemble, task).forecast(
         panel.batch, settings.outputs
     )
-    return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.batch.keys)}
+    return outcome, {json.loads(key)[0]: row for row, key in enumerate(outcome.key)}
 
 
 def fit(series, task, combiner="mean", validation=None, **members):

@@ -12,8 +12,8 @@ from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
 from flockcast.runs.engines import Output, spark_engine
 from flockcast.runs.publishing import find_current
-from flockcast.runs.record import find_record, run_table
-from flockcast.runs.stored import open_store
+from flockcast.runs.record import find_record
+from flockcast.runs.stored import open_store, run_table
 from flockcast.storage.sources import Data
 
 if TYPE_CHECKING:
@@ -36,14 +36,14 @@ class Run:
     @classmethod
     def current(cls, output: str | PathLike[str]) -> "Run":
         """Return the forecast, prediction or override whose input ends latest. No backtest or what-if is current."""
-        return cls(output, find_current(open_store(output))["run_id"])
+        return cls(output, find_current(open_store(output)).run_id)
 
     def __repr__(self) -> str:
         return f"Run({self.run_id!r})"
 
     @property
     def run_id(self) -> str:
-        return self._record["run_id"]
+        return self._record.run_id
 
     @property
     def forecasts(self) -> "DataFrame":

@@ -19,7 +19,7 @@ from flockcast.core.parameters import FORMAT_VERSION, check_format
 from flockcast.ensemble import serialisation
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.old_pickles import accept_old_names, upgrade
-from flockcast.ensemble.outcome import BatchForecast
+from flockcast.ensemble.outcome import Outcome
 from flockcast.errors import InputError
 from flockcast.task import Task
 
@@ -129,7 +129,9 @@ class FlockcastForecaster(BaseForecaster):
 
     def _predict_interval(self, fh: Any, X: Any, coverage: list[float]) -> pd.DataFrame:
         index, outcome = self._forecast(fh, tuple(100 * share for share in coverage))
-        bounds = np.moveaxis(outcome.bounds[..., self._steps(fh)], 3, 1).reshape(len(index), -1)
+        bounds = np.moveaxis(outcome.forecast.bounds[..., self._steps(fh)], 3, 1).reshape(
+            len(index), -1
+        )
         return pd.DataFrame(
             bounds, index, self._get_columns(method="predict_interval", coverage=coverage)
         )
@@ -158,7 +160,7 @@ class FlockcastForecaster(BaseForecaster):
         )
         return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
 
-    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, BatchForecast]:
+    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
         wide, batch = self._batch()
         times = fh.to_absolute_index(self._dated_cutoff)
         outcome = self._fitted.forecast(batch, levels)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from flockcast.calendars.calendar import Calendar, period_length
+from flockcast.calendars.calendar import Calendar, duration_days, period_length
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.metrics import Loss
@@ -71,6 +71,14 @@ class Task:
     def season_length(self) -> int:
         """The shortest season in whole periods, or 1."""
         return round(self.seasons[0]) if self.seasons else 1
+
+    @property
+    def period_days(self) -> float:
+        """How long a period lasts. Only without dates is that told from the season."""
+        return duration_days(self.calendar, self.season_length)
+
+    def periods_in(self, days: float) -> int:
+        return max(int(days / self.period_days), 1)
 
     @property
     def is_intraday(self) -> bool:

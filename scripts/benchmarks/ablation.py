@@ -6,23 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from flockcast.core.arrays import Array, has_values, mean_of_finite
+from flockcast.core.batch import Batch
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.members import member_forecasts_of
-from flockcast.ensemble.outcome import BatchForecast
+from flockcast.ensemble.outcome import Outcome
+from flockcast.history.cleaning import prepare
+from flockcast.history.zeros import State
 from flockcast.models.base import GlobalModel
 
 
 def ablations(
-    fitted: FittedEnsemble, held_out: MemberForecasts, outcome: BatchForecast
+    fitted: FittedEnsemble, held_out: MemberForecasts, batch: Batch, outcome: Outcome
 ) -> Iterator[tuple[str, Array]]:
     """Yield names and [n, horizon] forecasts. The combiner learns anew from the members left."""
     definitions, combiner, task = fitted.ensemble.members, fitted.ensemble.combiner, fitted.task
-    members = member_forecasts_of(
-        outcome.batch, outcome.members, combiner.features_of(outcome.batch, task), task
-    )
-
-    members = replace(members, closed=outcome.closed)
+    batch = prepare(batch, task)
+    members = member_forecasts_of(batch, outcome.members, combiner.features_of(batch, task), task)
+    members = replace(members, closed=outcome.states != State.ORDINARY)
 
     def narrowed(whole: MemberForecasts, kept: Array) -> tuple[MemberForecasts, Array]:
         rows = has_values(whole.forecasts[:, kept])

@@ -22,15 +22,16 @@ from flockcast.cli.options import keywords
 from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.metrics import naive_error
+from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.ensemble.validation import HeldOut, HeldOutWindows
+from flockcast.ensemble.validation import HeldOutWindows
 from peers import DECILES, PEERS, Answer
 
 
 class _KeptWindows(HeldOutWindows):
     """Keeps the held-out forecasts, for the ablation."""
 
-    def held_out(self) -> HeldOut:
+    def held_out(self) -> MemberForecasts:
         self.kept = super().held_out()
         return self.kept
 
@@ -53,12 +54,12 @@ def measure(one: BenchmarkSet, run: str, period: str, overrides: dict[str, Any])
     fitted = FittedEnsemble.on(panel, ensemble, task, lambda *_: past)
     outcome = fitted.forecast(panel.batch, (20, 40, 60, 80))
     seconds = cpu_seconds() - started
-    deciles = outcome.paths[:, np.argsort([0.5, *outcome.outputs.shares])]
+    deciles = outcome.forecast.paths[:, np.argsort([0.5, *outcome.forecast.outputs.shares])]
     return scores(one, panel.batch, Answer(outcome.forecasts, deciles), actual) | {
         "seconds": seconds,
         "ablation": {
             name: one.score(panel.batch, forecasts, actual)
-            for name, forecasts in ablations(fitted, past.kept.members, outcome)
+            for name, forecasts in ablations(fitted, past.kept, panel.batch, outcome)
         },
     }
 

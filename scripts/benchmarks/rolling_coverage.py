@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmark_sets import BenchmarkSet, catalog, markdown
 from flockcast.core.panel import MemoryPanel
-from flockcast.ensemble.bands.distribution import steps_with_doubt
-from flockcast.ensemble.validation import HeldOut, HeldOutWindows, fit_combination
+from flockcast.ensemble.bands.distribution import paths_with_doubt
+from flockcast.ensemble.forecast import Outputs
+from flockcast.ensemble.validation import HeldOutWindows, fit_combination, joined_windows
 
 
 def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.DataFrame:
@@ -30,18 +31,18 @@ def covered(one: BenchmarkSet, preset: str, windows: int, series: int) -> pd.Dat
     for window in range(windows):
         # The two windows that had ended by this one's cutoff are its validation.
         (learned,) = fit_combination(
-            *HeldOut.of_windows(found[window + 2 : window + 4], ensemble, task), ensemble, task
+            joined_windows(found[window + 2 : window + 4], ensemble, task), ensemble, task
         ).calibrations
-        members = found[window].members.take(~found[window].members.intermittent)
+        members = found[window].take(~found[window].intermittent)
         if len(members) < 10:
             break
         forecasts = learned.combine(ensemble.combiner, members)
         errors = learned.distribution(
             members, forecasts * ~members.closed, np.zeros(len(members)), task
         )
-        _, low, high = steps_with_doubt(errors, members.doubt, np.array([0.1, 0.9])).transpose(
-            1, 0, 2
-        )
+        _, low, high = paths_with_doubt(
+            errors, members.doubt, Outputs((80,)), members.origins
+        ).transpose(1, 0, 2)
         rows, steps = np.nonzero(np.isfinite(members.actual) & ~members.closed)
         inside = ((low <= members.actual) & (members.actual <= high))[rows, steps]
         sizes = members.size.argsort().argsort() * 3 // len(members)

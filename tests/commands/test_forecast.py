@@ -77,7 +77,9 @@ def test_forecasts_depend_on_neither_row_order_nor_partitions_nor_spark(
     outcome, rows = forecast_in_memory(frame, **options)
     order = [rows[name] for name in plain["unique_id"].unique()]
     np.testing.assert_allclose(plain["forecast"], outcome.forecasts[order].ravel(), rtol=1e-7)
-    np.testing.assert_allclose(plain["hi_95"], outcome.bounds[order, 1, 1].ravel(), rtol=1e-7)
+    np.testing.assert_allclose(
+        plain["hi_95"], outcome.forecast.bounds[order, 1, 1].ravel(), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("tasks", [3, 8])

@@ -176,7 +176,7 @@ def test_a_store_opens_a_table_again_only_when_it_has_changed(tmp_path, monkeypa
     monkeypatch.setattr(delta_log, "open_table", lambda at: opened.append(at) or open_table(at))
 
     def runs():
-        return {record["run_id"] for record in read_records(store)}
+        return {record.run_id for record in read_records(store)}
 
     assert (runs(), opened) == ({"june"}, [])
     shutil.rmtree(out)

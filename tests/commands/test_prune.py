@@ -1,5 +1,6 @@
 import os
 import time
+from dataclasses import replace
 from uuid import uuid4
 
 import pytest
@@ -61,6 +62,6 @@ def test_pruning_deletes_our_dead_files_even_if_the_log_has_forgotten_them_and_n
 def test_a_run_that_is_still_being_written_is_not_pruned(past, output, command):
     store = open_store(output)
     unfinished = {"status": "writing", "finished_at": None}
-    write_record(store, "first", find_record(store, "first") | unfinished)
+    write_record(store, replace(find_record(store, "first"), **unfinished))
     Forecaster(1, config=LOCAL).forecast(past, output)
     assert command("prune", "--output", output, "--keep", 1)[1] == "There is no run to remove.\n"

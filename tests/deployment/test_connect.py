@@ -118,7 +118,7 @@ forecaster.forecast(history, {place!r}, run_id="killed")
     printed = client(f"""
 import os, pathlib
 run = forecaster.forecast(history, {place!r}, run_id="killed")
-print(*run._record["details"]["resumed"])
+print(*run._record.resumed)
 run.export("forecasts", "f.parquet")
 if {place!r} == "out":
     folder = pathlib.Path("out/forecasts").absolute()

@@ -41,7 +41,7 @@ def test_a_killed_driver_resumes_to_the_same_result(spark, past, output, tmp_pat
     assert Run(output).run_id == "first"
     assert set(read_table(output, "forecasts")["run_id"]) == {"first"}
     Forecaster(config=config).forecast(history, output, run_id="second")
-    assert finished <= set(find_record(open_store(output), "second")["details"]["resumed"])
+    assert finished <= set(find_record(open_store(output), "second").resumed)
     assert_same_forecasts(*(read_table(output, "forecasts", name) for name in ("first", "second")))
     assert len(read_table(output, "series", "second")) == 30
     assert not (output / "_work").exists()

@@ -74,7 +74,7 @@ with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
     code = f"""
 from flockcast import Run
 from flockcast.cli.main import main
-assert Run({OUT!r})._record["details"]["resumed"] == ["packed", "fitted", "results"]
+assert Run({OUT!r})._record.resumed == ["packed", "fitted", "results"]
 for line in (
     "predict --input s3://lake/in --run-id b", "predict --input s3://lake/in --run-id c",
     "export --run-id a --to a.csv", "export --to c.csv", "report --to s3://lake/page.html", "prune --keep 1",

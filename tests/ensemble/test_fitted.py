@@ -23,7 +23,7 @@ def test_one_failing_series_falls_back_with_member_and_reason():
     fitted, batch = fit(series, TASK, theta="batch_theta", picky=plugin("fails_above", limit=1e5))
     outcome = fitted.forecast(batch, ())
     assert np.flatnonzero(outcome.status == "fallback").tolist() == [3]
-    assert outcome.batch.notes[3] == "picky failed: ArithmeticError: too large"
+    assert outcome.notes[3] == "picky failed: ArithmeticError: too large"
     np.testing.assert_array_equal(outcome.forecasts[3], outcome.members[3, 0])
 
 
@@ -36,7 +36,7 @@ def test_an_exploding_member_is_held_back_and_noted():
     fitted, batch = fit(seasonal(4), TASK, wild=plugin("explodes"))
     outcome = fitted.forecast(batch, ())
     assert outcome.forecasts.max() < 3 * batch.values.max()
-    assert "wild held back" in outcome.batch.notes[0]
+    assert "wild held back" in outcome.notes[0]
 
 
 def test_a_member_runs_only_on_its_kind_of_series():

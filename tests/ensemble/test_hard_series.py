@@ -40,9 +40,9 @@ def run(request):
         outcome, rows = results[name]
         return (
             outcome.forecasts[rows[name]],
-            outcome.bounds[rows[name]],
+            outcome.forecast.bounds[rows[name]],
             outcome.status[rows[name]],
-            outcome.batch.notes[rows[name]],
+            outcome.notes[rows[name]],
         )
 
     return result

@@ -59,4 +59,6 @@ def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset
         assert np.ptp(fitted.validation.scores["weights"]) > 0.05
     restored = serialisation.load(serialisation.dump(fitted), task)
     few = panel.batch.take(np.arange(2))
-    np.testing.assert_allclose(restored.forecast(few, (80,)).bounds, outcome.bounds[:2], rtol=1e-9)
+    np.testing.assert_allclose(
+        restored.forecast(few, (80,)).forecast.bounds, outcome.forecast.bounds[:2], rtol=1e-9
+    )

@@ -27,7 +27,7 @@ def test_selling_out_on_good_days_lowers_neither_the_forecast_nor_the_band():
     outcome, _ = forecast_in_memory(rows, horizon=7, aim="mean", **STOCK, **MEMBERS)
     assert outcome.forecasts.mean(axis=0) == pytest.approx(RATE[:7], rel=0.04)
     later = np.random.default_rng(1).poisson(RATE[:7], (50, 60, 7))
-    low, high = outcome.bounds[:, 0].transpose(1, 0, 2)
+    low, high = outcome.forecast.bounds[:, 0].transpose(1, 0, 2)
     assert ((low <= later) & (later <= high))[:, :, 5:].mean() == pytest.approx(0.8, abs=0.07)
 
 
@@ -52,7 +52,7 @@ def test_an_empty_shelf_up_to_the_end_is_unknown_and_no_end_of_the_item(rate):
         rate, rel=0.12 if rate < 1 else 0.03
     )
     assert all(
-        notes.startswith("out of stock: 45 periods") for notes in outcome.batch.notes[out_of_stock]
+        notes.startswith("out of stock: 45 periods") for notes in outcome.notes[out_of_stock]
     )
 
 
@@ -71,7 +71,7 @@ def test_an_item_that_was_never_in_stock_still_has_a_forecast():
     rows = noisy_panel(DAYS, np.zeros((1, 140)), in_stock=0)
     outcome, _ = forecast_in_memory(rows, horizon=3, **STOCK, **LOCAL)
     assert outcome.forecasts.tolist() == [[0, 0, 0]]
-    assert "never in stock" in outcome.batch.notes[0]
+    assert "never in stock" in outcome.notes[0]
 
 
 @pytest.mark.parametrize(

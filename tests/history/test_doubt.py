@@ -21,7 +21,7 @@ def run(times, truth, horizon, future=None, columns=None, **options):
     frame = noisy_panel(times, truth, **(columns or {}))
     outcome, rows = forecast_in_memory(frame, future, horizon=horizon, **JUDGED | options)
     order = [rows[str(at)] for at in range(len(rows))]
-    return outcome.paths[order], outcome.sums[order], outcome.batch.notes[order]
+    return *np.split(outcome.forecast.paths[order], [horizon], axis=2), outcome.notes[order]
 
 
 @pytest.mark.parametrize("factor", [2, 0.4])

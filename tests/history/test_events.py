@@ -35,19 +35,19 @@ def test_a_closed_day_is_exactly_zero_whatever_the_floor_unless_that_is_switched
     frame = noisy_panel(days, (100 + 20 * (days.dayofweek == 5)) * open, open=open)
     outcome, _ = ahead(frame, 14, known_col="open", floor=50, **TWO_MEMBERS)
     closed = outcome.batch.future[:, :, 0] == 0
-    assert not outcome.paths.transpose(0, 2, 1)[closed].any()
+    assert not outcome.forecast.paths.transpose(0, 2, 1)[closed].any()
     assert outcome.forecasts[~closed].min() > 92
-    assert set(outcome.batch.notes) == {"closed: the forecast is 0 when open is 0"}
+    assert set(outcome.notes) == {"closed: the forecast is 0 when open is 0"}
 
     # This floor is above the weekdays' sales, so it shows in every open day's forecast.
     options = {"known_col": "open", "floor": 110, **TWO_MEMBERS}
     outcome, _ = ahead(frame, 14, **options)
-    assert not outcome.paths.transpose(0, 2, 1)[closed].any()
-    assert outcome.paths.transpose(0, 2, 1)[~closed].min() == 110
+    assert not outcome.forecast.paths.transpose(0, 2, 1)[closed].any()
+    assert outcome.forecast.paths.transpose(0, 2, 1)[~closed].min() == 110
 
     outcome, _ = ahead(frame, 14, **options | {"adjust": JUDGED | {"closures": False}})
-    assert outcome.paths.transpose(0, 2, 1)[closed].min() == 110
-    assert not any("closed" in note for note in outcome.batch.notes)
+    assert outcome.forecast.paths.transpose(0, 2, 1)[closed].min() == 110
+    assert not any("closed" in note for note in outcome.notes)
 
 
 def test_each_country_has_its_own_holidays_and_each_holiday_its_own_effect():
@@ -60,7 +60,7 @@ def test_each_country_has_its_own_holidays_and_each_holiday_its_own_effect():
     countries = np.array(["US", "FR"] * 6)
     frame = noisy_panel(days, [100 * lift[one] for one in countries], land=countries[:, None])
     outcome, _ = ahead(frame, 16, holidays="land", **TWO_MEMBERS)
-    for row, key in enumerate(outcome.batch.keys):
+    for row, key in enumerate(outcome.key):
         np.testing.assert_allclose(
             outcome.forecasts[row], 100 * lift[countries[int(key[2:-2])]][-16:], rtol=0.1
         )
@@ -115,7 +115,7 @@ def test_a_surge_is_no_season():
     frame = noisy_panel(MONTHS, SEASON * np.where(MONTHS == "2020-03-01", 3, 1))
     outcome, found = ahead(frame, 6)
     np.testing.assert_allclose(found, SEASON[-6:], rtol=0.04)
-    assert all("one-off values: 1 " in one for one in outcome.batch.notes)
+    assert all("one-off values: 1 " in one for one in outcome.notes)
     assert "one-off" not in "".join(ahead(frame, 6, adjust={"outliers": False})[0].batch.notes)
 
 
@@ -124,19 +124,17 @@ def test_a_lasting_shift_is_the_new_level(ago, seasonal):
     truth = np.where(np.arange(54) < 48 - ago, 1, 1.6) * (SEASON if seasonal else 100)
     outcome, found = ahead(noisy_panel(MONTHS, truth), 6)
     np.testing.assert_allclose(found, truth[-6:], rtol=0.05)
-    assert (
-        np.mean([f"from {MONTHS[48 - ago]:%Y-%m-%d}" in one for one in outcome.batch.notes]) > 0.9
-    )
+    assert np.mean([f"from {MONTHS[48 - ago]:%Y-%m-%d}" in one for one in outcome.notes]) > 0.9
 
 
 def test_a_steady_seller_that_stopped_stays_at_zero_but_one_that_pauses_each_year_does_not():
     truth = np.tile(SEASON, (12, 1))
     truth[0, 44:], truth[1, MONTHS.month > 8] = 0, 0
     outcome, _ = ahead(noisy_panel(MONTHS, truth), 6)
-    stopped, pausing = (list(outcome.batch.keys).index(f'["{at}"]') for at in (0, 1))
+    stopped, pausing = (list(outcome.key).index(f'["{at}"]') for at in (0, 1))
     assert not outcome.forecasts[stopped].any()
-    assert outcome.bounds[stopped, 1, 1, -1] > 50  # Four months are no proof.
-    assert "stopped: no sales in the last 4 periods" in outcome.batch.notes[stopped]
+    assert outcome.forecast.bounds[stopped, 1, 1, -1] > 50  # Four months are no proof.
+    assert "stopped: no sales in the last 4 periods" in outcome.notes[stopped]
     assert outcome.forecasts[pausing].mean() > 50
 
 
@@ -178,9 +176,7 @@ def test_a_leading_indicator_is_used_although_its_future_is_unknown():
     for past in ([], ["orders"]):
         outcome, _ = ahead(frame, 3, past_col=past, members={"trees": trees}, adjust=JUDGED)
         errors.append(
-            np.abs(
-                outcome.forecasts - truth[[int(key[2:-2]) for key in outcome.batch.keys], -3:]
-            ).mean()
+            np.abs(outcome.forecasts - truth[[int(key[2:-2]) for key in outcome.key], -3:]).mean()
         )
     assert errors[1] < 0.5 * errors[0]
 

@@ -14,7 +14,7 @@ from flockcast.history.level_changes import at_latest_level, find_level_changes
 from flockcast.history.remainder import Remainder
 from flockcast.history.scale import Scale
 from flockcast.history.survival import ZEROS, Episodes, learn_survival
-from flockcast.history.zeros import find_stock_outs, find_zero_runs
+from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
 from samples import noisy_panel, pack
 
@@ -78,7 +78,7 @@ def test_a_series_that_often_pauses_needs_more_zeros_to_have_stopped():
     """With a pause after one sale in seven, two zeros have a chance of 2%, and three one of 0.3%."""
     steady, pausing = np.full(80, 5.0), 5.0 * (np.arange(80) % 8 != 3)
     batch = Batch.of([np.r_[steady, 0, 0], np.r_[pausing, 0, 0], np.r_[pausing, 0, 0, 0]])
-    runs = find_zero_runs(batch, batch.observed, Task(3))
+    runs = Zeros.of({"closures": False}, batch, Task(3), with_stops=True).stops
     assert (runs.series.tolist(), runs.ages.tolist()) == ([0, 2], [2, 3])
 
 
@@ -99,7 +99,9 @@ def test_a_long_stock_out_does_not_hide_a_short_one_beside_it():
     sales = np.full(200, 50.0)
     sales[60:90], sales[100:103] = 0, 0
     batch = Batch.of([sales])
-    _, marked = find_stock_outs(batch, batch.observed, Task(7))
+    marked = (
+        Zeros.of({"closures": False, "stock_outs": True}, batch, Task(7)).past == State.OUT_OF_STOCK
+    )
     np.testing.assert_array_equal(marked, sales == 0)
 
 

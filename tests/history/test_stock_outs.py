@@ -6,7 +6,7 @@ import pytest
 
 from flockcast import Forecaster
 from flockcast.core.batch import Batch
-from flockcast.history.zeros import find_stock_outs
+from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
 from samples import noisy_panel, read_table
 
@@ -17,7 +17,8 @@ CONFIG = {"members": {"effects": "effects", "smoothing": "smoothing"}, "adjust":
 
 def marked(series):
     batch = Batch.of(list(series * 1.0))
-    return find_stock_outs(batch, batch.observed, Task(7, (7,)))[1].reshape(series.shape)
+    zeros = Zeros.of({"closures": False, "stock_outs": True}, batch, Task(7, (7,)))
+    return (zeros.past == State.OUT_OF_STOCK).reshape(series.shape)
 
 
 @pytest.mark.parametrize(("rate", "days"), [(50, 3), (3, 8), (0.5, 40)])

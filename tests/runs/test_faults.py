@@ -36,7 +36,7 @@ def stop_before_forecasts_are_written(
 
 
 def resumed(output):
-    return find_record(open_store(output), "second")["details"]["resumed"]
+    return find_record(open_store(output), "second").resumed
 
 
 def test_a_stopped_run_is_invisible_and_resumes_without_doubling_rows(past, output, monkeypatch):

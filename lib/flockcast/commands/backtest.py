@@ -1,6 +1,5 @@
 """Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
 
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,19 +7,13 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from flockcast.commands.backtest_scores import (
-    backtest_details,
-    coverage_scores,
-    stack_windows,
-    window_errors,
-)
+from flockcast.calendars.calendar import periods_between
+from flockcast.commands.backtest_scores import backtest_details, coverage_scores, stacked
 from flockcast.commands.forecast import (
-    Shaped,
+    described,
     fit,
     forecast_all,
-    level_details,
     packed_panel,
-    planning_tables,
     successions_of,
     with_nodes,
 )
@@ -28,19 +21,26 @@ from flockcast.config.settings import Settings
 from flockcast.core.batch import Batch
 from flockcast.core.frame import Frame, pack_piece, unpack_piece
 from flockcast.core.panel import Panel
-from flockcast.ensemble import serialisation
+from flockcast.core.parameters import dump_parameters
+from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
-from flockcast.ensemble.global_models import GlobalModels, shown_partition
-from flockcast.ensemble.validation import HeldOut, HeldOutWindows, validation_sample
+from flockcast.ensemble.global_models import GlobalModels
+from flockcast.ensemble.validation import (
+    HeldOutWindows,
+    joined_windows,
+    load_forecasts,
+    validation_sample,
+)
 from flockcast.errors import InputError
 from flockcast.runs.job import Job, Request, start_job
-from flockcast.runs.stored import refuse_later_tuning, with_stored_tuning
+from flockcast.runs.record import find_record
+from flockcast.runs.stored import with_stored_tuning
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.relations import with_successors
 from flockcast.stages.results import Results
 from flockcast.storage.workspace import Workspace
-from flockcast.tables.forecasts import anomalies_table, forecasts_table, series_table
-from flockcast.tables.metrics import metric_names
+from flockcast.tables.definitions import tables_of
+from flockcast.tables.metrics import member_errors, metric_names
 from flockcast.task import Task
 
 
@@ -48,30 +48,24 @@ def backtest(request: Request, settings: Settings) -> Job:
     settings = with_stored_tuning(settings, request.output)
     with start_job("backtest", request, settings) as job:
         cutoffs = _cutoffs(job)
-        refuse_later_tuning(job, cutoffs[0])
+        _refuse_later_tuning(job, cutoffs[0])
         with job.progress.stage("pack"):
             backtested = job.input.packer.last_period - cutoffs[0]
             panel = packed_panel(job, backtested)
-        windows, method = _run_windows(job, panel, cutoffs)
-        series = {cutoff: results.series for cutoff, results in windows.items()}
-
-        def shaped(shape: Callable[[Results, bool], Frame]) -> Frame:
-            return stack_windows(job, {at: shape(one, True) for at, one in windows.items()})
-
+        windows = _run_windows(job, panel, cutoffs)
         with job.progress.stage("score"):
-            errors = job.workspace.table("errors", lambda: window_errors(job, series))
-            details = backtest_details(job, series, errors, panel.size.series)
-            details |= level_details(job, windows[cutoffs[-1]], method) | coverage_scores(
-                job, shaped
+            errors = job.workspace.table(
+                "errors",
+                lambda: stacked(job, windows, lambda results: member_errors(results.series)),
             )
-        _publish(job, series[cutoffs[-1]], shaped, errors, details)
+            details = backtest_details(job, windows, errors, panel.size.series)
+            details |= described(job, windows[cutoffs[-1]]) | coverage_scores(job, windows)
+        _publish(job, windows, errors, details)
     return job
 
 
-def _run_windows(
-    job: Job, panel: StoredPanel, cutoffs: list[int]
-) -> tuple[dict[int, Results], str | None]:
-    """Return the results by cutoff, and how the last were reconciled."""
+def _run_windows(job: Job, panel: StoredPanel, cutoffs: list[int]) -> dict[int, Results]:
+    """Return the results by cutoff."""
     rolling, background = RollingValidation(job.workspace), ThreadPoolExecutor(1)
     successions = successions_of(job, panel)
     try:
@@ -85,10 +79,9 @@ def _run_windows(
                 rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))
                 if cutoff == cutoffs[-1]:
                     forecasts.result()
-        results = {one.cutoff: one.forecasts.result()[0] for one in rolling.windows}
+        return {window.cutoff: window.forecasts.result() for window in rolling.windows}
     finally:
         background.shutdown(cancel_futures=True)
-    return results, forecasts.result()[1]
 
 
 def _cutoffs(job: Job) -> list[int]:
@@ -105,31 +98,38 @@ def _cutoffs(job: Job) -> list[int]:
     return cutoffs
 
 
-def _publish(
-    job: Job, latest: Results, shaped: Shaped, errors: Frame, details: dict[str, Any]
-) -> None:
+def _refuse_later_tuning(job: Job, first_cutoff: int) -> None:
+    """A backtest must not take options that were chosen on the periods that it scores."""
+    if job.settings.tuned_from is None:
+        return
+    record, calendar = find_record(job.store, job.settings.tuned_from), job.input.packer.calendar
+    last = record.read.get("last", "")
+    moment = last.removesuffix(f" {calendar.clock.zone}")
+    if last and periods_between(f"{moment}..{moment}", calendar)[1] > first_cutoff:
+        raise InputError(
+            f"Run {record.run_id!r} read values up to {last}, so its tuning has seen this backtest's windows, "
+            f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave "
+            "out --tuned-from."
+        )
+
+
+def _publish(job: Job, windows: dict[int, Results], errors: Frame, details: dict[str, Any]) -> None:
+    latest = windows[max(windows)]
     columns = ["member", "window", "cutoff", "steps", *metric_names(job.settings.level)]
-    restore = job.input.key_columns.restore
-    tables = {
-        "metrics": restore(errors.select("key", *columns)),
-        "backtest_forecasts": restore(
-            shaped(lambda one, actual: forecasts_table(one.series, actual))
-        ),
-        **planning_tables(job, shaped),
-        "series": restore(series_table(latest, job.settings)),
-        "anomalies": anomalies_table(latest, job.input.key_columns),
-        "weights": serialisation.weight_rows(latest.fitted),
-    }
-    details["partition"] = shown_partition(latest.fitted.ensemble, latest.fitted.global_models)
-    job.publish(tables, latest.counts(), validation=latest.fitted.validation.summary(), **details)
+    tables = {"metrics": job.input.restore(errors.select("key", *columns))}
+    for table in tables_of(job.command, job.settings):
+        if table.make or table.spans:
+            rows = stacked(job, windows, table.rows) if table.by_window else table.rows(latest)
+            tables[table.name] = job.input.restore(rows, table.of_nodes)
+    job.publish(tables, latest.series.counts(), **details)
 
 
 class Window(NamedTuple):
     cutoff: int
     past: Panel
     models: GlobalModels
-    forecasts: Future[tuple[Results, str | None]]
-    """The results, and how they were reconciled. The next window trains while they are made."""
+    forecasts: Future[Results]
+    """The next window trains while they are made."""
 
 
 @dataclass
@@ -162,20 +162,21 @@ class _PastAtCutoff:
     ensemble: Ensemble
     task: Task
 
-    def held_out(self) -> HeldOut:
+    def held_out(self) -> MemberForecasts:
         """Return the latest forecasts whose whole horizon had passed by the cutoff."""
         passed = [
             window
             for window in self.earlier[::-1]
             if window.cutoff + self.task.horizon <= self.cutoff
         ]
-        parts = [window.forecasts.result()[0].held_out() for window in passed[: self.window_count]]
+        parts = [window.forecasts.result().held_out() for window in passed[: self.window_count]]
         if len(parts) < self.window_count:
             stored = unpack_piece(self.workspace.blob("held_out", self._initial_forecasts))
-            parts += map(
-                HeldOut.load, stored["window"].to_pylist()[: self.window_count - len(parts)]
-            )
-        return HeldOut.of_windows(parts, self.ensemble, self.task)
+            parts += [
+                load_forecasts(data, self.ensemble, self.task)
+                for data in stored["window"].to_pylist()[: self.window_count - len(parts)]
+            ]
+        return joined_windows(parts, self.ensemble, self.task)
 
     def models(self) -> GlobalModels:
         if self.earlier:
@@ -184,5 +185,7 @@ class _PastAtCutoff:
 
     def _initial_forecasts(self) -> bytes:
         return pack_piece(
-            pa.table({"window": [window.dump() for window in self.initial.by_window()]})
+            pa.table(
+                {"window": [dump_parameters(window.named()) for window in self.initial.by_window()]}
+            )
         )

@@ -1,6 +1,7 @@
 """Score a backtest's windows: the members against each other, and how often the bounds held."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -9,26 +10,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.commands.forecast import Shaped
 from flockcast.core.arrays import Array, mean_of_finite, plain_lists
 from flockcast.core.batch import HASH_RANGE
-from flockcast.core.batch_table import flat, matrix
 from flockcast.core.frame import Frame
 from flockcast.core.keys import ids_of
+from flockcast.ensemble.outcome import Outcome
 from flockcast.errors import InputError
 from flockcast.runs.job import Job
 from flockcast.stages.results import Results
-from flockcast.tables.forecasts import (
-    forecasts_table,
-    lead_time_table,
-    summed_table,
-    with_constants,
-)
+from flockcast.tables.definitions import TABLES, Table, tables_of
 from flockcast.tables.metrics import (
     ALPHA,
     by_squared_error,
     leaderboard,
-    member_errors,
     pooled_scores,
 )
 
@@ -36,20 +30,16 @@ _TESTED_SERIES = 5000
 _SAMPLED_VALUES = 500_000
 
 
-def stack_windows(job: Job, frames: dict[int, Frame]) -> Frame:
-    """Unite frames by cutoff, adding `window` and `cutoff`."""
-    stamps = job.input.packer.calendar.stamps(np.array(list(frames)))
+def stacked(job: Job, windows: dict[int, Results], rows_of: Callable[[Results], Frame]) -> Frame:
+    """Unite the rows of each cutoff's results, adding `window` and `cutoff`."""
+    stamps = job.input.packer.calendar.stamps(np.array(list(windows)))
     first, *others = (
-        with_constants(frame, window=pa.scalar(at + 1, pa.int32()), cutoff=pa.scalar(stamps[at]))
-        for at, frame in enumerate(frames.values())
+        rows_of(results).with_constants(
+            window=pa.scalar(at + 1, pa.int32()), cutoff=pa.scalar(stamps[at])
+        )
+        for at, results in enumerate(windows.values())
     )
     return first.union(*others)
-
-
-def window_errors(job: Job, windows: dict[int, Results]) -> Frame:
-    return stack_windows(
-        job, {cutoff: member_errors(results) for cutoff, results in windows.items()}
-    )
 
 
 def backtest_details(
@@ -57,7 +47,7 @@ def backtest_details(
 ) -> dict[str, Any]:
     described = []
     for cutoff, results in windows.items():
-        counts = results.counts()
+        counts = results.series.counts()
         counts.failure_counts.refuse_broken_members()
         skipped, scored = counts.statuses["skipped"], counts.scorable
         shown = job.input.packer.calendar.show(cutoff)
@@ -85,15 +75,16 @@ def backtest_details(
     table = means.to_pandas().pivot(index="key", columns="member", values="error")
     # Members for one kind of series would leave too few series that all have forecast.
     table = table.loc[:, table.notna().mean() >= 0.9].dropna()
-    first, *others = (
-        one.frame.select("hash", "scorable", "actual", "forecasts", "naive").between(
-            "hash", 0, limit
-        )
-        for one in windows.values()
+    sample = Outcome.join(
+        [
+            replace(results, frame=results.series.frame.between("hash", 0, limit)).collect(
+                "length", "actual", "forecast", "naive"
+            )
+            for results in windows.values()
+        ]
     )
-    paths = first.union(*others).collect().filter(pc.field("scorable"))
-    actual = matrix(paths["actual"])
-    forecasts = np.array([matrix(paths[name]) for name in ("forecasts", "naive")])
+    sample = sample.take(sample.scorable)
+    actual, forecasts = sample.actual, np.array([sample.forecasts, sample.naive])
     by_step = mean_of_finite(
         200 * np.abs(forecasts - actual) / (np.abs(forecasts) + np.abs(actual) + 1e-300), axis=1
     )
@@ -112,65 +103,54 @@ _CLASS_SHARES = (0.8, 0.95)  # Of the value sold, by custom.
 _PERIODS = ("ordinary periods", "periods with an event", "closed periods")
 
 
-def coverage_scores(job: Job, shaped: Shaped) -> dict[str, Any]:
-    settings, names = job.settings, job.settings.outputs.names
-    series = shaped(lambda one, actual: forecasts_table(one.series, actual, with_situation=True))
+def coverage_scores(job: Job, windows: dict[int, Results]) -> dict[str, Any]:
+    """Pool the errors and the coverage of each table of forecasts: by class, step, event, level and sum."""
+    settings = job.settings
+    tables = {
+        table.name: stacked(job, windows, partial(table.rows, for_scores=True))
+        for table in tables_of(job.command, settings)
+        if table.spans
+    }
     ranges = np.array_split(np.arange(1, settings.horizon + 1), min(4, settings.horizon))
-    steps = [f"steps {one[0]} to {one[-1]}" if len(one) > 1 else f"step {one[0]}" for one in ranges]
-    by_step = pa.array(np.repeat(steps, [len(one) for one in ranges]))
-
-    limits = _class_limits(series) if settings.value_col else None
-
-    def labels(rows: pa.Table) -> list[pa.Array]:
-        classes = (
-            []
-            if limits is None
-            else [pa.array(_CLASSES).take((_bins(rows)[:, None] < limits).sum(axis=1))]
-        )
-        return [
-            *classes,
-            pa.repeat("series", len(rows)),
-            by_step.take(rows["step"].to_numpy() - 1),
-            pa.array(_PERIODS).take(rows["situation"]),
-        ]
-
-    found = {row["name"]: row for row in pooled_scores(series, labels, names)}
-    situations = [name for name in _PERIODS if name in found]
-    scores = [
-        found[name]
-        for name in ("series", *_CLASSES, *steps, *situations * (len(situations) > 1))
-        if name in found
+    steps = [
+        f"steps {part[0]} to {part[-1]}" if len(part) > 1 else f"step {part[0]}" for part in ranges
     ]
-    unscored = {}
-    if settings.aggregate:
-        nodes = shaped(lambda one, actual: forecasts_table(one.nodes, actual))
-        levels = pooled_scores(nodes, lambda rows: ids_of(rows["key"], [pa.string()]), names)
-        scores += sorted(levels, key=lambda row: settings.aggregate.index(row["name"]))
-        unscored = {"unscored_totals": _unscored_totals(shaped)}
-    if settings.lead_time:
-        sums = shaped(lambda one, actual: lead_time_table(one.series, actual, with_worth=True))
-        leads = pooled_scores(sums, lambda rows: [rows["lead_time"].cast(pa.string())], names)
-        leads.sort(key=lambda row: int(row["name"]))
-        scores += [row | {"name": f"series, sum of {row['name']}"} for row in leads]
-    if settings.sum_by:
-        scores += _calendar_scores(
-            shaped(partial(summed_table, with_worth=True)),
-            names,
-            lambda rows: pa.repeat("series", len(rows)),
+    by_step = pa.array(np.repeat(steps, [len(part) for part in ranges]))
+    limits = _class_limits(tables["backtest_forecasts"]) if settings.value_col else None
+
+    def labels(table: Table, rows: pa.Table) -> Iterator[pa.Array]:
+        whose = (
+            ids_of(rows["key"], [pa.string()])[0]
+            if table.of_nodes
+            else pa.repeat("series", len(rows))
         )
-    if settings.sum_by and settings.aggregate:
-        sums = shaped(partial(summed_table, of_nodes=True))
-        scores += _calendar_scores(sums, names, lambda rows: ids_of(rows["key"], [pa.string()])[0])
-    return {"pooled": scores} | unscored
+        for column, words in (("lead_time", ", sum of "), ("sum_by", ", sums by ")):
+            if column in rows.column_names:
+                whose = pc.binary_join_element_wise(whose, rows[column].cast(pa.string()), words)
+        yield whose
+        if table.name == "backtest_forecasts":
+            yield by_step.take(rows["step"].to_numpy() - 1)
+            yield pa.array(_PERIODS).take(rows["situation"].cast(pa.int8()))
+            if limits is not None:
+                yield pa.array(_CLASSES).take((_bins(rows)[:, None] < limits).sum(axis=1))
 
-
-def _calendar_scores(
-    sums: Frame, names: list[str], level: Callable[[pa.Table], pa.Array]
-) -> list[dict[str, Any]]:
-    def labels(rows: pa.Table) -> list[pa.Array]:
-        return [pc.binary_join_element_wise(level(rows), rows["sum_by"], ", sums by ")]
-
-    return pooled_scores(sums, labels, names)
+    scores = {
+        score["name"]: score
+        for name, rows in tables.items()
+        for score in pooled_scores(rows, partial(labels, TABLES[name]), settings.outputs.names)
+    }
+    if len(set(_PERIODS) & set(scores)) == 1:
+        scores = {name: score for name, score in scores.items() if name not in _PERIODS}
+    order = ["series", *_CLASSES, *steps, *_PERIODS, *settings.aggregate]
+    order += [f"series, sum of {lead}" for lead in settings.lead_time]
+    unscored = sum(
+        results.nodes.summarise(lambda nodes: int(np.isnan(nodes.actual).sum()), "actual") or 0
+        for results in (windows.values() if settings.aggregate else ())
+    )
+    return {
+        "pooled": [scores[name] for name in dict.fromkeys([*order, *scores]) if name in scores],
+        "unscored_totals": unscored,
+    }
 
 
 def _bins(rows: pa.Table) -> Array:
@@ -190,17 +170,6 @@ def _class_limits(series: Frame) -> Array:
     )
     worth = np.cumsum(found["series"].to_numpy() * np.exp(found["bin"].to_numpy() / 100))
     return found["bin"].to_numpy()[np.searchsorted(worth, worth[-1] * np.array(_CLASS_SHARES))]
-
-
-def _unscored_totals(shaped: Shaped) -> int:
-    """Count the totals, by node and period, that have a forecast and no known actual value."""
-    schema = pa.schema({"unknown": pa.int64()})
-
-    def count(rows: pa.Table) -> pa.Table:
-        return pa.table([[int(np.isnan(flat(rows["actual"])).sum())]], schema=schema)
-
-    counts = shaped(lambda one, _: one.nodes.frame.select("actual").map(count, schema)).collect()
-    return sum(counts["unknown"].to_pylist())
 
 
 def compare(names: list[str], errors: Array, reference: str) -> dict[str, Any] | None:

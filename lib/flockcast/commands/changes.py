@@ -3,15 +3,17 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from scipy.optimize import brentq
 
 from flockcast.calendars.calendar import Calendar, period_length, periods_between
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, Arrays
 from flockcast.errors import InputError, suggestion
+from flockcast.history.zeros import State
 from flockcast.input.columns import plain_header
 from flockcast.input.formats.dates import date_evidence, infer_date_format
 from flockcast.input.options import InputOptions
@@ -22,6 +24,12 @@ KINDS: tuple[Kind, ...] = ("set", "add", "percent")
 OWN_COLUMNS = ("from", "to", *KINDS, "reason")
 _ISO = re.compile(r"-?\d+|\d{4}-\d\d(-\d\d([ T].*)?)?")
 _EVER = 2**61
+
+SHUT = {
+    State.CLOSED: "its periods are closed",
+    State.REPLACED: "its series were replaced, so change their successors",
+    State.DISCONTINUED: "its series have ended",
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,10 @@ class Change:
     amount: float
     reason: str | None
     scale: float = 0.0
+    revival: float = 0.0
     shift: float = 0.0
-    """Once the change is shared out, each forecast gains `scale` times its size, and `shift`."""
+    """Once the change is shared out, each forecast gains `scale` times its size, `revival` times that of the
+    model's forecast, and `shift`."""
 
     @property
     def is_dated(self) -> bool:
@@ -47,12 +57,20 @@ class Change:
             return before + abs(before) * self.amount / 100
         return self.amount + before * (self.kind == "add")
 
-    def matches(self, labels: Mapping[str, Array], count: int) -> Array:
-        """Mark those of `count` series whose `labels` it names."""
-        chosen = np.ones(count, bool)
-        for name, value in self.where.items():
-            chosen &= labels[name] == value
-        return chosen
+
+def matching_rows(changes: Sequence[Change], labels: Mapping[str, Array]) -> list[Array]:
+    """Return for each change the rows whose [n] `labels` it names."""
+    frame, nothing = pd.DataFrame(labels), np.empty(0, np.int64)
+    by_columns: dict[tuple[str, ...], dict[Any, Array]] = {(): {(): np.arange(len(frame))}}
+    for columns in {tuple(change.where) for change in changes} - {()}:
+        groups = frame.groupby(list(columns)).indices.items()
+        by_columns[columns] = {
+            values if len(columns) > 1 else (values,): rows for values, rows in groups
+        }
+    return [
+        by_columns[tuple(change.where)].get(tuple(change.where.values()), nothing)
+        for change in changes
+    ]
 
 
 def read_changes(table: SmallTable, options: InputOptions, calendar: Calendar) -> list[Change]:
@@ -128,62 +146,63 @@ def _periods(
     ]
 
 
-# A band grows with its forecast up to this factor. Beyond it, the forecast had said little about the band.
-_MOST_WIDENING = 4.0
-
-
 @dataclass(frozen=True)
-class Cells:
+class Cells(Arrays):
     """Forecasts of `n` series, or of sums of series that every change treats alike."""
 
     values: Array
     """[n, horizon]"""
+    model: Array
+    """[n, horizon] the sizes of the model's own forecasts."""
     open: Array
-    """[n, horizon] how many series are open."""
+    """[n, horizon] how many series can sell: those that are not closed, replaced or discontinued."""
+    states: Array
+    """[n, states] how many series are in each `State` at some step."""
     origins: Array
     least: Array
     most: Array
     """[n] the limits of an open period."""
 
-    def take(self, rows: Array) -> "Cells":
-        return Cells(*(one[rows] for one in vars(self).values()))
-
     def covered(self, change: Change) -> Array:
         periods = self.origins[:, None] + np.arange(self.values.shape[1])
         return (periods >= change.first) & (periods <= change.last)
 
+    def total(self) -> "Cells":
+        """Return the sum, as one row."""
+        sums = {
+            name: getattr(self, name).sum(axis=0, keepdims=True)
+            for name in ("values", "model", "open", "states")
+        }
+        return replace(self.take(slice(1)), **sums)
+
     def changed(self, change: Change) -> Array:
-        moved = self.values + change.scale * np.abs(self.values) + change.shift * self.open
+        moved = self.values + change.scale * np.abs(self.values)
+        moved += change.revival * self.model + change.shift * self.open
         moved = np.clip(moved, self.least[:, None], self.most[:, None])
         return np.where(self.covered(change) & (self.open > 0), moved, self.values)
 
 
 def replayed(
-    cells: Cells, changes: Sequence[Change], matches: Array
+    cells: Cells, changes: Sequence[Change], matches: Sequence[Array]
 ) -> Iterator[tuple[Array, Cells, Array]]:
     """Apply changes that are shared out, in place. Yield each one's rows, as they were, and their new values.
 
-    `matches` is [changes, n].
+    `matches` has the rows of each change.
     """
-    for change, marked in zip(changes, matches, strict=True):
-        rows = np.flatnonzero(marked)
+    for change, rows in zip(changes, matches, strict=True):
         before = cells.take(rows)
         cells.values[rows] = after = before.changed(change)
         yield rows, before, after
 
 
 def shared_out(
-    cells: Cells, changes: Sequence[Change], matches: Array, calendar: Calendar
+    cells: Cells, changes: Sequence[Change], matches: Sequence[Array], calendar: Calendar
 ) -> list[tuple[Change, float, float]]:
     """Return each change with its `scale` and `shift`, and the sum that it covers before and after."""
     found = []
-    for change, marked in zip(changes, matches, strict=True):
-        own = cells.take(marked)
-        if not marked.any():
-            named = " and ".join(f"{name} {value!r}" for name, value in change.where.items())
-            raise InputError(
-                f"{change.place} matches nothing: no series with a forecast has {named}."
-            )
+    for change, rows in zip(changes, matches, strict=True):
+        own = cells.take(rows)
+
         if not (covered := own.covered(change)).any():
             first, last = own.origins.min(), own.origins.max() + own.values.shape[1] - 1
             raise InputError(
@@ -192,7 +211,7 @@ def shared_out(
             )
         _refuse_past(change, own, calendar)
         solved = _solved(own, change)
-        cells.values[marked] = after = own.changed(solved)
+        cells.values[rows] = after = own.changed(solved)
         found.append((solved, float(own.values[covered].sum()), float(after[covered].sum())))
     return found
 
@@ -209,19 +228,24 @@ def _refuse_past(change: Change, cells: Cells, calendar: Calendar) -> None:
 
 
 def _solved(cells: Cells, change: Change) -> Change:
-    """Forecasts that are all 0 have no proportions, so they share equally."""
+    """Forecasts that are all 0 have no proportions. Those of the model stand in, or else equal ones."""
     covered = cells.covered(change)
     before = cells.values[covered].sum()
-    wanted, size = change.wanted(before), np.abs(cells.values[covered]).sum()
-    room = size or cells.open[covered].sum()
+    sizes = {"scale": np.abs(cells.values), "revival": cells.model, "shift": cells.open}
+    rooms = ((name, size[covered].sum()) for name, size in sizes.items())
+    way, room = next((pair for pair in rooms if pair[1]), ("shift", 0.0))
+    wanted = change.wanted(before)
 
     def turned(setting: float) -> Change:
-        return replace(change, scale=setting) if size else replace(change, shift=setting)
+        return replace(change, **cast(dict[str, Any], {way: setting}))
 
     def miss(setting: float) -> float:
         return float(cells.changed(turned(setting))[covered].sum() - wanted)
 
-    tolerance, setting = 1e-9 * (size + abs(wanted)), (wanted - before) / (room or 1)
+    tolerance, setting = (
+        1e-9 * (sizes["scale"][covered].sum() + abs(wanted)),
+        (wanted - before) / (room or 1),
+    )
     for _ in range(200):
         gap = miss(setting) * np.sign(wanted - before)
         if abs(gap) <= tolerance:
@@ -231,19 +255,10 @@ def _solved(cells: Cells, change: Change) -> Change:
         if miss(2 * setting) == miss(setting):
             break
         setting *= 2
-    cause = "its periods are closed, or its series have ended"
+    cause = " and ".join(text for state, text in SHUT.items() if cells.states[:, state].any())
     if room:
         reached = miss(setting) + wanted
         cause = f"the forecasts' floor or cap lets it go only from {before:.6g} to {reached:.6g}"
     raise InputError(
         f"{change.place} cannot be met: it asks for a sum of {wanted:.6g}, but {cause}."
     )
-
-
-def moved_bounds(bounds: Array, before: Array, after: Array, least: Array) -> Array:
-    """Return [n, names] bounds, whose distances from the [n] forecasts change as those do."""
-    is_scaled = (before > 0) & (after >= 0) & (least >= 0)
-    widening = np.where(
-        is_scaled, np.minimum(after / np.where(is_scaled, before, 1), _MOST_WIDENING), 1
-    )
-    return after[:, None] + (bounds - before[:, None]) * widening[:, None]

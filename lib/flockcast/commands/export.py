@@ -14,32 +14,11 @@ from flockcast.commands.writers import (
 from flockcast.errors import InputError
 from flockcast.runs.checks import check_destination
 from flockcast.runs.publishing import current_of, find_current
-from flockcast.runs.record import (
-    NO_SCORES,
-    Record,
-    calendar_of,
-    check_table,
-    find_record,
-    own_table,
-    visible_records,
-)
-from flockcast.runs.stored import key_names, open_store
+from flockcast.runs.record import NO_SCORES, Record, find_record, visible_records
+from flockcast.runs.stored import check_table, key_names, open_store, own_table
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
-
-_FORECASTS = (
-    "forecasts",
-    "aggregate_forecasts",
-    "summed_forecasts",
-    "aggregate_summed_forecasts",
-    "lead_time_forecasts",
-    "member_forecasts",
-    "explanations",
-)
-_SPREAD = dict.fromkeys([*_FORECASTS[:4], "backtest_forecasts"], "forecast") | {
-    "explanations": "value"
-}
-"""The tables whose periods can be columns, with the column that fills the cells."""
+from flockcast.tables.definitions import TABLES
 
 
 def check_ending(to: str) -> str:
@@ -54,7 +33,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
     ending, frame, time = (
         check_ending(to),
         own_table(store, record, name),
-        record["configuration"]["time_col"],
+        record.settings.time_col,
     )
     _check_layout(layout, name)
     place = check_destination(store, to)
@@ -71,7 +50,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
     keys = [
         one for one in (["line"] if name == "overrides" else order) if one in frame.schema.names
     ]
-    zoned = pa.timestamp("us", calendar_of(record).clock.zone)
+    zoned = pa.timestamp("us", record.calendar.clock.zone)
     schema = pa.schema(
         (one.name, zoned if getattr(one.type, "tz", None) else one.type) for one in frame.schema
     )
@@ -85,7 +64,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
             .collect()["time"]
         )
         columns = PeriodColumns(
-            schema, keys, time, _SPREAD[name], times.cast(schema.field(time).type)
+            schema, keys, time, TABLES[name].cells, times.cast(schema.field(time).type)
         )
     with sorted_on_disk(frame.pieces(), keys) as (count, pieces):
         batches = (batch for piece in pieces for batch in piece.cast(schema).to_batches(50_000))
@@ -99,16 +78,15 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
             )
         with destination(place) as file:
             remarks = WRITERS[ending](file, schema, batches)
-    return [f"Wrote {count:,} rows of run {record['run_id']} to {to}", *remarks]
+    return [f"Wrote {count:,} rows of run {record.run_id} to {to}", *remarks]
 
 
 def _check_layout(layout: str, table: str) -> None:
     if layout not in ("long", "time-columns"):
         raise InputError(f"--layout is long or time-columns, not {layout!r}.")
-    if layout != "long" and table not in _SPREAD:
-        raise InputError(
-            f"The table {table} has no periods to lay out. Choose from {', '.join(_SPREAD)}."
-        )
+    if layout != "long" and not TABLES[table].cells:
+        names = ", ".join(name for name, other in TABLES.items() if other.cells)
+        raise InputError(f"The table {table} has no periods to lay out. Choose from {names}.")
 
 
 def find_exported_run(
@@ -119,14 +97,19 @@ def find_exported_run(
     check_ending(to)
     store = open_store(output)
     if current:
-        return find_current(store)["run_id"], None
+        return find_current(store).run_id, None
     name, newest = (
-        find_record(store, run_id, table)["run_id"],
+        find_record(store, run_id, table).run_id,
         current_of(visible_records(store, NO_SCORES)),
     )
-    if run_id or not newest or newest["run_id"] == name or table not in _FORECASTS:
+    if (
+        run_id
+        or not newest
+        or newest.run_id == name
+        or not (TABLES[table].by_window and table in newest.tables)
+    ):
         return name, None
     return (
         name,
-        f"run {name} finished last, but the current run is {newest['run_id']}. For that, pass --current.",
+        f"run {name} finished last, but the current run is {newest.run_id}. For that, pass --current.",
     )

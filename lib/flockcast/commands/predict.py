@@ -12,8 +12,8 @@ from flockcast.history.effects.calendar_terms import todays_holidays
 from flockcast.input.covariates import Covariates
 from flockcast.runs.input import FromStoredRun, Input
 from flockcast.runs.job import Job, Request, start_job
-from flockcast.runs.record import Record, calendar_of, find_record, small_table
-from flockcast.runs.stored import open_store
+from flockcast.runs.record import Record, find_record
+from flockcast.runs.stored import open_store, small_table
 from flockcast.storage.store import Store
 
 _FIXED = (
@@ -36,17 +36,17 @@ _FIXED = (
 def predict(request: Request, user_options: UserOptions, model_run: str | None) -> Job:
     store = open_store(request.output, user_options.settings({"horizon": 1}))
     record = _training_run(store, model_run)
-    name, details = record["run_id"], record["details"]
+    name = record.run_id
     if request.run_id == name:
         raise InputError(
             f"--run-id {name} would replace the run that holds the models. Choose another."
         )
-    covariates = Covariates.model_validate(details["covariates"])
+    covariates = Covariates.model_validate(record.covariates)
     inherited = FromStoredRun(
-        f"{name} {record['finished_at']}",
+        f"{name} {record.finished_at}",
         covariates,
-        seasons=tuple(details["seasons"]),
-        links=details.get("links", []),
+        seasons=tuple(record.seasons),
+        links=record.links,
     )
     with start_job("predict", request, _settings(user_options, record), inherited) as job:
         _check_frequency(job.input, record)
@@ -63,9 +63,8 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         with job.progress.stage("pack"):
             panel = prepared_panel(job)
         with job.progress.stage("forecast"):
-            end = job.input.packer.last_period + 1
-            results, method = forecast_all(job, panel, fitted.with_effects(panel), end)
-        write_forecasts(job, results, method, name)
+            results = forecast_all(job, panel, fitted.with_effects(panel), job.input.end)
+        write_forecasts(job, results, name)
     return job
 
 
@@ -78,48 +77,44 @@ def _find_holidays(stored: GlobalModels, input: Input) -> None:
 
 def _training_run(store: Store, run_id: str | None) -> Record:
     record = find_record(store, run_id, "models")
-    record = find_record(store, record["model_run"]) if record["model_run"] else record
-    if "models" not in record["details"]["tables"]:
+    record = find_record(store, record.model_run) if record.model_run else record
+    if "models" not in record.tables:
         raise InputError(
-            f"Run {record['run_id']!r} stored no models. Pass a finished `forecast` run as --model-run."
+            f"Run {record.run_id!r} stored no models. Pass a finished `forecast` run as --model-run."
         )
     return record
 
 
 def _settings(user_options: UserOptions, record: Record) -> Settings:
     """The input is read as it was then, unless the user says otherwise."""
-    base = record["configuration"] | {
+    base = record.configuration | {
         "max_fallback": None,
         "mlflow": None,
         "successors": None,
         "scenario": None,
     }
-    calendar = calendar_of(record)
+    calendar = record.calendar
     if calendar.clock.kind == "integer" and isinstance(calendar.grid, EvenGrid):
         base["freq"] = str(calendar.grid.step)  # Steps stay steps, whatever they look like now.
     settings, trained = user_options.settings(base), UserOptions({}, {}).settings(base)
     for key in _FIXED:
         if getattr(settings, key) != getattr(trained, key):
             raise InputError(
-                f"`{key}` differs from that of run {record['run_id']!r}, whose models "
+                f"`{key}` differs from that of run {record.run_id!r}, whose models "
                 "depend on it. Leave it out, or train again with `flockcast forecast`."
             )
     return settings
 
 
 def _check_frequency(input: Input, record: Record) -> None:
-    calendar, trained = input.packer.calendar, record["frequency"]
+    calendar, trained = input.packer.calendar, record.frequency
     found = calendar.frequency
     # An inherited --freq would hide the difference, by filling gaps or by merging rows.
-    merged_both_times = calendar.aggregates and calendar_of(record).aggregates
-    if (
-        found == trained
-        and not merged_both_times
-        and input.spacing not in (None, record["details"]["spacing"])
-    ):
+    merged_both_times = calendar.aggregates and record.calendar.aggregates
+    if found == trained and not merged_both_times and input.spacing not in (None, record.spacing):
         found = input.spacing or found
     if found != trained:
         raise InputError(
-            f"The input's frequency is {found}, but run {record['run_id']!r} was trained on data that is {trained}. "
+            f"The input's frequency is {found}, but run {record.run_id!r} was trained on data that is {trained}. "
             "Train on this data with `flockcast forecast`, or choose another --model-run."
         )

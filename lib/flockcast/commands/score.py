@@ -17,27 +17,15 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of,
 from flockcast.core.batch_table import flat, from_bytes, lists, matrix
 from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
-from flockcast.ensemble.members import FailureCounts
 from flockcast.errors import InputError
 from flockcast.input.columns import plain_header
 from flockcast.runs.input import FromStoredRun
 from flockcast.runs.job import Job, Request, start_job
-from flockcast.runs.record import (
-    Record,
-    calendar_of,
-    find_record,
-    has_forecasts,
-    input_end,
-    run_table,
-    scenario_of,
-    target_of,
-    visible_records,
-)
-from flockcast.runs.stored import open_store
+from flockcast.runs.record import Record, find_record, visible_records
+from flockcast.runs.stored import open_store, run_table
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.results import SeriesCounts
 from flockcast.storage.store import Store
-from flockcast.tables.forecasts import with_constants
 from flockcast.tables.metrics import error_columns, error_schema, leaderboard
 
 # Actual values come without covariates, and nothing is forecast.
@@ -67,15 +55,15 @@ def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -
         else None
     )
     records = _runs(store, run_ids, given)
-    settings = user_options.settings(records[-1]["configuration"] | _UNUSED)
-    size = sum(one["series"] * one["configuration"]["horizon"] for one in records)
-    inherited = FromStoredRun(calendar=calendar_of(records[-1]), stored_rows=size)
+    settings = user_options.settings(records[-1].configuration | _UNUSED)
+    size = sum(one.series * one.settings.horizon for one in records)
+    inherited = FromStoredRun(calendar=records[-1].calendar, stored_rows=size)
     with start_job("score", request, settings, inherited) as job:
         with job.progress.stage("pack"):
             panel = job.input.pack(job.workspace)
         with job.progress.stage("score"):
             metrics, details = _scores(job, panel, records, are_named=bool(run_ids))
-        counts = SeriesCounts(Counter(ok=panel.size.series), Counter(), 0, FailureCounts())
+        counts = SeriesCounts(Counter(ok=panel.size.series))
         job.publish({"metrics": metrics}, counts, **details)
     return job
 
@@ -83,7 +71,7 @@ def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -
 def _scores(
     job: Job, panel: StoredPanel, records: list[Record], are_named: bool
 ) -> tuple[Frame, dict[str, Any]]:
-    levels = tuple(sorted({level for one in records for level in one["configuration"]["level"]}))
+    levels = tuple(sorted({level for one in records for level in one.settings.level}))
     # Not a stored stage: runs may have been added or replaced since an earlier attempt.
     name = f"paths_{job.workspace.attempt}"
     paths = job.workspace.table(name, lambda: scored_paths(job, panel, records, levels))
@@ -92,8 +80,8 @@ def _scores(
         raise InputError(next(iter(odd.values())))
     for warning in odd.values():
         job.progress.say(f"Warning: {warning}")
-    scored = [one for one in records if one["run_id"] not in odd]
-    order = [one["run_id"] for one in scored]
+    scored = [one for one in records if one.run_id not in odd]
+    order = [one.run_id for one in scored]
     paths = paths.map(lambda rows: rows.filter(pc.field("scored_run").isin(order)), paths.schema)
     errors = run_errors(paths, levels)
     board = sorted(
@@ -114,53 +102,46 @@ def _scores(
     }
     if not are_named:
         end = job.input.complete_periods.stop
-        details["open_runs"] = [one["run_id"] for one in records if _last_period(one) >= end]
-    metrics = with_constants(errors, 1, member=pa.scalar("ensemble"))
+        details["open_runs"] = [one.run_id for one in records if _last_period(one) >= end]
+    metrics = errors.with_constants(1, member=pa.scalar("ensemble"))
     return job.input.key_columns.restore(metrics), details
 
 
 def _last_period(record: Record) -> int:
     """Return the last that a run forecasts."""
-    calendar = calendar_of(record)
-    if "read" not in record["details"]:
+    calendar = record.calendar
+    if not record.read:
         return -(2**62)
-    first = calendar.periods(calendar.clock.stamps(np.array([input_end(record)])))[0]
-    return int(first + record["configuration"]["horizon"])
+    first = calendar.periods(calendar.clock.stamps(np.array([record.input_end])))[0]
+    return int(first + record.settings.horizon)
 
 
 def _runs(store: Store, run_ids: Sequence[str], target: str | None) -> list[Record]:
     records = visible_records(store)
     named = [find_record(store, name) for name in dict.fromkeys(run_ids)]
-    written = list(filter(has_forecasts, records))
-    of_target = [one for one in written if target and target_of(one) == plain_header(target)]
+    written = [record for record in records if record.is_plan]
+    of_target = [one for one in written if target and one.target == plain_header(target)]
     latest = (named or of_target or written or [find_record(store, None, "forecasts")])[-1]
 
     def is_alike(record: Record) -> bool:
-        return (
-            target_of(record) == target_of(latest)
-            and calendar_of(record).grid == calendar_of(latest).grid
-        )
+        return record.target == latest.target and record.calendar.grid == latest.calendar.grid
 
     for record in named or [latest]:
-        if scenario_of(record):
+        if record.settings.scenario:
             raise InputError(
-                f"Run {record['run_id']!r} is a what-if, which is not scored. Check --run-id."
+                f"Run {record.run_id!r} is a what-if, which is not scored. Check --run-id."
             )
-        if not (has_forecasts(record) and is_alike(record)):
+        if not (record.is_plan and is_alike(record)):
             raise InputError(
-                f"Run {record['run_id']!r} has no {latest['frequency']} forecasts of "
-                f"{latest['configuration']['target_col']!r}. Check --run-id."
+                f"Run {record.run_id!r} has no {latest.frequency} forecasts of "
+                f"{latest.settings.target_col!r}. Check --run-id."
             )
-    earlier = [
-        one for one in records if one["status"] == "finished" and "open_runs" in one["details"]
-    ]
+    earlier = [one for one in records if one.status == "finished" and one.open_runs is not None]
     last = next(filter(is_alike, reversed(earlier)), None)
     due = [
         one
         for one in written
-        if not last
-        or one["finished_at"] > last["started_at"]
-        or one["run_id"] in last["details"]["open_runs"]
+        if not last or one.time > last.started_at or one.run_id in (last.open_runs or ())
     ]
     return named or list(filter(is_alike, due)) or [latest]
 
@@ -194,9 +175,9 @@ def scored_paths(
     paths = ["step", "time", "forecast", *bound_names(levels)]
 
     def stored(table: str, columns: list[str], names: list[str]) -> Frame:
-        settled = [one["run_id"] for one in records if "versions" not in one]
+        settled = [one.run_id for one in records if not one.versions]
         parts = [job.store.read(table, settled)] * bool(settled)
-        parts += [run_table(job.store, one, table) for one in records if "versions" in one]
+        parts += [run_table(job.store, one, table) for one in records if one.versions]
         first, *others = (one.select(*ids, "run_id", *columns) for one in parts)
         numbered = [f"id_{at}" for at in range(len(ids))]
         return first.union(*others).rename(*numbered, "scored_run", *names).with_key(len(ids))
@@ -210,9 +191,9 @@ def scored_paths(
         names=[f"{name}s" for name in paths[2:]],
         calendar=job.input.packer.calendar,
         periods=job.input.complete_periods,
-        horizon=max(record["configuration"]["horizon"] for record in records),
+        horizon=max(record.settings.horizon for record in records),
         absent=0.0 if job.settings.fill == "zero" else np.nan,
-        season=round(next(iter(records[-1]["details"]["seasons"]), 1)),
+        season=records[-1].season_length,
         by_value=bool(job.settings.value_col),
     )
     return rows.join(
@@ -224,7 +205,10 @@ def run_errors(paths: Frame, levels: tuple[float, ...]) -> Frame:
     schema = error_schema(pa.schema({"key": pa.string(), "scored_run": pa.string()}), levels)
 
     def score(rows: pa.Table) -> pa.Table:
-        errors = error_columns(rows, matrix(rows["forecasts"]), matrix(rows["bounds"]), levels)
+        forecasts, actual = matrix(rows["forecasts"]), matrix(rows["actual"])
+        bounds = flat(rows["bounds"]).reshape(len(rows), len(levels), 2, actual.shape[1])
+        scales = rows["naive_error"].to_numpy(), rows["mean_size"].to_numpy()
+        errors = error_columns(forecasts, bounds, actual, *scales, levels)
         return pa.table([rows["key"], rows["scored_run"], *errors], schema=schema).filter(
             rows["due"]
         )
@@ -302,7 +286,7 @@ def odd_runs(paths: Frame, records: list[Record], target: str) -> dict[str, str]
     found = paths.aggregate(["scored_run", "agrees"], series=("count", "key")).collect().to_pylist()
     counts, odd = Counter({(row["scored_run"], row["agrees"]): row["series"] for row in found}), {}
     for record in records:
-        name, own = record["run_id"], record["configuration"]["target_col"]
+        name, own = record.run_id, record.settings.target_col
         same, other = counts[name, True], counts[name, False]
         if other > same:
             odd[name] = (
@@ -310,7 +294,7 @@ def odd_runs(paths: Frame, records: list[Record], target: str) -> dict[str, str]
                 f"{same + other:,} series, its past values differ from those of that run's {own!r}. "
                 "Check --input, --target-col and --duplicates, or choose runs with --run-id."
             )
-        elif not same and plain_header(target) != target_of(record):
+        elif not same and plain_header(target) != record.target:
             odd[name] = (
                 f"Run {name!r} forecast {own!r}, not {target!r}. If both are the same figure, "
                 "rename the column, or include some periods that the run knew."

@@ -1,43 +1,45 @@
-"""A stored run's forecasts as one row per series: what overrides and scores work on.
-
-Find by how much a planner's changes move each series and node.
+"""A stored run's forecasts as one row per series, and by how much a planner's changes move each.
 
 One pass sums the series that all changes treat alike, the driver shares the changes out over those sums, and
 a second pass applies the result to every series.
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.commands.changes import Cells, Change, replayed, shared_out
+from flockcast.commands.changes import SHUT, Cells, Change, matching_rows, replayed, shared_out
 from flockcast.core.arrays import Array
 from flockcast.core.batch import hash_keys
 from flockcast.core.batch_table import flat, lists, matrix
 from flockcast.core.frame import Frame, Measure
-from flockcast.ensemble.forecast import Outputs
+from flockcast.core.keys import ids_of
+from flockcast.core.metrics import ratio
 from flockcast.ensemble.totals.nodes import Hierarchy, sum_by
-from flockcast.input.options import InputOptions
-from flockcast.runs.record import Record, calendar_of
+from flockcast.errors import InputError
+from flockcast.history.zeros import State
+from flockcast.runs.record import Record
 from flockcast.runs.stored import keyed
-from flockcast.stages.reading import PICKLES, pickled, unpickled
 from flockcast.storage.store import Store
 
+_SERIES_PER_TASK = 50_000
 _NUMBERS = pa.list_(pa.float64())
-_PATHS = pa.schema(
+MOVES = pa.schema(
     {
         "key": pa.string(),
         "origin": pa.int64(),
-        "values": _NUMBERS,
-        "open": _NUMBERS,
+        "moves": _NUMBERS,
+        "variances": _NUMBERS,
         "signed": pa.bool_(),
-        "levels": pa.string(),
     }
 )
+"""A row per series or node that has changed: the change of each step, and the variance that it brings."""
 
 
 @dataclass(frozen=True)
@@ -45,192 +47,188 @@ class StoredPaths:
     record: Record
 
     @property
-    def options(self) -> InputOptions:
-        return InputOptions.model_construct(**self.record["configuration"])
-
-    @property
-    def outputs(self) -> Outputs:
-        settings = self.record["configuration"]
-        listed = (tuple(settings.get(key, ())) for key in ("level", "quantile", "lead_time"))
-        levels, quantiles, lead_times = listed
-        return Outputs(levels, quantiles, lead_times, settings.get("floor"), settings.get("cap"))
-
-    @property
     def knows_levels(self) -> bool:
         """Runs before format 4 did not store which nodes a series belongs to."""
-        return "aggregate_values" in self.record["details"].get("columns", {}).get("series", ())
+        return "aggregate_values" in self.record.columns.get("series", ())
 
     @property
     def changes(self) -> list[Change]:
         """All that lie between the model's forecasts and this run's."""
-        return [Change(**one) for one in self.record["details"].get("changes", [])]
+        return [Change(**change) for change in self.record.changes]
 
-    def read(self, store: Store, column: str = "forecast") -> Frame:
-        """`values` are those of `column`. A period is closed where the model's forecast and all bounds were 0."""
-        record, calendar, names = self.record, calendar_of(self.record), self.outputs.names
-        model = "model_forecast" if record["command"] == "override" else "forecast"
-        numbers = list(dict.fromkeys([column, model, "forecast", *names]))
+    def read(self, store: Store) -> Frame:
+        """Return lists of each series' steps, beside what the table `series` says of it."""
+        record, bounds = self.record, self.record.outputs.names
+        model = "model_forecast" if record.command == "override" else "forecast"
+        numbers = ("value", "model", "low", "high")
         rows = keyed(
             store,
             record,
             "forecasts",
-            time=self.options.time_col,
+            time=record.settings.time_col,
             step="step",
-            **{one: one for one in numbers},
+            **{name: name for name in ("forecast", model, *bounds)},
         )
-        steps = pa.schema(
-            {
-                "key": pa.string(),
-                "time": pa.int64(),
-                "step": pa.int32(),
-                "value": pa.float64(),
-                "size": pa.float64(),
-                "lowest": pa.float64(),
-            }
-        )
+        schema = pa.schema([*list(rows.schema)[:3], *((name, pa.float64()) for name in numbers)])
 
         def by_step(piece: pa.Table) -> pa.Table:
-            every = np.column_stack([piece[one].to_numpy() for one in numbers])
-            sizes = np.abs(every).max(axis=1) + (
-                not names
-            )  # Without bounds, nothing shows a closure.
+            every = np.column_stack(
+                [piece[name].to_numpy() for name in (model, "forecast", *bounds)]
+            )
+            # Without bounds, nothing shows a closure.
+            high = every.max(axis=1) + (not bounds)
             return pa.table(
-                [*piece.columns[:3], piece[column], sizes, every.min(axis=1)], schema=steps
+                [*piece.columns[:3], piece["forecast"], piece[model], every.min(axis=1), high],
+                schema=schema,
             )
 
-        def by_series(piece: pa.Table) -> pa.Table:
-            order = np.argsort(matrix(piece["steps"]), axis=1)
-            values, sizes = (
-                np.take_along_axis(matrix(piece[one]), order, 1) for one in ("values", "sizes")
-            )
-            signed = piece["lowest"].to_numpy() < 0
-            signed[
-                pc.list_parent_indices(piece["history"]).to_numpy()[flat(piece["history"]) < 0]
-            ] = True
-            levels = piece["levels"].to_pylist() if self.knows_levels else [[]] * len(piece)
-            columns = [
-                calendar.periods(piece["first"].to_numpy()),
-                lists(values),
-                lists(1.0 * (sizes > 0)),
-                signed,
-            ]
-            return pa.table(
-                [piece["key"], *columns, [json.dumps(dict(one)) for one in levels]], schema=_PATHS
-            )
-
-        lists_of: dict[str, Measure] = {
-            f"{name}s": ("list", name) for name in ("step", "value", "size")
-        }
-        grouped = rows.map(by_step, steps).aggregate(
-            ["key"], first=("min", "time"), lowest=("min", "lowest"), **lists_of
+        lists_of: dict[str, Measure] = {f"{name}s": ("list", name) for name in ("step", *numbers)}
+        described = {"history", "notes", "naive_error", "mean_size"}
+        described |= {"aggregate_values", "zero_steps"} & set(record.columns.get("series", ()))
+        series = keyed(store, record, "series", **{name: name for name in sorted(described)})
+        return (
+            rows.map(by_step, schema)
+            .aggregate(["key"], first=("min", "time"), **lists_of)
+            .join(series, ["key"])
         )
-        described = {"levels": "aggregate_values"} if self.knows_levels else {}
-        return grouped.join(
-            keyed(store, record, "series", history="history", **described), ["key"]
-        ).map(by_series, _PATHS)
+
+    def cells(self, rows: pa.Table, column: str = "values") -> Cells:
+        order = np.argsort(matrix(rows["steps"]), axis=1)
+        values, model, lows, highs = (
+            np.take_along_axis(matrix(rows[name]), order, 1)
+            for name in (column, "models", "lows", "highs")
+        )
+        signed = np.asarray((lows < 0).any(axis=1))
+        signed[pc.list_parent_indices(rows["history"]).to_numpy()[flat(rows["history"]) < 0]] = True
+        states = _states(rows, (lows == 0) & (highs == 0))
+        return Cells(
+            values,
+            np.abs(model),
+            1.0 * ~np.isin(states, list(SHUT)),
+            1.0 * (states[:, :, None] == np.array(list(State))).any(axis=1),
+            self.record.calendar.periods(rows["first"].to_numpy()),
+            *self.record.outputs.limits(np.where(signed, -np.inf, 0), np.ones(len(rows))),
+        )
 
     def labels(self, rows: pa.Table) -> dict[str, Array]:
         """Return each series' value in the id and level columns."""
-        ids, levels = (
-            json.loads(f"[{','.join(rows[one].to_pylist())}]") for one in ("key", "levels")
+        settings, labels = self.record.settings, {}
+        for name in settings.level_columns if self.knows_levels else ():
+            labels[name] = pc.map_lookup(rows["aggregate_values"], name, "first")
+        labels |= dict(
+            zip(
+                settings.id_col,
+                ids_of(rows["key"], [pa.string()] * len(settings.id_col)),
+                strict=True,
+            )
         )
-        found = {name: [one.get(name) for one in levels] for name in self.options.level_columns}
-        found |= {name: [one[at] for one in ids] for at, name in enumerate(self.options.id_col)}
-        return {name: np.array(values, object) for name, values in found.items()}
-
-    def matches(self, rows: pa.Table, changes: list[Change]) -> Array:
-        """Return [changes, n]."""
-        labels = self.labels(rows)
-        return np.array([one.matches(labels, len(rows)) for one in changes])
-
-    def cells(self, rows: pa.Table) -> Cells:
-        lowest = np.where(rows["signed"].to_numpy(), -np.inf, 0)
-        limits = self.outputs.limits(lowest, np.ones(len(rows)))
-        return Cells(
-            matrix(rows["values"]), matrix(rows["open"]), rows["origin"].to_numpy(), *limits
-        )
+        return {name: values.to_numpy(zero_copy_only=False) for name, values in labels.items()}
 
 
-_SERIES_PER_TASK = 50_000
-MOVES = pa.schema(
-    {
-        "key": pa.string(),
-        "origin": pa.int64(),
-        "moves": pa.list_(pa.float64()),
-        "signed": pa.bool_(),
-    }
-)
-"""A row per series or node that has changed, with the change of each step."""
+def _states(rows: pa.Table, is_zero: Array) -> Array:
+    """Return [n, horizon] states. Before format 5, only the notes tell why a forecast and its bounds are 0."""
+    if "zero_steps" not in rows.column_names:
+        reasons = np.full(len(rows), State.CLOSED)
+        for state in (State.STOPPED, State.REPLACED, State.DISCONTINUED):
+            noted = pc.match_substring_regex(rows["notes"], f"(^|; ){state.name.lower()}: ")
+            reasons[noted.to_numpy()] = state
+        return reasons[:, None] * is_zero
+    states = np.zeros(is_zero.shape, int)
+    for state in SHUT:
+        steps = pc.map_lookup(rows["zero_steps"], state.name.lower(), "first")
+        states[pc.list_parent_indices(steps).to_numpy(), flat(steps) - 1] = state
+    return states
 
 
 def share_out(
     run: StoredPaths, paths: Frame, changes: list[Change]
 ) -> list[tuple[Change, float, float]]:
     """A floor, a cap or negative values make series differ, so the driver then holds each changed one."""
-    has_limits = run.outputs.floor is not None or run.outputs.cap is not None
+    has_limits = run.record.settings.floor is not None or run.record.settings.cap is not None
 
-    def summed(rows: pa.Table) -> pa.Table:
-        matches, cells = run.matches(rows, changes), run.cells(rows)
-        chosen = np.flatnonzero(matches.any(axis=0))
-        alone = np.arange(1, len(rows) + 1) * (has_limits | (cells.least < 0))
-        kinds = np.column_stack([np.packbits(matches, axis=0).T, cells.origins, alone])[chosen]
-        _, firsts, owners = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-        cells = cells.take(chosen)
-        found = cells.take(firsts)
-        if len(firsts):
-            found = replace(
-                found,
-                **{
-                    name: sum_by(owners.ravel(), getattr(cells, name))
-                    for name in ("values", "open")
-                },
-            )
-        return pickled((found, matches[:, chosen][:, firsts]))
+    def summed(rows: pa.Table) -> dict[tuple[object, ...], Cells]:
+        cells, named = run.cells(rows), defaultdict(list)
+        for number, chosen in enumerate(matching_rows(changes, run.labels(rows))):
+            for row in chosen.tolist():
+                named[row].append(number)
+        kinds = defaultdict(list)
+        for row, numbers in named.items():
+            alone = (has_limits or cells.least[row] < 0) and rows["key"][row].as_py()
+            kinds[(tuple(numbers), int(cells.origins[row]), alone)].append(row)
+        return {kind: cells.take(np.array(alike)).total() for kind, alike in kinds.items()}
 
-    parts, matches = zip(*unpickled(paths.map(summed, PICKLES)), strict=True)
-    cells = Cells(*map(np.concatenate, zip(*(vars(one).values() for one in parts), strict=True)))
-    return shared_out(cells, changes, np.hstack(matches), calendar_of(run.record))
+    def join(left: dict[Any, Cells], right: dict[Any, Cells]) -> dict[Any, Cells]:
+        for kind, cells in right.items():
+            left[kind] = Cells.join([left[kind], cells]).total() if kind in left else cells
+        return left
+
+    sums = paths.summarise(summed, join) or {}
+    matches: list[list[int]] = [[] for _ in changes]
+    for row, (numbers, *_) in enumerate(sums):
+        for number in cast(tuple[int, ...], numbers):
+            matches[number].append(row)
+    for change in (change for change, rows in zip(changes, matches, strict=True) if not rows):
+        named = " and ".join(f"{name} {value!r}" for name, value in change.where.items())
+        raise InputError(f"{change.place} matches nothing: no series with a forecast has {named}.")
+    return shared_out(
+        Cells.join(list(sums.values())), changes, [*map(np.array, matches)], run.record.calendar
+    )
 
 
 def series_moves(run: StoredPaths, paths: Frame, changes: list[Change]) -> Frame:
-    """Return `MOVES`, and the series' `levels`."""
-    schema = MOVES.append(paths.schema.field("levels"))
+    """Return `MOVES`, and the series' `attributes`.
+
+    A forecast of 0 has no band to stretch, so what is added to one is given the series' past relative noise.
+    """
+    schema, columns = (
+        MOVES.append(pa.field("attributes", pa.string())),
+        run.record.settings.level_columns,
+    )
 
     def moved(rows: pa.Table) -> pa.Table:
-        cells = run.cells(rows)
+        cells, labels = run.cells(rows), run.labels(rows)
         before = cells.values.copy()
-        for _ in replayed(cells, changes, run.matches(rows, changes)):
+        for _ in replayed(cells, changes, matching_rows(changes, labels)):
             pass
         moves = cells.values - before
-        columns = [rows["key"], rows["origin"], lists(moves), rows["signed"], rows["levels"]]
-        return pa.table(columns, schema=schema).filter(moves.any(axis=1))
+        noise = np.nan_to_num(
+            ratio(rows["naive_error"].to_numpy(), rows["mean_size"].to_numpy()), nan=1
+        )
+        variances = (noise[:, None] * moves * (before == 0)) ** 2
+        attributes = zip([1] * len(rows), *(labels[name] for name in columns), strict=True)
+        values = [
+            rows["key"],
+            cells.origins,
+            lists(moves),
+            lists(variances),
+            cells.least < 0,
+            [*map(json.dumps, attributes)],
+        ]
+        return pa.table(values, schema=schema).filter(moves.any(axis=1))
 
     return paths.map(moved, schema)
 
 
 def node_moves(run: StoredPaths, moves: Frame) -> Frame:
-    hierarchy, columns = Hierarchy.of(run.options), run.options.level_columns
-    schema = MOVES.append(pa.field("hash", pa.int64()))
+    hierarchy, schema = (
+        Hierarchy.of(run.record.settings),
+        MOVES.append(pa.field("hash", pa.int64())),
+    )
 
     def summed(rows: pa.Table, owners: Array, keys: list[str]) -> pa.Table:
         firsts = np.unique(owners, return_index=True)[1]
         signed = np.bincount(owners, rows["signed"].to_numpy()) > 0
-        sums = lists(sum_by(owners, matrix(rows["moves"])))
+        sums = [lists(sum_by(owners, matrix(rows[name]))) for name in ("moves", "variances")]
         return pa.table(
-            [keys, rows["origin"].take(firsts), sums, signed, hash_keys(keys, 0)], schema=schema
+            [keys, rows["origin"].take(firsts), *sums, signed, hash_keys(keys, 0)], schema=schema
         )
 
     def parts(rows: pa.Table) -> Iterator[pa.Table]:
-        labels = run.labels(rows)
-        values = zip([1] * len(rows), *(labels[name] for name in columns), strict=True)
-        return (
-            summed(rows, *level)
-            for level in hierarchy.nodes(np.array([*map(json.dumps, values)], object))
-        )
+        return (summed(rows, *level) for level in hierarchy.nodes(rows["attributes"].to_numpy()))
 
     def whole(rows: pa.Table) -> pa.Table:
         keys, owners = np.unique(rows["key"].to_numpy(), return_inverse=True)
         return summed(rows, owners, keys.tolist()).select(MOVES.names)
 
-    groups = 1 + run.record["series"] // _SERIES_PER_TASK
+    groups = 1 + run.record.series // _SERIES_PER_TASK
     return moves.map(parts, schema).by_group("hash", groups, whole, MOVES)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.commands.changes import replayed
+from flockcast.commands.changes import matching_rows, replayed
 from flockcast.commands.stored_paths import StoredPaths
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import matrix
@@ -24,26 +24,20 @@ _WHOLE_RUN = -1
 
 def value_added(store: Store, paths: Frame, records: list[Record]) -> dict[str, Any]:
     """`paths` are those of `scored_paths`. Errors are sums of absolute ones, each times its unit's value."""
-    plain = [one["run_id"] for one in records if one["command"] != "override"]
+    plain = [one.run_id for one in records if one.command != "override"]
     parts = [paths.map(partial(_of_models, plain), _ERRORS)]
-    overridden = {
-        one["run_id"]: StoredPaths(one) for one in records if one["command"] == "override"
-    }
+    overridden = {one.run_id: StoredPaths(one) for one in records if one.command == "override"}
     for name, run in overridden.items():
         own = paths.map(partial(_of_runs, [name]), paths.schema).select(
             "key", "actual", "naive", "unit_value"
         )
-        parts.append(
-            own.join(run.read(store, "model_forecast"), ["key"]).map(
-                partial(_of_changes, run), _ERRORS
-            )
-        )
+        parts.append(own.join(run.read(store), ["key"]).map(partial(_of_changes, run), _ERRORS))
     sums = (
         parts[0]
         .union(*parts[1:])
         .aggregate(["run", "change"], **{one: ("sum", one) for one in _SUMS})
     )
-    order = [one["run_id"] for one in records]
+    order = [one.run_id for one in records]
     rows = sorted(
         sums.collect().to_pylist(), key=lambda row: (order.index(row["run"]), row["change"])
     )
@@ -93,10 +87,12 @@ def _of_models(names: list[str], rows: pa.Table) -> Iterator[pa.Table]:
 
 def _of_changes(run: StoredPaths, rows: pa.Table) -> pa.Table:
     """The changes are applied again, so that each is judged by what it alone did."""
-    name, changes, cells = run.record["run_id"], run.changes, run.cells(rows)
+    name, changes, cells = run.record.run_id, run.changes, run.cells(rows, "models")
     model, worth, found = cells.values.copy(), rows["unit_value"].to_numpy(), []
     actual, naive = (matrix(rows[one])[:, : model.shape[1]] for one in ("actual", "naive"))
-    for at, (own, before, after) in enumerate(replayed(cells, changes, run.matches(rows, changes))):
+    for at, (own, before, after) in enumerate(
+        replayed(cells, changes, matching_rows(changes, run.labels(rows)))
+    ):
         covered = np.where(before.covered(changes[at]), actual[own], np.nan)
         found.append([name, at, *_sums(covered, worth[own], naive[own], before.values, after)])
     return _table([[name, _WHOLE_RUN, *_sums(actual, worth, naive, model, cells.values)], *found])

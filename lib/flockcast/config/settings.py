@@ -1,5 +1,6 @@
 """Everything that can be set for a run."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
@@ -108,15 +109,25 @@ class Settings(InputOptions, Ensemble):
     @property
     def outputs(self) -> Outputs:
         return Outputs(
-            self.level, self.quantile, self.lead_time, self.floor, self.cap, self.explain
+            tuple(self.level),
+            tuple(self.quantile),
+            tuple(self.lead_time),
+            self.floor,
+            self.cap,
+            self.explain,
         )
 
-    def calendar_sums(self, calendar: Calendar) -> CalendarSums | None:
+    def outputs_on(self, calendar: Calendar) -> Outputs:
+        """Return `outputs` with the calendar's sums."""
         if not self.sum_by:
-            return None
-        sums = CalendarSums(calendar, self.horizon, self.sum_by)
+            return self.outputs
+        sums = CalendarSums(calendar, self.horizon, tuple(self.sum_by))
         sums.check()
-        return sums
+        return replace(self.outputs, calendar_sums=sums)
+
+    @property
+    def input_options(self) -> InputOptions:
+        return InputOptions(**{name: getattr(self, name) for name in InputOptions.model_fields})
 
     @property
     def ensemble(self) -> Ensemble:
@@ -159,8 +170,9 @@ class Settings(InputOptions, Ensemble):
     def packer(
         self, calendar: Calendar, covariates: Covariates, profile: InputProfile, future: bool
     ) -> Packer:
-        options = InputOptions(**{name: getattr(self, name) for name in InputOptions.model_fields})
         last = int(calendar.periods(profile.stamps[-1:])[0])
         merged = self.duplicates != "error"
         partial = partial_periods(calendar, profile.stamps, profile.totals) if merged else ()
-        return Packer(calendar, self.horizon, last, partial, covariates, options, self.seed, future)
+        return Packer(
+            calendar, self.horizon, last, partial, covariates, self.input_options, self.seed, future
+        )

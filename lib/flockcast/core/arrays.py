@@ -1,13 +1,59 @@
 """The array type, and operations on ragged and incomplete arrays."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Named arrays that have one row each per item. A field may also be such a group, or a constant."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.named().values())))
+
+    def named(self, prefix: str = "") -> dict[str, Array]:
+        """Return every array. Those of a group have its name and `_` in front."""
+        arrays: dict[str, Array] = {}
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, Arrays):
+                arrays |= value.named(f"{prefix}{name}_")
+            elif isinstance(value, np.ndarray):
+                arrays[prefix + name] = value
+        return arrays
+
+    def with_arrays(self, arrays: Mapping[str, Array], prefix: str = "") -> Self:
+        """Undo `named`, with the constants of this one."""
+        changed: dict[str, Any] = {}
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, Arrays):
+                changed[name] = value.with_arrays(arrays, f"{prefix}{name}_")
+            elif isinstance(value, np.ndarray):
+                changed[name] = arrays[prefix + name]
+        return replace(self, **changed)
+
+    def take(self, rows: Array | slice) -> Self:
+        return self.with_arrays({name: array[rows] for name, array in self.named().items()})
+
+    def put(self, rows: Array, other: Self) -> None:
+        for array, values in zip(self.named().values(), other.named().values(), strict=True):
+            array[rows] = values
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        named = [part.named() for part in parts]
+        return parts[0].with_arrays(
+            {name: np.concatenate([arrays[name] for arrays in named]) for name in named[0]}
+        )
 
 
 def has_values(values: Array) -> Array:

@@ -11,12 +11,21 @@ from flockcast.core.arrays import Array, offsets_of, ranges
 
 HASH_RANGE = 2**53
 
+BY_VALUE = ("values", "observed", "known", "past", "siblings", "with_events", "stock")
+"""The fields of a batch that have a row per value. The others have one per series."""
+
 
 def hash_keys(keys: Sequence[str] | Array, seed: int) -> Array:
     """Return [n] integers below `HASH_RANGE`. All samples and per-series seeds come from these."""
     salt = str(seed).encode()
     digests = b"".join(blake2b(key.encode(), digest_size=8, key=salt).digest() for key in keys)
     return (np.frombuffer(digests, "<u8") >> np.uint64(11)).astype(np.int64)
+
+
+def add_notes(notes: Array, rows: Array, texts: Sequence[str]) -> None:
+    """Add a line to some of the [n] `notes`, in place."""
+    for row, text in zip(rows, texts, strict=True):
+        notes[row] = f"{notes[row]}\n{text}" if notes[row] else text
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +76,8 @@ class Batch:
     """[n, 1] the value of one unit. Or empty."""
     families: Array = field(default_factory=lambda: np.empty((0, 0), object))
     """[n, 1] bytes: for a young series, its groups' signals since long before its launch. Or empty."""
+    replaced: Array = field(default_factory=lambda: np.empty((0, 0), bool))
+    """[n, 1] true where successors have taken over all of a series' sales. Or empty."""
 
     @classmethod
     def of(cls, series: Sequence[Sequence[float] | Array], seed: int = 0) -> "Batch":
@@ -127,6 +138,41 @@ class Batch:
     @property
     def unit_values(self) -> Array:
         return self.worth[:, 0] if self.worth.size else np.ones(len(self))
+
+    @property
+    def is_replaced(self) -> Array:
+        return self.replaced[:, 0] if self.replaced.size else np.zeros(len(self), bool)
+
+    @property
+    def is_whole(self) -> Array:
+        """[n] true where every observed value is a whole number."""
+        return self.reduce(np.add, self.observed & (self.values != np.rint(self.values))) == 0
+
+    @property
+    def positions(self) -> Array:
+        """[N] the place of each value in its series."""
+        return ranges(np.zeros(len(self), np.int64), self.lengths)
+
+    def leading(self, marked: Array) -> Array:
+        """Return [n] how many of the marked [N] values each series begins with."""
+        others = np.append(np.flatnonzero(~marked), len(marked))
+        return (
+            np.minimum(others[np.searchsorted(others, self.offsets[:-1])], self.offsets[1:])
+            - self.offsets[:-1]
+        )
+
+    def trailing(self, marked: Array) -> Array:
+        """Return [n] how many it ends with."""
+        others = np.append(0, np.flatnonzero(~marked) + 1)
+        return self.offsets[1:] - np.maximum(
+            others[np.searchsorted(others, self.offsets[1:], "right") - 1], self.offsets[:-1]
+        )
+
+    def last_values(self, count: int, values: Array | None = None) -> Array:
+        """Return [n, count] the last of [N] values, with NaN before a series' start."""
+        places = self.offsets[1:, None] - np.arange(count, 0, -1)
+        padded = np.append(self.values if values is None else values, np.nan)
+        return padded[np.where(places >= self.offsets[:-1, None], places, -1)]
 
     @property
     def stocked_actual(self) -> Array:
@@ -226,9 +272,10 @@ class Batch:
         return result
 
     def noted(self, rows: Array, texts: Sequence[str]) -> "Batch":
+        if not len(rows):
+            return self
         notes = self.notes.copy()
-        for row, text in zip(rows, texts, strict=True):
-            notes[row] = f"{notes[row]}\n{text}" if notes[row] else text
+        add_notes(notes, rows, texts)
         return replace(self, notes=notes)
 
     def noted_counts(self, counts: Array, text: str) -> "Batch":
@@ -237,35 +284,15 @@ class Batch:
         return self.noted(rows, [text.format(int(count)) for count in counts[rows]])
 
     def _part(self, rows: Array, skipped: Array, lengths: Array) -> "Batch":
-        positions = ranges(self.offsets[rows] + skipped, lengths)
-        return Batch(
-            keys=self.keys[rows],
-            hashes=self.hashes[rows],
-            starts=self.starts[rows] + skipped,
-            offsets=offsets_of(lengths),
-            values=self.values[positions],
-            observed=self.observed[positions],
-            known=self.known.take(positions, axis=0),
-            future=self.future[rows],
-            past=self.past.take(positions, axis=0),
-            static=self.static[rows],
-            groups=self.groups[rows],
-            notes=self.notes[rows],
-            features=self.features[rows],
-            actual=self.actual[rows],
-            attributes=self.attributes[rows],
-            siblings=_rows_of(self.siblings, positions),
-            with_events=_rows_of(self.with_events, positions),
-            outside=_rows_of(self.outside, rows),
-            stock=_rows_of(self.stock, positions),
-            actual_stock=_rows_of(self.actual_stock, rows),
-            worth=_rows_of(self.worth, rows),
-            families=_rows_of(self.families, rows),
-        )
-
-
-def _rows_of(matrix: Array, positions: Array) -> Array:
-    return matrix.take(positions, axis=0) if matrix.shape[1] else matrix
+        places = ranges(self.offsets[rows] + skipped, lengths)
+        arrays = {"starts": self.starts[rows] + skipped, "offsets": offsets_of(lengths)}
+        for name in self.__dataclass_fields__.keys() - arrays.keys():
+            array, chosen = getattr(self, name), places if name in BY_VALUE else rows
+            is_absent = array.shape[1:] == (0,)
+            arrays[name] = (
+                np.empty((len(chosen), 0), array.dtype) if is_absent else array.take(chosen, axis=0)
+            )
+        return Batch(**arrays)
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,18 @@ Covariates travel as bytes, since Spark handles a list element by element. Known
 indicators, so only those that are not 0 are kept, with their places.
 """
 
+from typing import TypeVar
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from flockcast.core.arrays import Array, offsets_of
+from flockcast.core.arrays import Array, Arrays, offsets_of
 from flockcast.core.batch import Batch
+
+Group = TypeVar("Group", bound=Arrays)
 
 _NUMBERS = pa.list_(pa.float64())
 # A sparse row is the bytes of its entries: each a place in the row, and the value there.
@@ -53,6 +57,7 @@ SCHEMA = pa.schema(
         ("actual_stock", _NUMBERS),
         ("unit_value", pa.float64()),
         ("families", pa.binary()),
+        ("replaced", pa.bool_()),
     ]
 )
 
@@ -84,7 +89,12 @@ def byte_rows(values: Array, offsets: Array) -> pa.BinaryArray:
 
 def from_bytes(column: pa.ChunkedArray, kind: DTypeLike) -> Array:
     """Return the elements of a column of `byte_rows` as one writable buffer."""
-    return np.frombuffer(bytearray().join(column.to_pylist()), kind)
+    parts = [np.empty(0, np.uint8)]
+    for chunk in filter(len, column.cast(pa.binary()).chunks):
+        _, edges, data = chunk.buffers()
+        first, end = np.frombuffer(edges, np.int32)[[chunk.offset, chunk.offset + len(chunk)]]
+        parts.append(np.frombuffer(data or b"", np.uint8)[first:end])
+    return np.concatenate(parts).view(kind)
 
 
 def _encode_entries(places: Array, values: Array, edges: Array) -> pa.BinaryArray:
@@ -157,6 +167,7 @@ def to_table(batch: Batch) -> pa.Table:
         lists(batch.actual_stock if batch.actual_stock.size else np.empty((len(batch), 0))),
         batch.unit_values,
         batch.families[:, 0] if batch.families.size else pa.repeat(b"", len(batch)),
+        batch.is_replaced,
     ]
     return pa.table(arrays, schema=SCHEMA)
 
@@ -214,6 +225,7 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
         actual_stock=matrix(table["actual_stock"]),
         worth=table["unit_value"].to_numpy()[:, None],
         families=table["families"].to_numpy()[:, None],
+        replaced=table["replaced"].to_numpy()[:, None],
         **dense,
     )
 
@@ -221,3 +233,30 @@ def from_table(table: pa.Table, bare: bool = False) -> Batch:
 def nullable(values: Array) -> pa.Array:
     """Return the values with null for NaN, as users' tables hold them."""
     return pa.array(values, from_pandas=True)
+
+
+def arrays_table(group: Arrays) -> pa.Table:
+    """Return a column for each array: of text, numbers or flags, or of bytes if it has further axes."""
+    columns = {}
+    for name, array in group.named().items():
+        if array.ndim > 1 and array.dtype != object:
+            columns[name] = byte_rows(array, np.arange(len(array) + 1))
+        elif array.ndim > 1:
+            columns[name] = pa.array(array[:, 0], pa.binary())
+        else:
+            columns[name] = pa.array(array, pa.string() if array.dtype == object else None)
+    return pa.table(columns)
+
+
+def arrays_of(table: pa.Table, like: Group) -> Group:
+    """Undo `arrays_table`, given any group of the same shapes. An array that the table lacks has no columns."""
+    arrays = {}
+    for name, pattern in like.named().items():
+        shape = (len(table), *pattern.shape[1:])
+        if name not in table.column_names:
+            arrays[name] = np.empty((len(table), 0))
+        elif pattern.ndim > 1 and pattern.dtype != object:
+            arrays[name] = from_bytes(table[name], pattern.dtype).reshape(shape)
+        else:
+            arrays[name] = table[name].to_numpy().reshape(shape)
+    return like.with_arrays(arrays)

@@ -1,10 +1,12 @@
 """A table of any size, and the few operations that the stages need. Each engine implements it."""
 
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
-from typing import Literal
+from operator import add
+from typing import Any, Literal, TypeVar
 from uuid import uuid4
 
 import pyarrow as pa
@@ -19,6 +21,10 @@ Measure = tuple[
     Literal["count", "nulls", "distinct", "sum", "min", "max", "mean", "median", "list"], str
 ]
 """What to compute, and of which column. `count` and `list` include nulls; the others skip them."""
+
+
+PICKLES = pa.schema({"pickle": pa.binary()})
+Summary = TypeVar("Summary")
 
 
 class Frame(ABC):
@@ -69,9 +75,37 @@ class Frame(ABC):
     def map(self, function: Change, schema: pa.Schema) -> "Frame":
         return self.pipe(partial(mapped, function), schema)
 
+    def summarise(
+        self,
+        function: Callable[[pa.Table], Summary],
+        join: Callable[[Summary, Summary], Summary] = add,
+    ) -> Summary | None:
+        """Return the joined summaries of all pieces, or None without rows. Each task sends one, without a shuffle."""
+
+        def of_task(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+            summaries = map(function, filter(len, pieces))
+            for first in summaries:
+                yield pickled(reduce(join, summaries, first))
+
+        summaries = unpickled(self.pipe(of_task, PICKLES))
+        return reduce(join, summaries) if summaries else None
+
     def rename(self, *names: str) -> "Frame":
         schema = pa.schema(zip(names, self.schema.types, strict=True))
         return self.map(lambda piece: piece.rename_columns(list(names)), schema)
+
+    def with_constants(self, at: int | None = None, **values: pa.Scalar) -> "Frame":
+        """Add columns of one value each, before the column `at` or at the end."""
+        fields, at = list(self.schema), len(self.schema) if at is None else at
+        schema = pa.schema(
+            [*fields[:at], *((name, one.type) for name, one in values.items()), *fields[at:]]
+        )
+
+        def add(rows: pa.Table) -> pa.Table:
+            added = [pa.repeat(one, len(rows)) for one in values.values()]
+            return pa.table([*rows.columns[:at], *added, *rows.columns[at:]], schema=schema)
+
+        return self.map(add, schema)
 
     def with_key(self, count: int) -> "Frame":
         """Replace the first `count` columns, which are the ids, by `key`."""
@@ -149,3 +183,12 @@ def pack_piece(table: pa.Table) -> bytes:
 
 def unpack_piece(piece: bytes) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(piece)).read_all()
+
+
+def pickled(value: object) -> pa.Table:
+    """Return what a task tells the driver, as a row of `PICKLES`."""
+    return pa.table([[pickle.dumps(value)]], schema=PICKLES)
+
+
+def unpickled(frame: Frame) -> list[Any]:
+    return [pickle.loads(value) for value in frame.collect()["pickle"].to_pylist()]

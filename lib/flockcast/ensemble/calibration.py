@@ -34,7 +34,7 @@ class Calibration:
         `unbiased` lists the members whose bias is an accident of one training, which the next will
         not repeat. They get the median factor of all members instead of their own.
         """
-        doubted = members.chances > _MOST_DOUBT
+        doubted = members.doubt.chances > _MOST_DOUBT
         members = replace(members, actual=np.where(doubted, np.nan, members.actual))
         scored = has_values(members.actual)
         factors = {}
@@ -52,7 +52,6 @@ class Calibration:
         intervals = calibrate(
             training.situation(combined[scored]),
             training.actual,
-            training.replays,
             training.windows,
             task.aim == "mean",
         )

@@ -17,7 +17,7 @@ from flockcast.clustering.base import GROUPINGS, Grouping
 from flockcast.core.spec import Spec
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.combiners.base import COMBINERS, Combiner
-from flockcast.history.diagnosis import Adjust
+from flockcast.history.effects.design import Adjust
 from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
 from flockcast.models.global_.effects import Effects
 from flockcast.models.registry import MODELS

@@ -9,15 +9,16 @@ import numpy as np
 
 from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
-from flockcast.core.panel import Panel
-from flockcast.ensemble.bands.distribution import steps_with_doubt, sums_with_doubt
+from flockcast.core.panel import Panel, in_sample
+from flockcast.core.parameters import dump_parameters
+from flockcast.ensemble.bands.distribution import paths_with_doubt
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
-from flockcast.ensemble.forecast import Outputs
-from flockcast.ensemble.global_models import Clusters, GlobalModels
+from flockcast.ensemble.forecast import Forecast, Outputs
+from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Peers, events_of_new
-from flockcast.ensemble.outcome import BatchForecast, note_members, suggest_cap, to_date
+from flockcast.ensemble.outcome import Outcome
 from flockcast.ensemble.totals.launches import Launches, launch_sums
 from flockcast.ensemble.totals.nodes import summed_series
 from flockcast.ensemble.training import (
@@ -29,19 +30,17 @@ from flockcast.ensemble.training import (
 )
 from flockcast.ensemble.tuning import tuned
 from flockcast.ensemble.validation import (
-    HeldOut,
     HeldOutWindows,
     Past,
     ValidationResult,
     counted_actual,
     fit_combination,
 )
-from flockcast.history.cleaning import has_ended, is_modelled, prepare, trailing_gaps
-from flockcast.history.diagnosis import Adjustment, adjusted
+from flockcast.history.cleaning import has_ended, is_intermittent, is_modelled, prepare
+from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
-from flockcast.history.explanation import Findings, component_names
-from flockcast.history.survival import Doubt
-from flockcast.models.local.baselines import repeat_season
+from flockcast.history.explanation import Explain, Explanation, component_names
+from flockcast.history.zeros import State, idle_periods
 from flockcast.task import Task
 
 _MOST_PEERS = 5000  # Peers travel to every task, so their number is bounded.
@@ -50,7 +49,6 @@ _SMALLEST_EVENT = 0.1
 # A few values say little about the noise. A series with fewer than this many is given a noise of at
 # least this share of its size, divided by its number of values to this power.
 _VALUES_TO_SHOW_NOISE, _ASSUMED_NOISE, _ASSUMED_NOISE_DECAY = 8, 0.25, 1.5
-_FEWEST_VALUES = 3  # As in `is_modelled`: members do not run on fewer.
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ class FittedEnsemble:
             )
 
         calls: list[Callable[[], Any]] = [
-            lambda: fit_combination(*past.held_out(), ensemble, task),
+            lambda: fit_combination(past.held_out(), ensemble, task),
             final_models,
         ]
         validation, global_models = panel.concurrently(calls)
@@ -102,23 +100,22 @@ class FittedEnsemble:
         share = panel.size.share(_MOST_PEERS, VALUES_PER_SERIES * _MOST_PEERS)
         sample = panel.derive("peers", lambda batch: batch, share)
         parts = sample.collect(partial(self._as_peers, outputs=replace(outputs, explain=False)))
-        return replace(self, peers=Peers.join(parts))
+        return replace(self, peers=Peers.latest(parts))
 
     def _as_peers(self, batch: Batch, outputs: Outputs) -> Peers:
         """Forecast the series of a batch that still sell, and take their events out."""
-        outcome = self.forecast(batch.take(self.task.levels_of(batch) == 0), outputs)
-        rows = np.flatnonzero(
-            (outcome.batch.lengths > 0) & ~outcome.closed.all(axis=1) & (outcome.limits[:, 1] != 0)
-        )
-        paths, closed = (outcome.paths / outcome.events[:, None])[rows], outcome.closed[rows, None]
+        batch = batch.take(self.task.levels_of(batch) == 0)
+        outcome = self.forecast(batch, outputs)
+        shut = outcome.states != State.ORDINARY
+        paths = outcome.forecast.paths[:, :, : self.task.horizon] / outcome.factors[:, None]
         if self.global_models.effects.get("closing", np.empty(0)).size:
             # A new series gets its own closures, so a peer's closed steps take its open steps' mean.
-            open_mean = mean_of_finite(np.where(closed, np.nan, paths), axis=2)
-            paths = np.where(closed, open_mean[:, :, None], paths)
-        peers = outcome.batch.take(rows)
-        return Peers(
-            peers.hashes, peers.static, peers.groups, peers.ends, paths, outcome.whole[rows]
+            open_mean = mean_of_finite(np.where(shut[:, None], np.nan, paths), axis=2)
+            paths = np.where(shut[:, None], open_mean[:, :, None], paths)
+        peers = Peers(
+            batch.hashes, batch.static, batch.groups, batch.ends, paths, outcome.forecast.whole
         )
+        return peers.take((outcome.length > 0) & ~shut.all(axis=1) & (outcome.forecast.most != 0))
 
     def with_launches(self, panel: Panel, first: int, end: int) -> "FittedEnsemble":
         """Measure how much launches have added to the totals. The history runs from `first` to before `end`."""
@@ -136,182 +133,190 @@ class FittedEnsemble:
     def component_names(self) -> list[str]:
         return component_names(self.global_models.effects, self.task)
 
-    def forecast(self, batch: Batch, outputs: Outputs | tuple[float, ...]) -> BatchForecast:
-        """Forecast every series of a batch. A tuple for `outputs` gives interval levels alone."""
-        outputs = outputs if isinstance(outputs, Outputs) else Outputs(outputs)
-        new = (batch.lengths == 0) & (self.peers is not None)
-        sold = batch.bare
-        batch, names = prepare(batch, self.task), self.component_names
-        outcome = BatchForecast.empty(
-            batch, outputs, self.task.horizon, len(self.ensemble.members), len(names)
+    @property
+    def partition_names(self) -> list[str]:
+        partitions = self.global_models.partitions
+        return sorted(
+            {f"{owner}/{name}" for (owner, _), named in partitions.items() for name in named}
         )
-        ended = has_ended(batch, self.task)
-        modelled = is_modelled(batch) & ~ended
-        closures = self.ensemble.adjust.closures or not self.ensemble.uses_effects
-        findings = Findings(self.task, names, closures, outputs.explain)
-        rows, flat = np.flatnonzero(modelled), np.flatnonzero(~modelled & (batch.lengths > 0))
-        parts = [(rows, self._forecast_modelled(outcome, rows, findings))] if len(rows) else []
-        self._forecast_flat(outcome, flat[~ended[flat]])
-        if len(flat):
-            no_features = np.empty((len(flat), 0))
-            flat_members = member_forecasts_of(
-                batch.bare.take(flat), outcome.members[flat], no_features, self.task
-            )
-            parts.append((flat, flat_members))
+
+    def blank(self, batch: Batch, outputs: Outputs, sold: Batch | None = None) -> Outcome:
+        sizes = len(self.ensemble.members), len(self.component_names), len(self.partition_names)
+        return Outcome.blank(batch if sold is None else sold, batch, self.task, outputs, *sizes)
+
+    def forecast(
+        self, batch: Batch, outputs: Outputs | tuple[float, ...], validated: float = 0.0
+    ) -> Outcome:
+        """Forecast every series of a batch. A tuple for `outputs` gives interval levels alone.
+
+        With held-out values, the members' forecasts of the share `validated` of the series are kept.
+        """
+        outputs = outputs if isinstance(outputs, Outputs) else Outputs(outputs)
+        task, names, sold = self.task, self.component_names, batch.bare
+        batch = prepare(batch, task)
+        outcome = self.blank(batch.bare, outputs, sold)
+        outcome.validation_error[:], *errors = self.validation.errors_of(batch.hashes)
+        if not batch.actual.shape[1]:
+            outcome.cluster_model_error[:], outcome.global_model_error[:] = errors
+        modelled = is_modelled(batch) & ~has_ended(batch, task)
+        new = (sold.lengths == 0) & (self.peers is not None)
+        rows = np.flatnonzero(modelled)
+        explanation = (
+            self._forecast_modelled(outcome, batch.take(rows), rows, validated)
+            if len(rows)
+            else None
+        )
+        if len(flat := np.flatnonzero(~modelled & (batch.lengths > 0))):
+            self._forecast_flat(outcome, batch.bare.take(flat), flat)
+        if new.any():
+            self._forecast_new(outcome, batch.take(new), np.flatnonzero(new))
         outcome.mark(
             np.flatnonzero((batch.lengths == 0) & ~new), "skipped", "no values: none is finite"
         )
-        first_outcome = outcome.forecasts.copy()
-        for part_rows, members in parts:
-            for level in np.unique(members.levels):
-                at_level = members.levels == level
-                level_rows = part_rows[at_level]
-                self._add_bounds(
-                    outcome, level_rows, members.take(at_level), level, ended[level_rows]
-                )
-        outcome.mark(
-            np.flatnonzero(ended),
-            None,
-            "discontinued: its rows have ended, so it adds 0 to the totals",
-        )
-        outcome.explain(rows, findings, first_outcome)
-        if self.task.has_stock:
-            outcome.list_stock_outs(sold, findings)
-        if outputs.calendar_sums:
-            outcome.to_date = to_date(outputs.calendar_sums, sold, batch, ended)
-        if new.any():
-            self._forecast_new(outcome, np.flatnonzero(new), names)
+        outcome.list_anomalies(sold, batch, rows, explanation, names, task)
         if outputs.explain:
             outcome.components[:, -1] = outcome.forecasts - outcome.components.sum(axis=1)
-        suggest_cap(outcome)
+        if task.aggregates and not self.is_before_format_4:
+            outcome.outside[:] = (idle_periods(batch, task) > 0) & (outcome.level == 0)
+        outcome.outside[new], outcome.forecast.sparse[:] = True, is_intermittent(batch)
+        outcome.suggest_cap(batch)
         return outcome
 
     def _forecast_modelled(
-        self, outcome: BatchForecast, rows: Array, findings: Findings
-    ) -> MemberForecasts:
-        """Run and combine the members for `rows`, and return their bias-corrected forecasts.
-
-        Where a series is in doubt, these are of the first outcome. `_add_bounds` mixes in the second.
-        """
-        batch = outcome.batch.take(rows)
-        adjustment = adjusted(
-            self.global_models.effects, batch, self.task, self.ensemble.adjust, findings
+        self, outcome: Outcome, batch: Batch, rows: Array, validated: float
+    ) -> Explanation | None:
+        """Diagnose the series, run the members, and combine them. `batch` holds the outcome's `rows`."""
+        ensemble, task, names = self.ensemble, self.task, self.component_names
+        explain = Explain(names, outcome.forecast.outputs.explain)
+        diagnosis = diagnose(self.global_models.effects, batch, task, ensemble.adjust, explain)
+        outcome.notes[rows], outcome.factors[rows] = (
+            diagnosis.repaired.notes,
+            diagnosis.ahead.factors,
         )
-        _record_adjustment(outcome, rows, adjustment)
-        results = run_members(batch, self.ensemble, self.global_models, self.task, adjustment)
+        outcome.mark(
+            rows[list(diagnosis.borrowed)],
+            None,
+            "young: it takes its season from the series that are like it",
+        )
+        outcome.has_event[rows] = np.abs(diagnosis.ahead.events) >= _SMALLEST_EVENT
+        results = run_members(batch, ensemble, self.global_models, task, diagnosis)
         members = results.members
-        outcome.localisation[rows] = members.localisation
-        answered = has_values(members.forecasts)
-        forecasts = repeat_season(batch, self.task.season_length, self.task.horizon)
         if batch.actual.shape[1]:
-            counted = replace(members, actual=counted_actual(batch, self.task))
-            outcome.held_out = HeldOut(counted, forecasts.copy())
+            outcome.cluster_model_error[rows], outcome.global_model_error[rows] = (
+                members.localisation.T
+            )
+            counted = replace(members, actual=counted_actual(batch, task))
+            kept = counted.take(in_sample(batch.hashes, validated) & has_values(counted.actual))
+            outcome.held_out[0] = dump_parameters(kept.named())
+        for (owner, _, partition), (places, labels) in results.clusters.items():
+            outcome.clusters[rows[places], self.partition_names.index(f"{owner}/{partition}")] = (
+                labels
+            )
+        answered, combined, corrected = (
+            has_values(members.forecasts),
+            members.naive.copy(),
+            members.forecasts.copy(),
+        )
         for level in np.unique(members.levels[answered]):
-            at_level, calibration = (
+            chosen, calibration = (
                 answered & (members.levels == level),
                 self.validation.calibrations[level],
             )
-            forecasts[at_level] = results.combine(self.ensemble, calibration, at_level)
-            outcome.members[rows[at_level]] = calibration.corrected(
-                members.take(at_level)
-            ).forecasts
-        outcome.forecasts[rows] = np.maximum(forecasts, members.lowest[:, None])
-        _record_clusters(outcome, rows, results.clusters)
-        note_members(outcome, rows, results)
+            combined[chosen] = results.combine(ensemble, calibration, chosen)
+            corrected[chosen] = calibration.corrected(members.take(chosen)).forecasts
+        outcome.note_members(rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
-        members = replace(members, forecasts=outcome.members[rows])
-        outcome.members[rows] = members.doubt.resolved(members.forecasts, self.task.aim)
-        return members
+        outcome.members[rows] = members.doubt.resolved(corrected, task.aim)
+        combined = np.maximum(combined, members.lowest[:, None])
+        self._distribute(
+            outcome, batch, rows, replace(members, forecasts=corrected), combined, diagnosis
+        )
+        outcome.explain(rows, diagnosis, combined, names, task)
+        return diagnosis.explanation
 
-    def _forecast_new(self, outcome: BatchForecast, rows: Array, names: list[str]) -> None:
+    def _forecast_flat(self, outcome: Outcome, batch: Batch, rows: Array) -> None:
+        """Forecast constant and very short series as their mean, and those that have gone as 0."""
+        diagnosis = Diagnosis.none(batch, self.task)
+        constant = batch.reduce(np.maximum) == batch.reduce(np.minimum)
+        level = np.where(constant, batch.reduce(np.maximum), batch.mean(batch.values))
+        ended = diagnosis.ahead.states[:, 0] == State.DISCONTINUED
+        few = batch.reduce(np.add, batch.observed) < 3
+        outcome.mark(
+            rows[few & ~ended], "fallback", "fewer than three values: the forecast is flat"
+        )
+        outcome.mark(rows[~few & ~ended], None, "constant: the forecast is that value")
+        outcome.mark(
+            rows[ended], None, "discontinued: its rows have ended, so it adds 0 to the totals"
+        )
+        members = member_forecasts_of(
+            batch, outcome.members[rows], np.empty((len(rows), 0)), self.task, diagnosis
+        )
+        self._distribute(outcome, batch, rows, members, level[:, None], diagnosis)
+
+    def _distribute(
+        self,
+        outcome: Outcome,
+        batch: Batch,
+        rows: Array,
+        members: MemberForecasts,
+        combined: Array,
+        diagnosis: Diagnosis,
+    ) -> None:
+        """Store the distribution around the `combined` forecasts. Until they are explained, all is level."""
+        outputs, gaps = outcome.forecast.outputs, batch.trailing(~batch.observed)
+        members.noise[:] = np.maximum(members.noise, _assumed_noise(batch, members.size))
+        least, most = outputs.limits(members.lowest, summed_series(batch))
+        combined = np.clip(np.nan_to_num(combined), least[:, None], most[:, None]) * ~members.closed
+        paths = outcome.forecast.paths[rows]
+        for level in np.unique(members.levels):
+            chosen = members.levels == level
+            own, ends = members.take(chosen), batch.ends[chosen]
+            errors = self.validation.calibrations[level].distribution(
+                own, combined[chosen], gaps[chosen], self.task
+            )
+            paths[chosen] = paths_with_doubt(errors, own.doubt, outputs, ends)
+            if level:
+                paths[chosen, 1:] += outputs.spanned(
+                    self.launches.added(combined[chosen], outputs.shares), ends
+                )
+            outcome.variance[rows[chosen]] = errors.variance + own.doubt.variance(combined[chosen])
+        forecast = Forecast.of_paths(
+            outputs, batch.ends, paths, members.closed, (least, most), members.whole
+        )
+        outcome.forecast.put(rows, forecast.finished())
+        outcome.states[rows] = diagnosis.ahead.states
+        if outputs.explain:
+            outcome.components[rows, 0] = outcome.forecasts[rows]
+
+    def _forecast_new(self, outcome: Outcome, batch: Batch, rows: Array) -> None:
         """Forecast series without a history from their peers, and apply their own events."""
         assert self.peers
-        batch, outputs = outcome.batch.take(rows), outcome.outputs
+        outputs = outcome.forecast.outputs
         paths, whole, notes = self.peers.forecast(batch, self.task, outputs)
         if outputs.explain:
             outcome.components[rows, 0] = paths[:, 0]
         events = events_of_new(self.global_models.effects, batch, self.task, self.ensemble.adjust)
         for name, factors in events.items():
             if outputs.explain:
-                outcome.components[rows, names.index(name)] = paths[:, 0] * (factors - 1)
+                outcome.components[rows, self.component_names.index(name)] = paths[:, 0] * (
+                    factors - 1
+                )
             paths = paths * factors[:, None]
-            outcome.closed[rows] |= factors == 0
+            outcome.states[rows] = np.where(factors == 0, State.CLOSED, outcome.states[rows])
         lowest = np.full(len(rows), 0.0 if self.peers.paths.min() >= 0 else -np.inf)
-        # A new series' error is in its level, which is the same in all periods, so its bounds add up.
-        sums = outputs.summed(paths, batch.ends)
-        outcome.finish(rows, paths, sums, outputs.limits(lowest, np.ones(len(rows))), whole)
-        outcome.mark(rows, "new", notes)
-
-    def _forecast_flat(self, outcome: BatchForecast, rows: Array) -> None:
-        """Forecast constant and very short series as their mean."""
-        batch = outcome.batch.bare.take(rows)
-        constant = batch.reduce(np.maximum) == batch.reduce(np.minimum)
-        level = np.where(constant, batch.reduce(np.maximum), batch.mean(batch.values))
-        outcome.forecasts[rows] = level[:, None]
-        few = batch.reduce(np.add, batch.observed) < _FEWEST_VALUES
-        outcome.mark(rows[few], "fallback", "fewer than three values: the forecast is flat")
-        outcome.mark(rows[~few], None, "constant: the forecast is that value")
-
-    def _add_bounds(
-        self,
-        outcome: BatchForecast,
-        rows: Array,
-        members: MemberForecasts,
-        level: int,
-        ended: Array,
-    ) -> None:
-        """Store the final forecasts, bounds, sums and variance of `rows`, which are all of one level."""
-        batch, task = outcome.batch.bare.take(rows), self.task
-        members.noise[:] = np.maximum(members.noise, _assumed_noise(batch, members.size))
-        outputs = outcome.outputs
-        least, most = outputs.limits(members.lowest, summed_series(batch))
-        least, most = np.where(ended, 0, least), np.where(ended, 0, most)
-        forecasts = np.clip(np.nan_to_num(outcome.forecasts[rows]), least[:, None], most[:, None])
-        forecasts = forecasts * ~members.closed
-        distribution = self.validation.calibrations[level].distribution(
-            members, forecasts, trailing_gaps(batch), task
+        limits, shut = (
+            outputs.limits(lowest, np.ones(len(rows))),
+            outcome.states[rows] != State.ORDINARY,
         )
-        paths = steps_with_doubt(distribution, members.doubt, outputs.shares)
-        sums = np.empty((*paths.shape[:2], outputs.sum_count))
-        for alike, windows in outputs.windows(batch.ends, task.horizon):
-            doubt = members.doubt.take(alike)
-            sums[alike] = sums_with_doubt(
-                distribution.take(alike), doubt, paths[alike], outputs.shares, windows
-            )
-        if level:
-            launched = self.launches.added(forecasts, outputs.shares)
-            paths[:, 1:] += launched
-            sums[:, 1:] += outputs.summed(launched, batch.ends)
-        doubt_variance = _variance_between_outcomes(members.doubt, forecasts)
-        outcome.variance[rows] = (distribution.variance + doubt_variance) * ~ended
-        outcome.finish(rows, paths, sums, (least, most), members.whole)
-
-
-def _record_adjustment(outcome: BatchForecast, rows: Array, adjustment: Adjustment) -> None:
-    """Copy the notes, closures, events and doubts of the adjusted `rows` into the outcome."""
-    notes = outcome.batch.notes.copy()
-    notes[rows] = adjustment.repaired.notes
-    outcome.batch = replace(outcome.batch, notes=notes)
-    young = rows[list(adjustment.borrowed)]
-    outcome.mark(young, None, "young: it takes its season from the series that are like it")
-    outcome.closed[rows], outcome.events[rows] = adjustment.closed, adjustment.factors
-    outcome.in_doubt[rows] = adjustment.doubt.chances.any(axis=1)
-    outcome.has_event[rows] = np.abs(adjustment.events) >= _SMALLEST_EVENT
-
-
-def _record_clusters(outcome: BatchForecast, rows: Array, clusters: Clusters) -> None:
-    for (owner, _, partition), (group_rows, labels) in clusters.items():
-        unlabelled = np.full(len(outcome.batch), -1)
-        outcome.clusters.setdefault(f"{owner}/{partition}", unlabelled)[rows[group_rows]] = labels
+        # A new series' error is in its level, which is the same in all periods, so its bounds add up.
+        paths = outputs.spanned(paths, batch.ends)
+        outcome.forecast.put(
+            rows, Forecast.of_paths(outputs, batch.ends, paths, shut, limits, whole).finished()
+        )
+        outcome.mark(rows, "new", notes)
 
 
 def _assumed_noise(batch: Batch, size: Array) -> Array:
     """Return [n] the least noise of a series with few values, and 0 for the others."""
     counts = batch.reduce(np.add, batch.observed)
     return _ASSUMED_NOISE * size / counts**_ASSUMED_NOISE_DECAY * (counts < _VALUES_TO_SHOW_NOISE)
-
-
-def _variance_between_outcomes(doubt: Doubt, forecasts: Array) -> Array:
-    """Return [n] the variance that a doubt adds to [n, horizon] forecasts, as a mean over the steps."""
-    gaps = doubt.other(forecasts[:, None])[:, 0] - forecasts
-    return (doubt.chances * (1 - doubt.chances) * gaps**2).mean(axis=1)

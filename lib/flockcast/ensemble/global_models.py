@@ -11,7 +11,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.history.cleaning import is_intermittent
-from flockcast.history.diagnosis import Adjustment
+from flockcast.history.diagnosis import Diagnosis
 from flockcast.task import Task
 
 EVERY_CLUSTER = -1  # In a key: one model for all clusters, which takes the cluster as an input.
@@ -175,7 +175,7 @@ def cluster_and_overall_forecasts(
     ensemble: Ensemble,
     global_models: GlobalModels,
     clusters: Clusters,
-    adjustment: Adjustment,
+    diagnosis: Diagnosis,
     task: Task,
 ) -> Iterator[Array]:
     """Yield [n, horizon] forecasts of the shown partition's models, and then of the overall model."""
@@ -190,7 +190,7 @@ def cluster_and_overall_forecasts(
                 name,
                 global_models,
                 used_clusters,
-                adjustment.repaired if with_events else adjustment.plain,
+                diagnosis.repaired if with_events else diagnosis.plain,
                 task,
             )
-        yield path if with_events else adjustment.restore(path)
+        yield path if with_events else diagnosis.ahead.restore(path)

@@ -22,12 +22,13 @@ from flockcast.ensemble.global_models import (
 )
 from flockcast.errors import RunError
 from flockcast.history.cleaning import is_intermittent
-from flockcast.history.diagnosis import Adjustment, adjusted
+from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.decomposition import forecast_effects
 from flockcast.history.families import with_borrowed_history
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
+from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
 # Fewer failures than this say nothing about the member, even if they are most of the series.
@@ -107,16 +108,16 @@ def run_members(
     ensemble: Ensemble,
     global_models: GlobalModels,
     task: Task,
-    adjustment: Adjustment | None = None,
+    diagnosis: Diagnosis | None = None,
 ) -> MemberResults:
     """Forecast prepared series that are neither constant nor shorter than three values."""
     clusters = global_models.clusters(ensemble, batch)
-    adjustment = adjustment or adjusted(global_models.effects, batch, task, ensemble.adjust)
-    runner = _MemberRunner(ensemble, global_models, clusters, adjustment, task)
+    diagnosis = diagnosis or diagnose(global_models.effects, batch, task, ensemble.adjust)
+    runner = _MemberRunner(ensemble, global_models, clusters, diagnosis, task)
     low, high = _plausible_range(runner.repaired, task)
     tried, held_back, by_member, resampled = {}, {}, {}, {}
     for name, member in ensemble.members.items():
-        tried[name] = eligible(member, adjustment.plain, task)
+        tried[name] = eligible(member, diagnosis.plain, task)
         history = runner.repaired if member.models_effects else runner.plain
         result = runner.forecast(name, history, tried[name])
         if bagging := member.bagging or ensemble.bagging:
@@ -130,17 +131,17 @@ def run_members(
             )
         _mark_unusable(result, tried[name])
         implausible = (result.values > high) | (result.values < low)
-        held_back[name] = np.any(implausible & ~adjustment.closed, axis=1)
+        held_back[name] = np.any(implausible & ~diagnosis.ahead.shut, axis=1)
         result.values = np.clip(result.values, low, high)
         by_member[name] = result
     forecasts = np.stack([result.values for result in by_member.values()], axis=1)
     members = member_forecasts_of(
-        batch, forecasts, ensemble.combiner.features_of(batch, task), task, adjustment
+        batch, forecasts, ensemble.combiner.features_of(batch, task), task, diagnosis
     )
     if spreads := [result.spread for result in by_member.values() if result.spread is not None]:
-        members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * adjustment.factors
+        members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * diagnosis.ahead.factors
     if batch.actual.shape[1]:
-        paths = cluster_and_overall_forecasts(ensemble, global_models, clusters, adjustment, task)
+        paths = cluster_and_overall_forecasts(ensemble, global_models, clusters, diagnosis, task)
         for column, path in enumerate(paths):
             members.localisation[:, column] = _percent_errors(np.clip(path, low, high), members)
     return MemberResults(members, by_member, tried, held_back, clusters, resampled)
@@ -153,18 +154,18 @@ class _MemberRunner:
     ensemble: Ensemble
     global_models: GlobalModels
     clusters: Clusters
-    adjustment: Adjustment
+    diagnosis: Diagnosis
     task: Task
 
     @cached_property
     def repaired(self) -> Batch:
         """The history with its events. Young series are extended by their family's season."""
-        return self._extended(self.adjustment.repaired)
+        return self._extended(self.diagnosis.repaired)
 
     @cached_property
     def plain(self) -> Batch:
         """The same history without its events."""
-        return self._extended(self.adjustment.plain)
+        return self._extended(self.diagnosis.plain)
 
     def forecast(self, name: str, history: Batch, tried: Array) -> Forecasts:
         """Return a member's forecasts, events included. A local model runs only where [n] `tried`."""
@@ -174,7 +175,7 @@ class _MemberRunner:
         else:
             result = self._forecast_globally(name, history)
         if not member.models_effects:
-            result.values = self.adjustment.restore(result.values)
+            result.values = self.diagnosis.ahead.restore(result.values)
         return result
 
     def _forecast_globally(self, name: str, history: Batch) -> Forecasts:
@@ -194,8 +195,8 @@ class _MemberRunner:
 
     @cached_property
     def _effects_forecasts(self) -> Array | None:
-        """[n, horizon] the adjustment's forecasts, made again for series whose history was extended."""
-        forecasts, young = self.adjustment.forecasts, list(self.adjustment.borrowed)
+        """[n, horizon] the diagnosis's forecasts, made again for series whose history was extended."""
+        forecasts, young = self.diagnosis.forecasts, list(self.diagnosis.borrowed)
         if forecasts is not None and young:
             forecasts = forecasts.copy()
             forecasts[young] = forecast_effects(
@@ -204,7 +205,7 @@ class _MemberRunner:
         return forecasts
 
     def _extended(self, history: Batch) -> Batch:
-        borrowed = self.adjustment.borrowed
+        borrowed = self.diagnosis.borrowed
         return with_borrowed_history(history, borrowed) if borrowed else history
 
 
@@ -219,16 +220,16 @@ def member_forecasts_of(
     forecasts: Array,
     features: Array,
     task: Task,
-    adjustment: Adjustment | None = None,
+    diagnosis: Diagnosis | None = None,
 ) -> MemberForecasts:
     """Describe the series behind [n, members, horizon] forecasts, for combiners and intervals.
 
     Size and noise are measured on the adjusted series, so that events do not count as noise.
     """
     lowest = np.where(batch.reduce(np.minimum) >= 0, 0.0, -np.inf)
-    whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
-    adjustment = adjustment or Adjustment.none(batch, task)
-    batch = adjustment.plain.bare
+    whole, naive = batch.is_whole, repeat_season(batch, task.season_length, task.horizon)
+    diagnosis = diagnosis or Diagnosis.none(batch, task)
+    batch = diagnosis.plain.bare
     shortest = max(3 * task.season_length, 2 * task.horizon)
     recent = batch.tail(max(shortest, _RECENT_PERIODS))
     longer = batch.tail(max(shortest, _LONGER_PERIODS))
@@ -240,11 +241,12 @@ def member_forecasts_of(
     held_out = batch.actual
     if held_out.shape[1]:
         held_out = (
-            np.where(adjustment.closed, np.nan, held_out - adjustment.offsets) / adjustment.factors
+            np.where(diagnosis.ahead.shut, np.nan, held_out - diagnosis.ahead.offsets)
+            / diagnosis.ahead.factors
         )
-    record = track_record(batch, task, held_out)
+
     return MemberForecasts(
-        forecasts=np.maximum(forecasts, lowest[:, None, None]) * ~adjustment.closed[:, None],
+        forecasts=np.maximum(forecasts, lowest[:, None, None]) * ~diagnosis.ahead.shut[:, None],
         actual=batch.actual if batch.actual.shape[1] else unknown,
         hashes=batch.hashes,
         intermittent=is_intermittent(batch),
@@ -257,18 +259,14 @@ def member_forecasts_of(
         density=longer.mean(longer.values != 0),
         levels=task.levels_of(batch),
         origins=batch.ends,
-        closed=adjustment.closed,
+        closed=diagnosis.ahead.shut,
         spread=unknown.copy(),
         localisation=np.full((len(batch), 2), np.nan),
         lengths=batch.lengths,
-        events=adjustment.events,
-        track_errors=record.errors,
-        recent_errors=record.recent,
-        by_place=record.by_place,
-        replays=record.replays,
-        chances=adjustment.doubt.chances,
-        other_factors=adjustment.doubt.factors,
-        other_offsets=adjustment.doubt.offsets,
+        events=diagnosis.ahead.events,
+        track=track_record(batch, task, held_out),
+        doubt=diagnosis.ahead.doubt,
+        naive=naive,
         windows=np.zeros(len(batch), int),
     )
 
@@ -282,7 +280,7 @@ def _deviation(batch: Batch) -> Array:
 
 def _noise(batch: Batch, task: Task) -> Array:
     """Return [n] the mean absolute error of the naive or seasonal naive forecast, whichever is lower."""
-    positions = np.arange(len(batch.values)) - batch.offsets[batch.owners]
+    positions = batch.positions
     noise = np.full(len(batch), np.inf)
     for lag in {1, task.season_length}:
         earlier = values_at(batch, batch.values, batch.owners, positions[:, None] - lag)[:, 0]

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.arrays import Array, Arrays, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.forecast import Outputs
-from flockcast.history.diagnosis import Adjust
 from flockcast.history.effects.decomposition import Decomposition, in_parts
+from flockcast.history.effects.design import Adjust
 from flockcast.history.effects.terms import Terms
 from flockcast.history.explanation import closure_component, component_names
 from flockcast.task import Task
@@ -24,7 +24,7 @@ _SPREAD = 0.5  # In logs: however alike its peers are, a new series' level is th
 
 
 @dataclass(frozen=True)
-class Peers:
+class Peers(Arrays):
     """A sample of the series that have a history, forecast without their events."""
 
     hashes: Array
@@ -36,19 +36,13 @@ class Peers:
     whole: Array
 
     @classmethod
-    def join(cls, parts: Sequence["Peers"]) -> "Peers | None":
-        """Return the peers in the order of their hashes, or None if there are none."""
-        if not sum(len(part.hashes) for part in parts):
+    def latest(cls, parts: Sequence["Peers"]) -> "Peers | None":
+        """Return the peers in the order of their hashes. Those that have ended say nothing of what is to come."""
+        if not sum(map(len, parts)):
             return None
-        columns = [
-            np.concatenate(arrays)
-            for arrays in zip(*(vars(part).values() for part in parts), strict=True)
-        ]
-        peers = cls(*columns)
-        # Series that have ended before the others say nothing about the periods to come.
+        peers = cls.join(parts)
         rows = np.flatnonzero(peers.ends == peers.ends.max())
-        rows = rows[np.argsort(peers.hashes[rows])]
-        return cls(*(column[rows] for column in columns))
+        return peers.take(rows[np.argsort(peers.hashes[rows])])
 
     def forecast(
         self, batch: Batch, task: Task, outputs: Outputs
@@ -120,8 +114,10 @@ def events_of_new(
         for name in dict.fromkeys(events):
             logs = design.rows.ahead(decomposition.effect(partial(_belongs_to, name)))
             factors[name] = np.exp(np.clip(logs, -_LARGEST_EFFECT, _LARGEST_EFFECT))
-        for cause, condition in enumerate(design.closures.conditions if adjust.closures else ()):
-            is_open = design.rows.ahead(design.closures.causes) != cause
+        for cause, condition in enumerate(
+            design.zeros.closures.conditions if adjust.closures else ()
+        ):
+            is_open = design.rows.ahead(design.zeros.closures.causes) != cause
             name = closure_component(condition, component_names(effects, task))
             factors[name] = factors.get(name, 1.0) * is_open
         parts.append(factors)

@@ -26,7 +26,7 @@ from flockcast.ensemble.global_models import (
 )
 from flockcast.errors import RunError
 from flockcast.history.cleaning import is_modelled, prepare
-from flockcast.history.diagnosis import adjusted
+from flockcast.history.diagnosis import diagnose
 from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
 from flockcast.history.learning import learn_adjusted
 from flockcast.models.base import GlobalModel, TooShort, reason_of
@@ -73,11 +73,13 @@ def fit_effects(
 ) -> Parameters:
     share = sample.share * sample.size.share(MOST_SERIES, MOST_VALUES)
     # Effects that only explain always model closures, so that these are not listed as anomalies.
-    closures = ensemble.adjust.closures or not ensemble.uses_effects
+    adjust = ensemble.adjust
+    if not ensemble.uses_effects:
+        adjust = adjust.model_copy(update={"closures": True})
     results = sample.gather(
         ["effects"],
         lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
-        lambda _, batch: learn_adjusted(batch, task, ensemble.adjust, closures, earlier),
+        lambda _, batch: learn_adjusted(batch, task, adjust, earlier),
     )
     return results.get("effects", {})
 
@@ -123,9 +125,9 @@ class _Trainer:
         return any(member.grouping or not member.models_effects for member in members)
 
     def without_events(self, batch: Batch) -> Batch:
-        adjustment = adjusted(self.global_models.effects, batch, self.task, self.ensemble.adjust)
-        repaired = np.column_stack([adjustment.repaired.values, adjustment.repaired.observed])
-        return replace(adjustment.plain, with_events=repaired)
+        diagnosis = diagnose(self.global_models.effects, batch, self.task, self.ensemble.adjust)
+        repaired = np.column_stack([diagnosis.repaired.values, diagnosis.repaired.observed])
+        return replace(diagnosis.plain, with_events=repaired)
 
     def overall_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:
         for name in self.names:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from threading import Lock
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
-from flockcast.core.parameters import Parameters, dump_parameters, load_parameters
+from flockcast.core.parameters import Parameters, load_parameters
 from flockcast.ensemble.calibration import Calibration, peers_of
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
@@ -21,7 +21,6 @@ from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_m
 from flockcast.ensemble.training import VALUES_PER_SERIES, fit_global_models, for_training
 from flockcast.history.cleaning import before_ignored_end
 from flockcast.models.global_.window_model import WindowModel
-from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
 _FORECAST_CELLS = 10_000_000  # Held-out forecasts are collected on the driver, so they are bounded.
@@ -64,54 +63,41 @@ class ValidationResult:
         }
 
     def errors_of(self, hashes: Array) -> Array:
-        """Return [n] validation errors, NaN for series outside the sample."""
-        return pd.Series(self.scores["by_series"], self.scores["hashes"]).reindex(hashes).to_numpy()
-
-    def localisation_of(self, hashes: Array) -> Array:
-        """Return [n, 2] the errors of each series' cluster model and of the overall one, or NaN."""
-        errors = self.scores.get("localisation", np.full((len(self.scores["hashes"]), 2), np.nan))
-        return pd.DataFrame(errors, self.scores["hashes"]).reindex(hashes).to_numpy()
-
-
-class HeldOut(NamedTuple):
-    """Forecasts of values that were hidden from the models."""
-
-    members: MemberForecasts
-    seasonal_naive: Array
-
-    def dump(self) -> bytes:
-        return dump_parameters(vars(self.members) | {"naive": self.seasonal_naive})
-
-    @classmethod
-    def load(cls, data: bytes) -> "HeldOut":
-        arrays = load_parameters(data)
-        return cls(seasonal_naive=arrays.pop("naive"), members=MemberForecasts(**arrays))
-
-    @classmethod
-    def of_windows(cls, windows: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
-        """Join the windows, which come latest first, and number their rows by window."""
-        numbered = [
-            window._replace(
-                members=replace(window.members, windows=np.full(len(window.members), number))
-            )
-            for number, window in enumerate(windows)
-        ]
-        return cls.join(numbered, ensemble, task)
-
-    @classmethod
-    def join(cls, parts: Sequence["HeldOut"], ensemble: Ensemble, task: Task) -> "HeldOut":
-        """Return the series that have a forecast, in the order of their hashes."""
-        if not (parts := [part for part in parts if len(part.members)]):
-            nothing = np.empty((0, len(ensemble.members), task.horizon))
-            return cls(
-                member_forecasts_of(Batch.of([]), nothing, np.empty((0, 0)), task), nothing[:, 0]
-            )
-        members = MemberForecasts.join([part.members for part in parts])
-        order = np.argsort(members.hashes, kind="stable")
-        order = order[has_values(members.forecasts[order])]
-        return cls(
-            members.take(order), np.concatenate([part.seasonal_naive for part in parts])[order]
+        """Return [3, n] the errors of the ensemble, of the cluster's model and of the overall one, or NaN."""
+        known = self.scores["hashes"]
+        by_model = self.scores.get("localisation", np.full((len(known), 2), np.nan))
+        errors = np.vstack(
+            [np.column_stack([self.scores["by_series"], by_model]), np.full(3, np.nan)]
         )
+        return errors[pd.Index(known).get_indexer(hashes)].T
+
+
+def joined_forecasts(
+    parts: Sequence[MemberForecasts], ensemble: Ensemble, task: Task
+) -> MemberForecasts:
+    """Return the series that have a forecast, in the order of their hashes."""
+    if not (parts := list(filter(len, parts))):
+        nothing = np.empty((0, len(ensemble.members), task.horizon))
+        return member_forecasts_of(Batch.of([]), nothing, np.empty((0, 0)), task)
+    members = MemberForecasts.join(parts)
+    order = np.argsort(members.hashes, kind="stable")
+    return members.take(order[has_values(members.forecasts[order])])
+
+
+def joined_windows(
+    windows: Sequence[MemberForecasts], ensemble: Ensemble, task: Task
+) -> MemberForecasts:
+    """Join the windows, which come latest first, and number their rows by window."""
+    numbered = [
+        replace(window, windows=np.full(len(window), number))
+        for number, window in enumerate(windows)
+    ]
+    return joined_forecasts(numbered, ensemble, task)
+
+
+def load_forecasts(data: bytes, ensemble: Ensemble, task: Task) -> MemberForecasts:
+    """Undo `dump_parameters` of the forecasts' named arrays."""
+    return joined_forecasts([], ensemble, task).with_arrays(load_parameters(data))
 
 
 def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[int, float]:
@@ -126,7 +112,7 @@ def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[
 class Past(Protocol):
     """A source of held-out forecasts and earlier models for the final fit."""
 
-    def held_out(self) -> HeldOut: ...
+    def held_out(self) -> MemberForecasts: ...
 
     def models(self) -> GlobalModels:
         """Return the latest models of an earlier history, with their age at the run's end."""
@@ -142,10 +128,10 @@ class HeldOutWindows:
         self._panel, self._ensemble, self._task = panel, ensemble, task
         self._lock, self._windows = Lock(), list[tuple[Panel, GlobalModels]]()
 
-    def held_out(self) -> HeldOut:
-        return HeldOut.of_windows(self.by_window(), self._ensemble, self._task)
+    def held_out(self) -> MemberForecasts:
+        return joined_windows(self.by_window(), self._ensemble, self._task)
 
-    def by_window(self) -> list[HeldOut]:
+    def by_window(self) -> list[MemberForecasts]:
         """Return the forecasts of each window, latest first."""
         trained = self._trained()
         return self._panel.concurrently(
@@ -193,9 +179,7 @@ def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     return batch.take(has_values(batch.actual))
 
 
-def fit_combination(
-    members: MemberForecasts, seasonal_naive: Array, ensemble: Ensemble, task: Task
-) -> ValidationResult:
+def fit_combination(members: MemberForecasts, ensemble: Ensemble, task: Task) -> ValidationResult:
     """Calibrate every level on held-out forecasts, and score the series."""
     definitions = list(ensemble.members.values())
     combiner = ensemble.combiner.favouring([member.weight for member in definitions])
@@ -218,7 +202,7 @@ def fit_combination(
     is_series = members.levels == 0
     series = calibrations[0].corrected(members.take(is_series))
     scores = {"weights": _mean_weights(combiner, calibrations[0], series)}
-    scores |= _error_scores(series, combined[is_series], seasonal_naive[is_series], task)
+    scores |= _error_scores(series, combined[is_series], task)
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
 
@@ -229,19 +213,17 @@ def _mean_weights(combiner: Combiner, calibration: Calibration, members: MemberF
     return mean_of_finite(combiner.weights(calibration.combiner, members), axis=0)
 
 
-def _error_scores(
-    members: MemberForecasts, combined: Array, seasonal_naive: Array, task: Task
-) -> Parameters:
+def _error_scores(members: MemberForecasts, combined: Array, task: Task) -> Parameters:
     """Return all of `ValidationResult.scores` but the weights."""
     by_member = np.moveaxis(members.doubt.resolved(members.forecasts, task.aim), 1, 0)
-    compared = [*by_member, combined, seasonal_naive]
-    misses = 100 * np.abs(np.array([combined, seasonal_naive]) - members.actual) / members.scale()
+    compared = [*by_member, combined, members.naive]
+    misses = 100 * np.abs(np.array([combined, members.naive]) - members.actual) / members.scale()
     by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(members.hashes).mean()
     localisation = pd.DataFrame(members.localisation).groupby(members.hashes).mean()
     return {
         "errors": np.array([members.error(forecasts) for forecasts in compared]),
         "squared_errors": np.array(
-            [members.squared_error(forecasts, seasonal_naive) for forecasts in compared]
+            [members.squared_error(forecasts, members.naive) for forecasts in compared]
         ),
         "by_step": mean_of_finite(misses, axis=1),
         "total_error": np.array(_total_error(members, combined)),
@@ -269,12 +251,13 @@ def before_window(batch: Batch, back: int, task: Task) -> Batch:
     return before_ignored_end(batch, task).hold_out(task.horizon, back)
 
 
-def _forecast(past: Panel, global_models: GlobalModels, ensemble: Ensemble, task: Task) -> HeldOut:
-    def forecast(batch: Batch) -> tuple[HeldOut, FailureCounts]:
+def _forecast(
+    past: Panel, global_models: GlobalModels, ensemble: Ensemble, task: Task
+) -> MemberForecasts:
+    def forecast(batch: Batch) -> tuple[MemberForecasts, FailureCounts]:
         results = run_members(batch, ensemble, global_models, task)
-        naive = repeat_season(batch, task.season_length, task.horizon)
-        return HeldOut(results.members, naive), results.failure_counts()
+        return results.members, results.failure_counts()
 
     parts = past.collect(forecast)
     sum((failures for _, failures in parts), FailureCounts()).refuse_broken_members()
-    return HeldOut.join([part for part, _ in parts], ensemble, task)
+    return joined_forecasts([part for part, _ in parts], ensemble, task)

@@ -18,7 +18,8 @@ from flockcast.core.batch import Batch, Timeline
 from flockcast.ensemble.bands.track_record import track_record
 from flockcast.features.extraction import _extract, extract_features
 from flockcast.history.closures import closed_spans
-from flockcast.history.diagnosis import Adjust, adjusted
+from flockcast.history.diagnosis import diagnose
+from flockcast.history.effects.design import Adjust
 from flockcast.history.learning import learn_adjusted
 from flockcast.models.backends.trees import Forest
 from flockcast.models.inputs.windows import History
@@ -48,7 +49,7 @@ def _compile() -> None:
     for name in ("smoothing", "batch_theta"):
         MODELS.parse(name).forecast(batch, task)
     adjust = Adjust(effects=True)
-    adjusted(learn_adjusted(batch, task, adjust, True), batch, task, adjust)
+    diagnose(learn_adjusted(batch, task, adjust), batch, task, adjust)
     closed_spans(batch, Timeline.of(batch, 2), np.zeros(42, np.int64), batch.observed)
     track_record(batch, task, np.empty((1, 0)))
     nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)

@@ -1,11 +1,11 @@
 """Unusual past values: what is far from the running median, and which of it came only once."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from flockcast.core.arrays import Array, offsets_of
+from flockcast.core.arrays import Array, Arrays, offsets_of
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
 from flockcast.history.remainder import Remainder, median_between, quantile_by
@@ -85,8 +85,7 @@ def _scores(remainder: Remainder) -> Array:
     """
     batch, expected = remainder.batch, remainder.expected_units
     scores = (remainder.values - remainder.level) / remainder.spread
-    is_whole = batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
-    is_count = is_whole & remainder.scale.logged & (remainder.noise > _COUNT_NOISE)
+    is_count = batch.is_whole & remainder.scale.logged & (remainder.noise > _COUNT_NOISE)
     is_small_count = is_count[remainder.owners] & (expected < _SMALL_COUNT)
     poisson_scores = np.abs(_anscombe(batch.values[remainder.used]) - _anscombe(expected))
     return np.where(is_small_count, np.clip(scores, -poisson_scores, poisson_scores), scores)
@@ -139,14 +138,12 @@ _REPLACED = 6.0  # In standard deviations. Replacing a value takes more evidence
 _MOST_REPLACED = 0.01  # For the mean: beyond this share, spikes are a part of it.
 
 
-class OneOffs(NamedTuple):
+@dataclass(frozen=True)
+class OneOffs(Arrays):
     places: Array
     """[one-offs] their places in the batch."""
     expected: Array
     """[one-offs] what replaces them, in the target's units."""
-
-    def where(self, chosen: Array) -> "OneOffs":
-        return OneOffs(self.places[chosen], self.expected[chosen])
 
     def replaced_in(self, batch: Batch) -> Batch:
         series, counts = np.unique(batch.owners[self.places], return_counts=True)
@@ -161,7 +158,7 @@ def is_rare(batch: Batch, counts: Array) -> Array:
     return counts <= np.maximum(_MOST_REPLACED * batch.lengths, 1)
 
 
-def far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
+def _far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
     """Return the spikes and dips that would mislead the members, whether or not they recur."""
     is_odd = np.isin(anomalies.kinds, (SPIKE, DIP))
     is_far = (anomalies.scores > _REPLACED) | (batch.values == 0)
@@ -176,7 +173,7 @@ def far_off_values(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task)
 
 def _too_early_to_tell(batch: Batch, is_odd: Array, task: Task) -> Array:
     """Mark [N] the values that may yet turn out to be a new level, or a part of the season."""
-    position = np.arange(len(batch.values)) - batch.offsets[batch.owners]
+    position = batch.positions
     age = batch.lengths[batch.owners] - position
     last_ordinary = batch.reduce(np.maximum, position * ~is_odd)[batch.owners]
     undecided = position >= last_ordinary
@@ -189,11 +186,11 @@ def _too_early_to_tell(batch: Batch, is_odd: Array, task: Task) -> Array:
 
 def find_one_offs(batch: Batch, scale: Scale, anomalies: Anomalies, task: Task) -> OneOffs:
     """Return the far-off values, except those with an anomaly of the same kind a season before or after."""
-    candidates = far_off_values(batch, scale, anomalies, task)
+    candidates = _far_off_values(batch, scale, anomalies, task)
     places, recurs = candidates.places, np.zeros(len(candidates.places), bool)
     lags = {int(rounded(season)) for season in task.seasons for rounded in (np.floor, np.ceil)}
     for lag in lags | {-lag for lag in lags}:
         others = np.clip(places + lag, 0, len(batch.values) - 1)
         same_series = (batch.owners[others] == batch.owners[places]) & (others == places + lag)
         recurs |= same_series & (anomalies.kinds[others] == anomalies.kinds[places])
-    return candidates.where(~recurs)
+    return candidates.take(~recurs)

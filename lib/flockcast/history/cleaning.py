@@ -9,11 +9,11 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.features.extraction import extract_features
 from flockcast.history.demand import as_demand
+from flockcast.history.zeros import is_no_pause
 from flockcast.task import Task
 
 # Syntetos and Boylan's cut-off: on average more than 1.32 periods between demands.
 _INTERMITTENT_INTERVAL = 1.32
-_LAUNCH_CHANCE = 0.001  # Zeros at either end that are less likely than this are no pause.
 _RETURNED = 0.1  # Returns beyond this share of the sales are a part of the series.
 _FEWEST_VALUES = 3  # Fewer show neither a level nor its noise.
 # A living series' last row may be late by so many periods, or by so many days if that is longer.
@@ -54,7 +54,7 @@ def before_ignored_end(batch: Batch, task: Task) -> Batch:
     """Cut off the ignored periods that a series ends with."""
     if not task.ignored:
         return batch
-    return batch.cut(_length_through_last(batch, ~task.ignores(batch.periods)), task.horizon)
+    return batch.cut(batch.lengths - batch.trailing(task.ignores(batch.periods)), task.horizon)
 
 
 def has_ended(batch: Batch, task: Task) -> Array:
@@ -63,7 +63,7 @@ def has_ended(batch: Batch, task: Task) -> Array:
         return np.zeros(len(batch), bool)
     batch = before_ignored_end(batch, task)
     batch = replace(batch, observed=batch.observed | (batch.in_stock == 0))
-    last_gaps = trailing_gaps(batch)
+    last_gaps = batch.trailing(~batch.observed)
     earlier_gaps = _longest_earlier_gaps(batch, last_gaps, task)
     delay = max(_REPORTING_DELAY, round(_REPORTING_DAYS / period_length(task.calendar)))
     if len(task.seasons) > 1:  # Without dates, the shortest season stands for the week.
@@ -78,12 +78,6 @@ def _longest_earlier_gaps(batch: Batch, last_gaps: Array, task: Task) -> Array:
     since_present = positions - np.maximum.accumulate(np.where(present, positions, 0))
     before_last_gap = positions < (batch.offsets[1:] - last_gaps)[batch.owners]
     return batch.reduce(np.maximum, since_present * before_last_gap)
-
-
-def has_stopped(batch: Batch) -> Array:
-    """Return [n] how many zeros each series ends with, if so many are no coincidence, or else 0."""
-    zero = batch.values == 0
-    return _unlikely_runs(batch, zero, batch.lengths - _length_through_last(batch, ~zero))
 
 
 def _without_returns(batch: Batch) -> Batch:
@@ -118,23 +112,11 @@ def is_modelled(batch: Batch) -> Array:
     return varies & (batch.reduce(np.add, batch.observed) >= _FEWEST_VALUES)
 
 
-def _leading(batch: Batch, marked: Array) -> Array:
-    """Return [n] how many marked values each series begins with."""
-    remaining = batch.offsets[batch.owners + 1] - np.arange(len(marked))
-    return batch.lengths - batch.reduce(np.maximum, remaining * ~marked).astype(np.int64)
-
-
-def _length_through_last(batch: Batch, marked: Array) -> Array:
-    """Return [n] each series' length up to and including its last marked value, or 0."""
-    positions = np.arange(len(marked)) - batch.offsets[batch.owners] + 1
-    return batch.reduce(np.maximum, positions * marked).astype(np.int64)
-
-
 def _drop_leading_gaps(batch: Batch) -> Batch:
     if batch.observed.all():
         return batch
-    counts = _leading(batch, ~batch.observed)
-    missing = _leading(batch, ~batch.observed & (batch.in_stock > 0))
+    counts = batch.leading(~batch.observed)
+    missing = batch.leading(~batch.observed & (batch.in_stock > 0))
     noted = batch.noted_counts(missing, "missing at the start: {} values left out")
     return noted.tail(batch.lengths - counts)
 
@@ -144,23 +126,10 @@ def _drop_before_launch(batch: Batch) -> Batch:
     zero = batch.values == 0
     if not zero.any():
         return batch
-    counts = _unlikely_runs(batch, zero, _leading(batch, zero))
+    counts = batch.leading(zero)
+    counts *= is_no_pause(counts, batch.reduce(np.add, zero), batch.lengths)
     noted = batch.noted_counts(counts, "zeros before launch: {} left out")
     return noted.tail(batch.lengths - counts)
-
-
-def _unlikely_runs(batch: Batch, zero: Array, runs: Array) -> Array:
-    """Return the [n] lengths of `runs` of zeros, but 0 where a series' other zeros explain its run."""
-    other_values, other_zeros = batch.lengths - runs, batch.reduce(np.add, zero) - runs
-    zero_rate = (other_zeros + 1) / (other_values + 2)  # Laplace's rule of succession.
-    has_evidence = other_values - other_zeros >= _FEWEST_VALUES
-    return runs * (has_evidence & (zero_rate**runs < _LAUNCH_CHANCE))
-
-
-def trailing_gaps(batch: Batch) -> Array:
-    """Return [n] periods since the last observed value."""
-    positions = np.arange(len(batch.values)) - batch.offsets[batch.owners] + 1
-    return batch.lengths - batch.reduce(np.maximum, positions * batch.observed).astype(np.int64)
 
 
 def fill_gaps(batch: Batch, task: Task) -> Batch:

@@ -14,6 +14,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch, Timeline
 from flockcast.core.compiled import compiled, helper
 from flockcast.core.parameters import Parameters
+from flockcast.history.effects.calendar_terms import TURN_OF_YEAR
 from flockcast.history.survival import SURE
 from flockcast.task import Task
 
@@ -68,6 +69,17 @@ class Closures(NamedTuple):
     def _closed_note(self, chosen: Array) -> str:
         texts = (self.conditions[number].text for number in np.flatnonzero(chosen))
         return f"closed: the forecast is 0 when {' or '.join(texts)}"
+
+
+def every_closure(task: Task) -> Parameters:
+    """Return a plan that tries all closures that the calendar offers, for want of a learned one."""
+    names = {name for code in task.countries for name in named_holidays(code, range(2015, 2030))}
+    return {
+        "closures": np.array(True),
+        "closed_spans": np.array(True),
+        "holidays": np.array(sorted(names), str),
+        "dates": np.array(TURN_OF_YEAR),
+    }
 
 
 def find_closures(plan: Parameters, batch: Batch, task: Task, rows: Timeline) -> Closures:

@@ -117,7 +117,7 @@ def _held_out_demand(batch: Batch, task: Task) -> Array:
 
 def _demand(batch: Batch, shares: Array, task: Task) -> Array:
     """Return [N] the sales plus the lost sales."""
-    lost, is_count = _estimate_lost(batch, shares, task), _is_count(batch)[batch.owners]
+    lost, is_count = _estimate_lost(batch, shares, task), batch.is_whole[batch.owners]
     demand, partly = batch.values.copy(), np.flatnonzero((shares > 0) & (lost.mean > 0))
     demand[partly] += _drawn_lost_sales(batch, lost, partly, is_count[partly])
     out_of_stock = shares == 0
@@ -146,17 +146,12 @@ def _uniform_draws(batch: Batch, places: Array) -> Array:
     return (np.array([hashes, murmur(hashes)]) + 0.5) / 2**32
 
 
-def _is_count(batch: Batch) -> Array:
-    """Return [n] true where all of a series' values are whole numbers."""
-    return batch.reduce(np.add, batch.observed & (batch.values % 1 != 0)) == 0
-
-
 def _estimate_lost(batch: Batch, shares: Array, task: Task) -> _LostSales:
     """Estimate lost sales from the series' rate, moved towards the period's own rate while in stock.
 
     The more of the variance is common to whole periods, as in promotions, the further the rate moves.
     """
-    exposure, owners, is_count = shares * batch.observed, batch.owners, _is_count(batch)
+    exposure, owners, is_count = shares * batch.observed, batch.owners, batch.is_whole
     sales = np.where(exposure > 0, np.maximum(batch.values, 0), 0)
     rates = _rates(batch, sales, exposure, task)
     expected = rates * exposure
@@ -201,7 +196,7 @@ def _seasonal_index(
     """Return [N] a series' sales at each place in the season, over what its level expects there."""
     labels = batch.owners * season_length + batch.periods % season_length
     places = np.unique(labels, return_inverse=True)[1]
-    prior = _PRIOR_PERIODS * batch.mean(level) + _PRIOR_SALES * _is_count(batch) + 1e-300
+    prior = _PRIOR_PERIODS * batch.mean(level) + _PRIOR_SALES * batch.is_whole + 1e-300
     sold = np.bincount(places, sales)[places] + prior[batch.owners]
     expected = np.bincount(places, level * exposure)[places] + prior[batch.owners]
     return sold / expected

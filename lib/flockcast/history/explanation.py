@@ -6,16 +6,17 @@ The level comes first, the trend acts on it, the seasons on both, and the events
 So an event's amount is what the period would lose without it.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flockcast.calendars.calendar import month_ahead, period_days
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, Arrays
+from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.history.anomalies import STOCK_OUT, Anomalies
 from flockcast.history.closures import Condition
+from flockcast.history.demand import lost_sales
 from flockcast.history.effects.calendar_terms import QUARTERLY_OR_FINER
 from flockcast.history.effects.decomposition import Decomposition
 from flockcast.history.effects.design import Design
@@ -28,8 +29,80 @@ from flockcast.history.effects.terms import (
     component_of,
     season_name,
 )
-from flockcast.history.zeros import EmptyShelves
+from flockcast.history.survival import chances_to_last
+from flockcast.history.zeros import State, Zeros, run_places
 from flockcast.task import Task
+
+
+@dataclass(frozen=True)
+class Explanation(Arrays):
+    """What a planner is shown of a diagnosis. The first three arrays are [N]."""
+
+    kinds: Array
+    """Places in the anomalies' `KINDS`."""
+    expected: Array
+    scores: Array
+    changes: Array
+    """[n, names] each component's change from the last month to the next."""
+    amounts: Array
+    """[n, names, horizon or 0]"""
+    ends_unsold: Array
+    """[n] true if the series ends in a run of zeros."""
+
+
+@dataclass(frozen=True)
+class Explain:
+    """What is to be explained: these components, and with `by_step` in every period ahead."""
+
+    names: list[str]
+    by_step: bool
+
+    def of(
+        self,
+        effects: Parameters,
+        given: Decomposition,
+        anomalies: Anomalies,
+        repaired: Decomposition,
+        task: Task,
+    ) -> Explanation:
+        """`anomalies` are those of the `given` history. A stock-out replaces any other kind in its period."""
+        batch, zeros = given.design.batch, given.design.zeros
+        is_out, demand = _empty_shelves(effects, batch, zeros, task)
+        unsold = zeros.past == State.OUT_OF_STOCK
+        unsold |= run_places(batch, zeros.stops) & batch.observed & bool(effects.get("stock_outs"))
+        month = month_ahead(task.calendar, task.horizon)
+        steps = np.arange(1 - month, 1 + (task.horizon if self.by_step else month))
+        amounts = components(repaired, self.names, task, steps, unsold)
+        past, ahead = amounts[:, :, :month], amounts[:, :, month:]
+        expected = given.design.scale.restore(anomalies.expected, batch.owners)
+        return Explanation(
+            kinds=np.where(is_out, STOCK_OUT, anomalies.kinds),
+            expected=np.where(is_out, demand, expected),
+            scores=np.where(is_out, 1, anomalies.scores),
+            changes=ahead[:, :, :month].sum(axis=2) - past.sum(axis=2),
+            amounts=ahead[:, :, : task.horizon * self.by_step],
+            ends_unsold=unsold[batch.offsets[1:] - 1],
+        )
+
+
+def _empty_shelves(
+    survival: Parameters, batch: Batch, zeros: Zeros, task: Task
+) -> tuple[Array, Array]:
+    """Return [N] marks on the periods that are listed as stock-outs, and the sales that they lost.
+
+    A run that lasts to the end is listed if sales are likelier than not to come back within a year.
+    """
+    outages, was_out = zeros.outages, zeros.past == State.OUT_OF_STOCK
+    year = replace(task, horizon=min(task.periods_in(365), 1000))
+    may_end = chances_to_last(survival, outages, year)[:, -1] < 0.5
+    is_open = batch.observed & (zeros.past != State.CLOSED)
+    listed = was_out | (run_places(batch, outages.take(may_end)) & is_open)
+    demand, affected = np.zeros(len(listed)), batch.reduce(np.add, listed) > 0
+    stock = 1.0 - (was_out | run_places(batch, outages))[:, None]
+    demand[affected[batch.owners]] = lost_sales(
+        replace(batch.bare, stock=stock).take(affected), task
+    )
+    return listed, demand
 
 
 def component_names(parameters: Parameters, task: Task) -> list[str]:
@@ -55,7 +128,6 @@ def components(
     names: list[str],
     task: Task,
     steps: Array,
-    closures: bool,
     unsold: Array,
 ) -> Array:
     """Return [n, names, steps] each component's amount. Step 0 is the last period of the history.
@@ -68,8 +140,7 @@ def components(
     drift = decomposition.drift[:, None] * (steps > 0)
     level = decomposition.solution.fitted[rows] - effects.sum(axis=2) + drift
     amounts = _in_units(decomposition, names, level, effects, task)
-    if closures:
-        _subtract_closures(amounts, design, names, rows)
+    _subtract_closures(amounts, design, names, rows)
     if STOCK_OUTS in names:
         lost = design.rows.joined(1.0 * unsold, decomposition.shortage_ahead(task))[rows]
         amounts[:, :, names.index(STOCK_OUTS)] = -lost * amounts.sum(axis=2)
@@ -108,88 +179,13 @@ def _in_units(
 
 def _subtract_closures(amounts: Array, design: Design, names: list[str], rows: Array) -> None:
     """Make closed periods add up to 0, in place: events count for nothing, and the closure takes the rest."""
-    causes, is_event = design.closures.causes[rows], _is_event(design, names)
+    causes, is_event = design.zeros.closures.causes[rows], _is_event(design, names)
     for cause in np.unique(causes[causes >= 0]):
         closed = causes == cause
         amounts[closed] *= ~is_event
-        component = names.index(closure_component(design.closures.conditions[cause], names))
+        component = names.index(closure_component(design.zeros.closures.conditions[cause], names))
         amounts[closed, component] -= amounts[closed].sum(axis=1)
 
 
 def _is_event(design: Design, names: list[str]) -> Array:
     return np.isin(names, [terms.component for terms in design.terms if terms.event])
-
-
-ANOMALY_FIELDS = ("period", "actual", "expected", "kind", "score")
-
-
-class _Part(NamedTuple):
-    """The findings about some series."""
-
-    anomaly_counts: Array
-    """[n]"""
-    anomalies: Array
-    """[anomalies, ANOMALY_FIELDS]"""
-    changes: Array
-    """[n, names] each component's change from the last month to the next."""
-    amounts: Array
-    """[n, names, horizon] each component's amounts. There are no steps unless `explain` is set."""
-    ends_unsold: Array
-    """[n] true if the series ends in a run of zeros."""
-
-
-@dataclass
-class Findings:
-    """Is called with each part of a batch that is adjusted, and keeps what the tables need."""
-
-    task: Task
-    names: list[str]
-    closures: bool
-    explain: bool
-    _parts: list[_Part] = field(default_factory=list)
-
-    def __call__(
-        self,
-        given: Decomposition,
-        anomalies: Anomalies,
-        repaired: Decomposition,
-        shelves: EmptyShelves,
-    ) -> None:
-        batch, task = given.design.batch, self.task
-        counts, listed = _listed_anomalies(given, anomalies, shelves)
-        month = month_ahead(task.calendar, task.horizon)
-        steps = np.arange(1 - month, 1 + (task.horizon if self.explain else month))
-        amounts = components(repaired, self.names, task, steps, self.closures, shelves.unsold)
-        past, ahead = amounts[:, :, :month], amounts[:, :, month:]
-        self._parts.append(
-            _Part(
-                anomaly_counts=counts,
-                anomalies=listed,
-                changes=ahead[:, :, :month].sum(axis=2) - past.sum(axis=2),
-                amounts=ahead[:, :, : task.horizon if self.explain else 0],
-                ends_unsold=shelves.unsold[batch.offsets[1:] - 1],
-            )
-        )
-
-    def joined(self) -> list[Array]:
-        """Return the fields of `_Part` for all series, or an empty list if there were none."""
-        return [np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)]
-
-
-def _listed_anomalies(
-    given: Decomposition, anomalies: Anomalies, shelves: EmptyShelves
-) -> tuple[Array, Array]:
-    """Return [n] counts and [anomalies, ANOMALY_FIELDS]. A stock-out replaces any other kind in its period."""
-    batch = given.design.batch
-    kinds = np.where(shelves.listed, STOCK_OUT, anomalies.kinds)
-    places = np.flatnonzero(kinds)
-    owners, is_stock_out = batch.owners[places], shelves.listed[places]
-    expected = given.design.scale.restore(anomalies.expected[places], owners)
-    fields = [
-        batch.periods[places],
-        batch.values[places],
-        np.where(is_stock_out, shelves.demand[places], expected),
-        kinds[places],
-        np.where(is_stock_out, 1, anomalies.scores[places]),
-    ]
-    return np.bincount(owners, minlength=len(batch)), np.column_stack(fields)

@@ -15,18 +15,18 @@ from flockcast.calendars.calendar import period_days
 from flockcast.core.arrays import has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.history.diagnosis import Adjust, judge
+from flockcast.history.diagnosis import diagnose
 from flockcast.history.effects.calendar_terms import HALF_MONTHLY_OR_FINER
 from flockcast.history.effects.decomposition import (
     Decomposition,
     forecast_effects,
-    in_parts,
     learn_families,
 )
 from flockcast.history.effects.design import (
     DAYS_FOR_MONTH,
     THE_MONTH,
     THE_TREND,
+    Adjust,
     has_same_terms,
     learnable_seasons,
     longer_history,
@@ -39,7 +39,7 @@ from flockcast.history.effects.prior import (
     updated_effects,
 )
 from flockcast.history.effects.terms import learn_ranges
-from flockcast.history.survival import Episodes, learn_survival, no_survival
+from flockcast.history.survival import learn_survival, no_survival
 from flockcast.task import Task
 
 # The effects are learned again if this share of the series had this share of their values repaired.
@@ -47,21 +47,21 @@ _WIDESPREAD_SERIES, _WIDESPREAD_VALUES = 0.1, 0.01
 
 
 def learn_adjusted(
-    batch: Batch, task: Task, adjust: Adjust, closures: bool, earlier: Parameters | None = None
+    batch: Batch, task: Task, adjust: Adjust, earlier: Parameters | None = None
 ) -> Parameters:
     """Learn the effects, and again from the repaired series if many needed repair.
 
     `earlier` effects are only refined, if the longer history calls for the same terms.
     """
     batch = learning_sample(batch)
-    harmful = harmful_terms(batch, task, closures, earlier)
-    updating = earlier and has_same_terms(earlier, plan_design(batch, task, closures, harmful))
+    harmful = harmful_terms(batch, task, adjust, earlier)
+    updating = earlier and has_same_terms(earlier, plan_design(batch, task, adjust, harmful))
     effects = (
-        earlier if earlier and updating else learn_effects(batch, task, closures, without=harmful)
+        earlier if earlier and updating else learn_effects(batch, task, adjust, without=harmful)
     )
     repaired, survival = batch, no_survival()
-    if adjust.outliers or adjust.level_shifts or adjust.stopped:
-        repaired, survival = _repaired(effects | survival, batch, task, adjust)
+    if adjust.outliers or adjust.level_shifts or adjust.stopped or adjust.stock_outs:
+        repaired, survival = _repaired(effects, batch, task, adjust)
     changed = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
     repairs_are_widespread = (
         changed > _WIDESPREAD_VALUES * batch.lengths
@@ -69,7 +69,7 @@ def learn_adjusted(
     if updating:
         effects = updated_effects(effects, repaired if repairs_are_widespread else batch, task)
     elif repairs_are_widespread:
-        effects = learn_effects(repaired, task, closures, without=harmful)
+        effects = learn_effects(repaired, task, adjust, without=harmful)
     learned = effects | choices_of(batch, task, harmful) | survival | learn_ranges(batch)
     return learned | _family_effects(effects, batch, task)
 
@@ -94,21 +94,9 @@ def _repaired(
     effects: Parameters, batch: Batch, task: Task, adjust: Adjust
 ) -> tuple[Batch, Parameters]:
     """Return the repaired batch, and the survival curves of its level changes and runs of zeros."""
-    parts, episodes, periods, series_before = [], [], [], 0
-    for part in in_parts(batch, task):
-        judged = judge(effects, part, task, adjust)
-        assert judged.episodes
-        parts.append(judged.repaired)
-        episodes.append(judged.episodes._replace(series=judged.episodes.series + series_before))
-        periods.append(part.periods[judged.episodes.starts])
-        series_before += len(part)
-    columns = {
-        name: np.concatenate([getattr(repaired, name) for repaired in parts])
-        for name in ("values", "observed")
-    }
-    return replace(batch, **columns), learn_survival(
-        Episodes.join(*episodes), np.concatenate(periods)
-    )
+    diagnosis = diagnose(effects, batch, task, adjust)
+    episodes = diagnosis.episodes
+    return diagnosis.repaired, learn_survival(episodes, batch.periods[episodes.starts])
 
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.
@@ -140,7 +128,7 @@ def _doubtful_terms(batch: Batch, task: Task) -> dict[int, float]:
 
 
 def harmful_terms(
-    batch: Batch, task: Task, closures: bool, earlier: Parameters | None = None
+    batch: Batch, task: Task, adjust: Adjust, earlier: Parameters | None = None
 ) -> frozenset[int]:
     """Return the known columns to leave out, and `THE_TREND` and `THE_MONTH` if those are to be.
 
@@ -159,7 +147,7 @@ def harmful_terms(
         return frozenset(term for term, gain in gains.items() if gain > 0)
 
     def error(without: frozenset[int]) -> float:
-        parameters = learn_effects(past, task, closures, without=without, quick=True)
+        parameters = learn_effects(past, task, adjust, without=without, quick=True)
         return held_out_error(parameters, past, task)
 
     doubtful = frozenset(gains)

@@ -7,10 +7,11 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
+from flockcast.core.parameters import Parameters
 from flockcast.history.anomalies import LEVEL_SHIFT, Anomalies
 from flockcast.history.remainder import Remainder, median_between
 from flockcast.history.scale import Scale
-from flockcast.history.survival import DROP, JUMP, Episodes
+from flockcast.history.survival import DROP, JUMP, SURE, Doubt, Episodes, chances_to_last
 from flockcast.task import Task
 
 # In standard deviations. One value can begin an episode, so noise must hardly ever do it.
@@ -46,14 +47,14 @@ def lone_shifts(batch: Batch, anomalies: Anomalies) -> Episodes:
 def lasting_changes(remainder: Remainder, anomalies: Anomalies, changes: Episodes) -> Episodes:
     """Return, in order, the changes that a series is still in: a lone level shift, and a recent change."""
     shifts = lone_shifts(remainder.batch, anomalies)
-    recent = changes.where(changes.is_open & (changes.ages <= _RECENT_REACHES * remainder.reach))
+    recent = changes.take(changes.is_open & (changes.ages <= _RECENT_REACHES * remainder.reach))
     is_latest = np.diff(recent.series, append=-1) != 0
-    recent = recent.where(is_latest)
+    recent = recent.take(is_latest)
     shifted_at = np.full(len(remainder.batch), -np.inf)
     shifted_at[shifts.series] = shifts.starts
     # A change that begins before the shift, or right after it, is that shift once more.
-    lasting = Episodes.join(shifts, recent.where(recent.starts > shifted_at[recent.series] + 1))
-    return lasting.where(np.argsort(lasting.starts))
+    lasting = Episodes.join([shifts, recent.take(recent.starts > shifted_at[recent.series] + 1)])
+    return lasting.take(np.argsort(lasting.starts))
 
 
 def at_latest_level(batch: Batch, scale: Scale, changes: Episodes) -> Batch:
@@ -131,3 +132,23 @@ def _follow(values: Array, old_level: float, reach: int) -> tuple[int, float]:
         total += distance * (age < reach)
         age += 1
     return age, total / min(age, reach)
+
+
+def doubt_changes(
+    doubt: Doubt, survival: Parameters, batch: Batch, scale: Scale, changes: Episodes, task: Task
+) -> Batch:
+    """Write into `doubt` the chance that each level change reverts. Return the batch with a note on each."""
+    chances = chances_to_last(survival, changes, task)
+    series, logged = changes.series, scale.logged[changes.series]
+    doubt.chances[series] = np.where(chances < SURE, 1 - chances, 0)
+    doubt.factors[series] = np.exp(-changes.jumps * logged)[:, None]
+    doubt.offsets[series] = (-changes.jumps * scale.sizes[series] * ~logged)[:, None]
+    notes = [
+        f"level shift: {text}, taken as the new level"
+        if chance >= SURE
+        else f"level shift in doubt: {text}, with a chance of {chance:.0%} that it lasts up to the horizon"
+        for text, chance in zip(
+            describe_changes(batch, scale, changes, task), chances[:, -1], strict=True
+        )
+    ]
+    return batch.noted(series, notes)

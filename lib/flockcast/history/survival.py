@@ -4,13 +4,12 @@ The panel's own episodes give the chance that one ends at each age. Where it has
 calendar time stands in.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from flockcast.calendars.calendar import duration_days
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, Arrays
 from flockcast.core.parameters import Parameters
 from flockcast.task import Task
 
@@ -24,7 +23,8 @@ _FOR_GOOD, _MEDIAN_DAYS = 0.2, 7.0
 _LONE_VALUE_ENDS = 0.6
 
 
-class Episodes(NamedTuple):
+@dataclass(frozen=True)
+class Episodes(Arrays):
     """Stretches in which a series was away from its usual level. All fields are [episodes]."""
 
     series: Array
@@ -41,12 +41,10 @@ class Episodes(NamedTuple):
     jumps: Array
     """Its size on the regression's scale. 0 for a run of zeros."""
 
-    def where(self, chosen: Array) -> "Episodes":
-        return Episodes(*(field[chosen] for field in self))
-
     @classmethod
-    def join(cls, *parts: "Episodes") -> "Episodes":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def none(cls) -> "Episodes":
+        whole = np.empty(0, np.int64)
+        return cls(whole, whole, whole, whole, np.empty(0, bool), whole, np.empty(0))
 
 
 def no_survival() -> Parameters:
@@ -98,7 +96,7 @@ def _prior_hazard(ages: Array, task: Task) -> Array:
     """Return the prior's chance that an episode which has reached an age ends there."""
 
     def lasting(periods: Array) -> Array:
-        days = periods * duration_days(task.calendar, task.season_length)
+        days = periods * task.period_days
         return _FOR_GOOD + (1 - _FOR_GOOD) / (1 + days / _MEDIAN_DAYS)
 
     return np.maximum(1 - lasting(ages + 1) / lasting(ages), _LONE_VALUE_ENDS * (ages == 1))
@@ -112,7 +110,8 @@ SURE = 0.98
 """From this chance on, the other outcome lies outside a 95% band, and zero sales are forecast as exactly 0."""
 
 
-class Doubt(NamedTuple):
+@dataclass(frozen=True)
+class Doubt(Arrays):
     """The second outcome is the members' forecast times `factors`, plus `offsets`. It comes with `chances`.
 
     For example, sales that have just doubled may go back: a factor of 0.5. All fields are [n, horizon].
@@ -128,12 +127,14 @@ class Doubt(NamedTuple):
         shape = (count, horizon)
         return cls(np.zeros(shape), np.ones(shape), np.zeros(shape))
 
-    def take(self, rows: Array) -> "Doubt":
-        return Doubt(*(field[rows] for field in self))
-
     def other(self, paths: Array) -> Array:
         """Return the second outcome of [n, any, horizon] paths."""
         return paths * self.factors[:, None] + self.offsets[:, None]
+
+    def variance(self, forecasts: Array) -> Array:
+        """Return [n] what the doubt adds to the variance of [n, horizon] forecasts, as a mean over the steps."""
+        gaps = self.other(forecasts[:, None])[:, 0] - forecasts
+        return (self.chances * (1 - self.chances) * gaps**2).mean(axis=1)
 
     def resolved(self, paths: Array, aim: str) -> Array:
         """Return [n, any, horizon] the mean of both outcomes, or for the median the likelier one."""

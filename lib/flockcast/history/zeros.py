@@ -1,21 +1,111 @@
-"""Runs of zeros that are no coincidence: an empty shelf, or the item's end."""
+"""What the zeros of a history mean: a closure, an empty shelf, the item's end, or chance.
 
-from dataclasses import replace
+`Zeros.of` reads them once. Closures come first, and the runs that are left are judged by how unlikely
+they are at the series' own pace.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from flockcast.calendars.calendar import duration_days
 from flockcast.core.arrays import Array, ranges
-from flockcast.core.batch import Batch
+from flockcast.core.batch import Batch, Timeline
 from flockcast.core.parameters import Parameters
-from flockcast.history.demand import lost_sales
-from flockcast.history.survival import SURE, ZEROS, Episodes, chances_to_last
+from flockcast.history.closures import Closures, every_closure, find_closures
+from flockcast.history.survival import SURE, ZEROS, Episodes
 from flockcast.task import Task
 
-_CHANCE = 0.01  # A run counts once the series' ordinary zeros make it less likely than this.
+# A run of zeros is no coincidence if the series' other zeros make it less likely than these. A past run
+# could have begun in any of hundreds of periods, and one at an end that is cut off loses its history.
+_STOP_CHANCE, _EDGE_CHANCE, _STOCK_OUT_CHANCE = 1e-2, 1e-3, 1e-4
 _MOST_PAUSES = 0.25  # After a sale, a steady seller's next period is seldom empty.
-_FEWEST_SALES = 8  # Fewer do not show that a series sells steadily.
+_FEWEST_SALES = 8  # Fewer do not show the pace at which a series sells.
+_NEARBY = 42  # Open periods on either side that show how the series sold at that time.
+# A side with few periods leans on the share of both sides, as if on so many more.
+_PRIOR_PERIODS = 8
+
+
+class State(IntEnum):
+    """What a period of a series is. Only ordinary ones teach a model, and only those ahead are sure to sell."""
+
+    ORDINARY = 0
+    UNKNOWN = 1
+    """It has no value, or `--ignore` covers it."""
+    CLOSED = 2
+    OUT_OF_STOCK = 3
+    STOPPED = 4
+    """The series has sold nothing since some time, but may again."""
+    REPLACED = 5
+    DISCONTINUED = 6
+    """In a hierarchy, its rows have ended."""
+    ONE_OFF = 7
+    SHOCK = 8
+    """The level was far from its usual one, and has come back since."""
+
+
+@dataclass(frozen=True)
+class Zeros:
+    rows: Timeline
+    closures: Closures
+    past: Array
+    """[N] a `State`."""
+    pauses: Episodes
+    """The unlikely runs of steady sellers. The survival curve of zeros is learned from them."""
+    stops: Episodes
+    """Those that last to the end, if stops are judged."""
+    outages: Episodes
+    """The runs to the end that would be stock-outs, were sales to come back."""
+
+    @classmethod
+    def of(cls, plan: Parameters, batch: Batch, task: Task, with_stops: bool = False) -> "Zeros":
+        """Find the closures and the stock-outs that the effects' `plan` asks for."""
+        rows = Timeline.of(batch, task.horizon)
+        closures = find_closures(plan, batch, task, rows)
+        past = np.where(batch.observed, State.ORDINARY, State.UNKNOWN).astype(np.int8)
+        past[closures.causes[rows.past] >= 0] = State.CLOSED
+        runs = ZeroRuns.of(batch, past == State.ORDINARY)
+        shortest = _shortest_pause(batch, runs)
+        is_pause = _unless_seasonal(runs.ages >= shortest, batch, runs, task)
+        is_stop, is_out = is_pause & runs.is_open & with_stops, np.zeros(len(is_pause), bool)
+        if plan.get("stock_outs"):
+            is_out = _unless_seasonal(_are_stock_outs(batch, runs, is_stop), batch, runs, task)
+        past[runs.places_of(is_out & ~runs.is_open)] = State.OUT_OF_STOCK
+        episodes = runs.as_episodes(shortest)
+        stops = episodes.take(is_stop)
+        past[run_places(batch, stops) & (past == State.ORDINARY)] = State.STOPPED
+        outages = runs.as_episodes(runs.ages).take(is_out & runs.is_open)
+        return cls(rows, closures, past, episodes.take(is_pause), stops, outages)
+
+
+def is_no_pause(runs: Array, zeros: Array, lengths: Array) -> Array:
+    """Mark the series whose first or last `runs` zeros are no coincidence, given all their `zeros`. All are [n]."""
+    other_values, other_zeros = lengths - runs, zeros - runs
+    zero_rate = (other_zeros + 1) / (other_values + 2)  # Laplace's rule of succession.
+    return (other_values - other_zeros >= 3) & (zero_rate**runs < _EDGE_CHANCE)
+
+
+def idle_periods(batch: Batch, task: Task) -> Array:
+    """Return [n] the periods since the last sale of the series that totals leave out, and 0 for the others.
+
+    A series that is only shut is not idle. Totals are summed before anything is learned, so every holiday
+    of its country may be what shuts it.
+    """
+    zero = batch.values == 0
+    idle = batch.trailing(zero)
+    idle *= is_no_pause(idle, batch.reduce(np.add, zero), batch.lengths)
+    if len(rows := np.flatnonzero(idle)):
+        batch = batch.take(rows)
+        timeline, zero = Timeline.of(batch, task.horizon), batch.values == 0
+        is_open = (
+            find_closures(every_closure(task), batch, task, timeline).causes[timeline.past] < 0
+        )
+        in_run = batch.positions >= (batch.lengths - idle[rows])[batch.owners]
+        idle[rows] *= is_no_pause(
+            *(batch.reduce(np.add, is_open & marked) for marked in (in_run, zero, is_open))
+        )
+    return idle
 
 
 class ZeroRuns(NamedTuple):
@@ -37,8 +127,8 @@ class ZeroRuns(NamedTuple):
     """[runs] true if the series ends with the run."""
 
     @classmethod
-    def of(cls, batch: Batch, open: Array) -> "ZeroRuns":
-        places = np.flatnonzero(batch.observed & open)
+    def of(cls, batch: Batch, counted: Array) -> "ZeroRuns":
+        places = np.flatnonzero(counted)
         owners, zero = batch.owners[places], batch.values[places] == 0
         is_first, is_last = np.diff(owners, prepend=-1) != 0, np.diff(owners, append=-1) != 0
         firsts = np.flatnonzero(zero & (is_first | ~np.roll(zero, 1)))
@@ -63,45 +153,54 @@ class ZeroRuns(NamedTuple):
         """[runs] the place in the batch of the last zero."""
         return self.places[self.lasts]
 
+    def sale_counts(self, batch: Batch) -> Array:
+        """Return [runs] the periods with sales in each run's series, or 0 if it has negative values."""
+        counts = np.bincount(self.owners[~self.is_zero], minlength=len(batch))
+        return (counts * (batch.reduce(np.minimum) >= 0))[self.series]
+
+    def places_of(self, chosen: Array) -> Array:
+        """Return the places in the batch of the zeros of the marked runs."""
+        return self.places[ranges(self.firsts[chosen], self.ages[chosen])]
+
     def as_episodes(self, noticed: Array) -> Episodes:
         kinds, jumps = np.full(len(self.firsts), ZEROS), np.zeros(len(self.firsts))
         return Episodes(self.series, self.starts, kinds, self.ages, self.is_open, noticed, jumps)
 
 
-def find_zero_runs(batch: Batch, open: Array, task: Task) -> Episodes:
-    """Return the runs of zeros in steady sellers that neither chance nor the season explains.
-
-    `open` [N] is false in closed periods.
-    """
-    runs = ZeroRuns.of(batch, open)
-    series = runs.series
-    sale_counts = np.bincount(runs.owners[~runs.is_zero], minlength=len(batch))[series]
-    run_counts = np.bincount(series, minlength=len(batch))[series]
+def _shortest_pause(batch: Batch, runs: ZeroRuns) -> Array:
+    """Return [runs] the age from which a run is unlikely for a steady seller. No run of another reaches it."""
+    sales, run_counts = runs.sale_counts(batch), np.bincount(runs.series)[runs.series]
     # The run itself is no evidence of how often the series pauses. Half a run is added to the others.
-    pause_rate = (run_counts - 0.5) / (sale_counts + 1)
-    is_steady = (
-        (pause_rate <= _MOST_PAUSES)
-        & (sale_counts >= _FEWEST_SALES)
-        & (batch.reduce(np.minimum) >= 0)[series]
-    )
-    shortest = np.ceil(np.log(_CHANCE) / np.log(np.minimum(pause_rate, _MOST_PAUSES)))
-    is_unlikely = is_steady & (runs.ages >= shortest) & ~runs.is_leading
-    episodes = runs.as_episodes(noticed=shortest.astype(np.int64))
-    return episodes.where(is_unlikely & ~is_seasonal(batch, runs.starts, runs.ends, task))
+    pause_rate = (run_counts - 0.5) / (sales + 1)
+    is_steady = (pause_rate <= _MOST_PAUSES) & (sales >= _FEWEST_SALES) & ~runs.is_leading
+    shortest = np.ceil(np.log(_STOP_CHANCE) / np.log(np.minimum(pause_rate, _MOST_PAUSES)))
+    return np.where(is_steady, shortest, runs.ages + 1).astype(np.int64)
 
 
-def is_seasonal(batch: Batch, firsts: Array, lasts: Array, task: Task) -> Array:
-    """Mark [runs] those whose series was also at zero a season away, at their middle and at their end.
+def _are_stock_outs(batch: Batch, runs: ZeroRuns, is_stop: Array) -> Array:
+    """Mark [runs] those of two or more zeros that chance does not explain.
 
-    `firsts` and `lasts` are the places in the batch of each run's first and last zero.
+    A long one makes zeros look ordinary, which hides a shorter one. So a second pass sets it aside.
     """
-    seasonal, series = np.zeros(len(firsts), bool), batch.owners[firsts]
+    candidates = (runs.sale_counts(batch) >= _FEWEST_SALES) & (runs.ages >= 2) & ~runs.is_leading
+    unlikely = np.zeros(len(candidates), bool)
+    for _ in range(2 if candidates.any() else 0):
+        chances = _chance_of_zero(batch, runs, unlikely | is_stop) ** runs.ages
+        unlikely |= candidates & (chances < _STOCK_OUT_CHANCE)
+    return unlikely
+
+
+def _unless_seasonal(chosen: Array, batch: Batch, runs: ZeroRuns, task: Task) -> Array:
+    """Unmark the [runs] whose series was also at zero a season away, at their middle and at their end."""
+    firsts, lasts, series = runs.starts[chosen], runs.ends[chosen], runs.series[chosen]
+    seasonal = np.zeros(len(firsts), bool)
     for lag in (side * round(season) for season in task.seasons for side in (-1, 1)):
         probes = np.array([(firsts + lasts) // 2, lasts]) + lag
         inside = (probes >= batch.offsets[series]) & (probes < batch.offsets[series + 1])
         zeros = inside & (batch.values[probes * inside] == 0)
         seasonal |= zeros.all(axis=0) & (lasts - firsts + 1 < abs(lag))
-    return seasonal
+    chosen[chosen] = ~seasonal
+    return chosen
 
 
 def run_places(batch: Batch, runs: Episodes) -> Array:
@@ -120,68 +219,6 @@ def stop_notes(runs: Episodes, chances: Array) -> list[str]:
         "there are none up to the horizon"
         for age, chance in zip(runs.ages, chances[:, -1], strict=True)
     ]
-
-
-# A daily series has hundreds of places at which a run could begin, so one must be far rarer than that.
-_PAST_CHANCE = 1e-4
-_NEARBY = 42  # Open periods on either side that show how the series sold at that time.
-# A side with few periods leans on the share of both sides, as if on so many more.
-_PRIOR_PERIODS = 8
-_PASSES = 2  # A long stock-out makes zeros look ordinary, which hides a shorter one until it is set aside.
-
-
-def find_stock_outs(batch: Batch, open: Array, task: Task) -> tuple[Episodes, Array]:
-    """Return the probable stock-outs, and [N] marks on the periods of those after which sales came back.
-
-    `open` [N] is false in closed periods. A run that lasts to the end is returned but not marked, because
-    the series may have stopped for good.
-    """
-    runs = ZeroRuns.of(batch, open)
-    sale_counts = np.bincount(runs.owners[~runs.is_zero], minlength=len(batch))
-    judged = (sale_counts >= _FEWEST_SALES) & (batch.reduce(np.minimum) >= 0)
-    candidates = judged[runs.series] & (runs.ages >= 2) & ~runs.is_leading
-    unlikely = np.zeros(len(runs.ages), bool)
-    for _ in range(_PASSES if candidates.any() else 0):
-        unlikely |= candidates & (
-            _chance_of_zero(batch, runs, unlikely) ** runs.ages < _PAST_CHANCE
-        )
-    unlikely[unlikely] = ~is_seasonal(batch, runs.starts[unlikely], runs.ends[unlikely], task)
-    marked, is_over = np.zeros(len(batch.values), bool), unlikely & ~runs.is_open
-    marked[runs.places[ranges(runs.firsts[is_over], runs.ages[is_over])]] = True
-    return runs.as_episodes(noticed=runs.ages).where(unlikely), marked
-
-
-class EmptyShelves(NamedTuple):
-    """What the tables say of a batch's probable stock-outs. All are [N]."""
-
-    unsold: Array
-    """Marks the zeros that the effects model has left out."""
-    listed: Array
-    """Marks the periods that are listed as stock-outs among the anomalies."""
-    demand: Array
-    """The estimated sales that those periods lost."""
-
-    @classmethod
-    def none(cls, batch: Batch) -> "EmptyShelves":
-        nowhere = np.zeros(len(batch.values), bool)
-        return cls(nowhere, nowhere, np.zeros(len(nowhere)))
-
-    @classmethod
-    def of(
-        cls, survival: Parameters, batch: Batch, open: Array, stopped: Array, task: Task
-    ) -> "EmptyShelves":
-        """A run that lasts to the end is listed if sales are likelier than not to come back within a year."""
-        runs, past_stock_outs = find_stock_outs(batch, open, task)
-        ongoing = runs.where(runs.is_open)
-        year = int(np.clip(365 / duration_days(task.calendar, task.season_length), 1, 1000))
-        is_for_good = chances_to_last(survival, ongoing, replace(task, horizon=year))[:, -1] >= 0.5
-        out_now = run_places(batch, ongoing.where(~is_for_good)) & open & batch.observed
-        listed = past_stock_outs | out_now
-        demand, affected = np.zeros(len(listed)), batch.reduce(np.add, listed) > 0
-        stock = 1.0 - (past_stock_outs | run_places(batch, ongoing))[:, None]
-        with_stock = replace(batch.bare, stock=stock).take(affected)
-        demand[affected[batch.owners]] = lost_sales(with_stock, task)
-        return cls(past_stock_outs | stopped, listed, demand)
 
 
 def _chance_of_zero(batch: Batch, runs: ZeroRuns, aside: Array) -> Array:

@@ -181,13 +181,14 @@ def hand_over(batch: Batch, successions: Sequence[Succession], new_sell: bool) -
     links = [(rows[old], rows[new], share) for old, new, share in successions if old in rows]
     first = int(batch.starts.min())
     histories = [_history(batch, row, first, new_sell) for row in range(len(batch))]
-    launches = _launches(histories, links)
+    launches, replaced = _launches(histories, links), np.zeros((len(batch), 1), bool)
     for old, old_links in groupby(links, key=lambda link: link[0]):
         shares = {new: share for _, new, share in old_links if launches[new] < _NEVER}
         if shares and not np.isnan(histories[old].values).all():
             _move_history(histories, old, shares, launches)
             batch = _note_succession(batch, old, shares)
-    return _batch_of(batch, histories, first)
+            replaced[old] = _is_replaced(shares)
+    return replace(_batch_of(batch, histories, first), replaced=replaced)
 
 
 def _launches(histories: list[_History], links: list[tuple[int, int, float]]) -> list[int]:

@@ -17,8 +17,8 @@ from flockcast.history.anomalies import KINDS, LEVEL_SHIFT, STOCK_OUT
 from flockcast.report.charts import SeriesView, change_chart, component_chart, series_chart
 from flockcast.report.markup import Html, amount, joined, relative, shortened, table, tag
 from flockcast.report.series_views import SeriesViews
-from flockcast.runs.record import Record, calendar_of, has_forecasts, target_of, visible_records
-from flockcast.runs.stored import forecast_table, has_reasons, keyed, latest
+from flockcast.runs.record import Record, visible_records
+from flockcast.runs.stored import keyed, latest
 from flockcast.storage.store import Store
 
 LISTED = 6
@@ -48,29 +48,27 @@ def earlier_runs(store: Store, record: Record) -> list[Record]:
     """Return the latest runs before this one that forecast the same figure, newest first."""
 
     def subject(one: Record) -> tuple[object, ...]:
-        return target_of(one), one["frequency"], one["configuration"]["aim"]
+        return one.target, one.frequency, one.settings.aim
 
     found = [
         one
         for one in visible_records(store)
-        if has_forecasts(one)
-        and one["finished_at"] < record["finished_at"]
-        and subject(one) == subject(record)
+        if one.is_plan and one.time < record.time and subject(one) == subject(record)
     ]
-    return found[::-1][:_EARLIER_RUNS] if record["command"] != "backtest" else []
+    return found[::-1][:_EARLIER_RUNS] if not record.is_backtest else []
 
 
 def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, list[Entry]]:
-    settings, calendar = record["configuration"], calendar_of(record)
-    time, reasons = settings["time_col"], has_reasons(record)
+    settings, calendar = record.settings, record.calendar
+    time, reasons = settings.time_col, record.has_reasons
     paths = latest(
-        store, record, forecast_table(record), time=time, step="step", forecast="forecast"
+        store, record, record.forecast_table, time=time, step="step", forecast="forecast"
     )
     rows = paths.aggregate(
         ["key"], first=("min", "time"), steps=("list", "step"), forecasts=("list", "forecast")
     )
     described = ["status", "history", *["last_year"] * reasons]
-    described += ["unit_value"] * bool(settings.get("value_col"))
+    described += ["unit_value"] * bool(settings.value_col)
     rows = rows.join(keyed(store, record, "series", **{name: name for name in described}), ["key"])
     if reasons:
         odd = keyed(
@@ -81,7 +79,7 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
             ["key"],
             "left",
         )
-    if sources := [record] if record["command"] == "backtest" else earlier:
+    if sources := [record] if record.is_backtest else earlier:
         end = (
             paths.between("step", 1, 2)
             .aggregate([], end=("max", "time"))
@@ -95,7 +93,7 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
             ["key"], **{f"{name}_list": ("list", name) for name in _EARLIER.names[1:]}
         )
         rows = rows.join(before, ["key"], "left")
-    rank = partial(_ranked, calendar=calendar, horizon=settings["horizon"], compare=bool(earlier))
+    rank = partial(_ranked, calendar=calendar, horizon=settings.horizon, compare=bool(earlier))
     found: dict[str, list[Entry]] = {}
     ranked = rows.map(rank, _RANKED).collect()
     for reason in _TOTALLED:
@@ -110,14 +108,14 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
 
 def _bounds(store: Store, record: Record, age: int, calendar: Calendar, end: int) -> Frame:
     """Return a run's forecasts with its widest band. Of an older run, only those that are past."""
-    settings = record["configuration"]
-    band = dict(zip(("low", "high"), bound_names(tuple(settings["level"]))[-2:], strict=False))
-    came = {"came": "actual"} if record["command"] == "backtest" else {}
+    settings = record.settings
+    band = dict(zip(("low", "high"), bound_names(tuple(settings.level))[-2:], strict=False))
+    came = {"came": "actual"} if record.is_backtest else {}
     rows = keyed(
         store,
         record,
-        forecast_table(record),
-        time=settings["time_col"],
+        record.forecast_table,
+        time=settings.time_col,
         was="forecast",
         **band,
         **came,
@@ -289,15 +287,13 @@ _UNITS = {
 
 
 def periods_text(record: Record, count: int) -> str:
-    unit = _UNITS.get(record["frequency"], "period")
+    unit = _UNITS.get(record.frequency, "period")
     return unit if count == 1 else f"{count:,} {unit}s"
 
 
 def cards(record: Record, views: list[SeriesView], anchors: Sequence[str] = ()) -> Html:
     """Each series' chart, with its reasons beside it."""
-    span = periods_text(
-        record, month_ahead(calendar_of(record), record["configuration"]["horizon"])
-    )
+    span = periods_text(record, record.month_ahead)
     found = []
     for at, view in enumerate(views):
         charts = [series_chart(view)]
@@ -314,21 +310,21 @@ def cards(record: Record, views: list[SeriesView], anchors: Sequence[str] = ()) 
 def attention_section(store: Store, record: Record, against: Record | None = None) -> Html:
     earlier, settings = (
         [against] if against else earlier_runs(store, record),
-        record["configuration"],
+        record.settings,
     )
     lists, near = (
         attention(store, record, earlier),
-        month_ahead(calendar_of(record), settings["horizon"]),
+        record.month_ahead,
     )
     span, total = periods_text(record, near), ("series", "forecast in all", "why")
-    (lost,), by_value = lists["all_lost"], bool(settings.get("value_col"))
+    (lost,), by_value = lists["all_lost"], bool(settings.value_col)
     headers = {
         "ahead": (
             f"Largest changes in the next {span}",
             ("series", f"last {span}", f"next {span}", "change", "why"),
         ),
         "previous": (
-            f"Largest changes from run {earlier[0]['run_id'] if earlier else ''}",
+            f"Largest changes from run {earlier[0].run_id if earlier else ''}",
             ("series", "it forecast", "now", "change", "notes"),
         ),
         "last_year": (
@@ -340,7 +336,7 @@ def attention_section(store: Store, record: Record, against: Record | None = Non
             ("series", "expected", "actual", "change", "what"),
         ),
         "out_of_stock": (
-            f"{'Out' if settings.get('in_stock_col') else 'Probably out'} of stock now: "
+            f"{'Out' if settings.in_stock_col else 'Probably out'} of stock now: "
             f"{lists['all_out_of_stock'][0].then:,.0f} series",
             ("series", "out for", "lost so far", "notes"),
         ),
@@ -376,9 +372,9 @@ def attention_section(store: Store, record: Record, against: Record | None = Non
                 tag("h3", title),
                 tag("div", table([header, *rows], numbers=False), class_="listed"),
             ]
-    if not earlier and record["command"] != "backtest":
+    if not earlier and not record.is_backtest:
         parts.append(tag("p", "There is no earlier run to compare with."))
-    if "explanations" not in record["details"]["tables"]:
+    if "explanations" not in record.tables:
         parts.append(tag("p", "For the components of each period's forecast, run with --explain."))
     parts += [
         tag("h3", "Their charts"),
@@ -388,10 +384,10 @@ def attention_section(store: Store, record: Record, against: Record | None = Non
 
 
 def legend(record: Record) -> str:
-    levels = " and ".join(f"{level:g}%" for level in record["configuration"]["level"])
+    levels = " and ".join(f"{level:g}%" for level in record.settings.level)
     return (
         f"History is grey and the forecast blue, within its {levels} intervals. Anomalies are ringed."
-        + " Actual values are dotted." * (record["command"] == "backtest")
+        + " Actual values are dotted." * (record.is_backtest)
     )
 
 

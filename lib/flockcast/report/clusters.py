@@ -12,7 +12,6 @@ from flockcast.features.extraction import FEATURES
 from flockcast.report.charts import COLOURS, scatter_chart, shape_chart
 from flockcast.report.markup import Html, joined, tag
 from flockcast.runs.record import Record
-from flockcast.runs.stored import has_reasons
 
 _SAMPLE = 1500
 _PREFERRED_CLUSTERS = 4
@@ -43,7 +42,7 @@ _WORDS = {
 
 
 def cluster_section(series: Frame, record: Record) -> Html:
-    errors = list(_ERRORS) if has_reasons(record) else []
+    errors = list(_ERRORS) if record.has_reasons else []
     labels = series.select("clusters", *errors).map(_labels, _LABELS)
     measures: dict[str, Measure] = {
         "count": ("count", "cluster"),
@@ -57,10 +56,10 @@ def cluster_section(series: Frame, record: Record) -> Html:
         return tag(
             "p", "The series were not clustered: they are too few, or no member asks for it."
         )
-    partition = "/".join(record["details"].get("partition") or ())
+    partition = "/".join(record.partition or ())
     if partition not in counts:
         partition = (counts[counts > 1] - _PREFERRED_CLUSTERS).abs().idxmin()
-    sample = _sample(series, partition, 2 * _SAMPLE / record["series"])
+    sample = _sample(series, partition, 2 * _SAMPLE / record.series)
     ranks = sample[list(FEATURES)].rank(pct=True)
     ranks -= ranks.mean()
     points = ranks.to_numpy() @ np.linalg.svd(ranks.to_numpy(), full_matrices=False)[2][:2].T
@@ -81,7 +80,7 @@ def cluster_section(series: Frame, record: Record) -> Html:
         f"The partition {partition}. Each chart shows the recent history of a cluster's most typical series. "
         f"In the map, each dot is one of {len(sample):,} series, and like ones lie together."
     )
-    if record["configuration"]["group_col"]:
+    if record.settings.group_col:
         method += " Each domain group has clusters of its own, and those with one number are shown together."
     chart = scatter_chart(points, [_colour(cluster) for cluster in sample["cluster"]])
     return joined([tag("p", method), tag("div", *figures, chart, class_="pair")])

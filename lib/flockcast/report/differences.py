@@ -2,12 +2,12 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.calendar import month_ahead
 from flockcast.core.frame import Frame
 from flockcast.core.keys import ids_of
 from flockcast.errors import InputError
@@ -16,20 +16,20 @@ from flockcast.report.attention import LISTED, periods_text
 from flockcast.report.charts import change_chart
 from flockcast.report.markup import Html, amount, joined, relative, shortened, table, tag
 from flockcast.report.series_views import SeriesViews
-from flockcast.runs.record import Record, calendar_of, input_end, target_of
-from flockcast.runs.stored import has_reasons, keyed
+from flockcast.runs.record import Record
+from flockcast.runs.stored import keyed
 from flockcast.storage.store import Store
 
 
 def check_comparable(record: Record, other: Record) -> None:
     for one in (record, other):
-        if one["status"] != "finished" or "forecasts" not in one["details"]["tables"]:
+        if one.status != "finished" or "forecasts" not in one.tables:
             raise InputError(
-                f"--against compares forecasts, and run {one['run_id']!r} has none. Choose another run."
+                f"--against compares forecasts, and run {one.run_id!r} has none. Choose another run."
             )
-    if (target_of(record), record["frequency"]) != (target_of(other), other["frequency"]):
+    if (record.target, record.frequency) != (other.target, other.frequency):
         raise InputError(
-            f"Run {other['run_id']!r} forecasts another target or frequency than {record['run_id']!r}. Check --against."
+            f"Run {other.run_id!r} forecasts another target or frequency than {record.run_id!r}. Check --against."
         )
 
 
@@ -39,10 +39,10 @@ def difference_section(store: Store, record: Record, other: Record) -> Html:
     if whole["now"] is None:
         return tag("p", "The two runs forecast no period of the same series.")
     rows = [
-        ["forecast of", other["run_id"], record["run_id"], "difference"],
+        ["forecast of", other.run_id, record.run_id, "difference"],
         _row("all series", **whole),
     ]
-    levels = [one["configuration"].get("aggregate") for one in (record, other)]
+    levels = [one.settings.aggregate for one in (record, other)]
     if levels[0] and levels[0] == levels[1]:
         rows += _node_rows(_paired(store, record, other, "aggregate_forecasts"), levels[0])
     title, components = _components(store, record, other, shared)
@@ -59,7 +59,7 @@ def difference_section(store: Store, record: Record, other: Record) -> Html:
 
 
 def _paired(store: Store, record: Record, other: Record, name: str) -> Frame:
-    time = record["configuration"]["time_col"]
+    time = record.settings.time_col
     now = keyed(store, record, name, time=time, now="forecast")
     return now.join(keyed(store, other, name, time=time, then="forecast"), ["key", "time"])
 
@@ -69,7 +69,7 @@ def _row(name: str, now: float, then: float) -> list[str]:
     return [shortened(name, 60), amount(then), amount(now), amount(now - then, "+") + share]
 
 
-def _node_rows(paired: Frame, levels: list[str]) -> list[list[str]]:
+def _node_rows(paired: Frame, levels: Sequence[str]) -> list[list[str]]:
     nodes = paired.aggregate(["key"], now=("sum", "now"), then=("sum", "then"))
 
     def largest(rows: pa.Table) -> pa.Table:
@@ -93,8 +93,8 @@ def _components(
     store: Store, record: Record, other: Record, shared: Frame
 ) -> tuple[str, dict[str, float]]:
     """Without explanations, two runs from one history still show how the components of their next month differ."""
-    time, found = record["configuration"]["time_col"], defaultdict[str, float](float)
-    if all("explanations" in one["details"]["tables"] for one in (record, other)):
+    time, found = record.settings.time_col, defaultdict[str, float](float)
+    if all("explanations" in one.tables for one in (record, other)):
         for sign, one in ((1, record), (-1, other)):
             rows = keyed(
                 store, one, "explanations", time=time, component="component", value="value"
@@ -105,9 +105,9 @@ def _components(
             for row in sums.collect().to_pylist():
                 found[row["component"]] += sign * row["value"]
         return "The difference by component", dict(sorted(found.items()))
-    if input_end(record) != input_end(other) or not (has_reasons(record) and has_reasons(other)):
+    if record.input_end != other.input_end or not (record.has_reasons and other.has_reasons):
         return "", {}
-    near = month_ahead(calendar_of(record), record["configuration"]["horizon"])
+    near = record.month_ahead
     for sign, one in ((1, record), (-1, other)):
         for name, value in _next_month(store, one, near).items():
             found[name] += sign * value
@@ -129,7 +129,7 @@ def _next_month(store: Store, record: Record, near: int) -> dict[str, float]:
     changes = keyed(store, record, "series", changes="changes").map(items, schema)
     sums = changes.aggregate(["name"], value=("sum", "value")).collect()
     found = dict(zip(*sums.to_pydict().values(), strict=True))
-    model = "model_forecast" if record["command"] == "override" else "forecast"
+    model = "model_forecast" if record.command == "override" else "forecast"
     steps = keyed(store, record, "forecasts", step="step", own="forecast").join(
         keyed(store, record, "forecasts", step="step", model=model), ["key", "step"]
     )

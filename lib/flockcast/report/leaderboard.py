@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from flockcast.ensemble.forecast import Outputs, level_name
-from flockcast.runs.record import STATUSES, Record, small_table
+from flockcast.ensemble.forecast import level_name
+from flockcast.runs.record import Record
+from flockcast.runs.stored import small_table
 from flockcast.storage.store import Store
 from flockcast.tables.metrics import ALPHA
 
@@ -25,26 +26,19 @@ def _number(value: float | None, form: str = ".2f", unit: str = "") -> str:
 
 
 def status_counts(record: Record) -> str:
-    return ", ".join(
-        f"{record[f'series_{status}']:,} {status}"
-        for status in STATUSES
-        if status != "new" or record.get("series_new")
-    )
+    counts = record.statuses.items()
+    return ", ".join(f"{count:,} {status}" for status, count in counts if count or status != "new")
 
 
 def season_lengths(record: Record) -> str:
-    return " and ".join(f"{season:g}" for season in record["details"]["seasons"])
-
-
-def aims_at_mean(record: Record) -> bool:
-    return bool(record["configuration"]["aim"] == "mean")
+    return " and ".join(f"{season:g}" for season in record.seasons)
 
 
 def member_rows(store: Store, record: Record) -> Rows:
     """Absolute errors favour the median, so forecasts of the mean are ranked by squared ones."""
     weights = small_table(store, record, "weights").to_pylist()
-    validation = record["details"]["validation"] or {}
-    if aims_at_mean(record) and validation.get("relative_squared_error") is not None:
+    validation = record.validation or {}
+    if record.settings.aim == "mean" and validation.get("relative_squared_error") is not None:
         title, column, form, unit = (
             "squared error / seasonal naive",
             "relative_squared_error",
@@ -69,10 +63,10 @@ def member_rows(store: Store, record: Record) -> Rows:
 
 def leaderboard_rows(record: Record) -> Rows:
     """Each cell is the mean and the median over series and windows."""
-    board = record["details"]["leaderboard"]
+    board = record.leaderboard
     squared = ["squared / naive"] * any("relative_squared_error" in entry for entry in board)
     rows = [
-        ["run" if record["command"] == "score" else "member", "series", *squared, *_TITLES.values()]
+        ["run" if record.command == "score" else "member", "series", *squared, *_TITLES.values()]
     ]
     for entry in board:
         cells = [
@@ -91,23 +85,23 @@ def leaderboard_rows(record: Record) -> Rows:
 
 def scope_lines(record: Record) -> list[str]:
     """Say what a leaderboard covers, what it leaves out, and how the intervals did."""
-    details, lines = record["details"], []
-    for window in details.get("windows", []):
+    lines = []
+    for window in record.windows:
         lines.append(
             f"Cutoff {window['cutoff']}: {window['scored']:,} series scored, {window['no_history']:,} "
             f"without history and {window['no_actual']:,} without later values left out."
         )
-    if odd := details.get("odd_runs"):
+    if odd := record.odd_runs:
         lines.append(
             f"Skipped, since their past values differ from this input's: {', '.join(odd)}."
         )
-    unstocked = sum(one.get("unstocked", 0) for one in details.get("windows", [details]))
-    if record["configuration"].get("in_stock_col"):
+    unstocked = record.unstocked + sum(window.get("unstocked", 0) for window in record.windows)
+    if record.settings.in_stock_col:
         lines.append(
             f"Only periods with full stock are scored: {unstocked:,} values were left out."
         )
-    for entry in details["leaderboard"]:
-        if record["command"] == "score" or entry["name"] == "ensemble":
+    for entry in record.leaderboard:
+        if record.command == "score" or entry["name"] == "ensemble":
             undefined = [
                 f"{title} {entry[metric]['undefined']:,}"
                 for metric, title in _TITLES.items()
@@ -160,22 +154,22 @@ def comparison_rows(comparison: dict[str, Any]) -> Rows:
 
 def read_lines(record: Record) -> list[str]:
     """Say what was read, in figures that a planner can hold against the source, and how."""
-    details, settings = record["details"], record["configuration"]
-    if not (read := details.get("read")):
-        return details["remarks"]
-    unit = "rows" if settings["layout"] == "long" else "cells"
+    settings = record.settings
+    if not (read := record.read):
+        return list(record.remarks)
+    unit = "rows" if settings.layout == "long" else "cells"
     total = f"{read['total']:,.2f}".removesuffix(".00")
     return [
         f"{read['rows']:,} {unit} ({read['without_value']:,} without a value), and "
         f"{read['left_out']:,} rows left out",
-        f"periods {read['first']} to {read['last']}; {settings['target_col']} totals {total}",
-        *details["remarks"],
+        f"periods {read['first']} to {read['last']}; {settings.target_col} totals {total}",
+        *record.remarks,
     ]
 
 
 def stock_lines(record: Record) -> list[str]:
-    lines, details = [], record["details"]
-    if stock := details.get("stock"):
+    lines = []
+    if stock := record.stock:
         lines.append(
             f"It is of demand with full stock. {stock['empty']:,} periods had no stock, and "
             f"{stock['partly']:,} had it for part of the time."
@@ -183,25 +177,23 @@ def stock_lines(record: Record) -> list[str]:
         lines += [
             f"{stock['sold_anyway']:,} periods marked as out of stock have sales. They are kept as sold."
         ] * bool(stock["sold_anyway"])
-    if links := details.get("succeeded"):
+    if links := record.succeeded:
         lines.append(f"--successors links {links:,} pairs of series.")
     return lines
 
 
 def level_lines(record: Record) -> list[str]:
-    if not (levels := record["details"].get("levels")):
+    if not (levels := record.levels):
         return []
-    how = {"wls": "weighted least squares", "bottom-up": "summing the series"}[
-        record["details"]["reconciled"]
-    ]
+    how = {"wls": "weighted least squares", "bottom-up": "summing the series"}[record.reconciled]
     counts = ", ".join(f"{level['name']} ({level['nodes']:,})" for level in levels)
     lines = [f"The levels add up, by {how}: {counts}."]
-    if (share := record["details"].get("launched_share", 0)) >= 0.001:
+    if (share := record.launched_share) >= 0.001:
         lines.append(
             f"Series launched within the last horizon have lately made about {share:.1%} of sales. Totals leave "
             "later launches out of their forecast, and allow for them in their upper bounds."
         )
-    if count := record["details"].get("unscored_totals"):
+    if count := record.unscored_totals:
         lines.append(
             f"{count:,} values of totals were not scored: series with over 5% of their volume have no value in that "
             "period. If no row means no sales, pass --fill zero."
@@ -211,15 +203,15 @@ def level_lines(record: Record) -> list[str]:
 
 def pooled_rows(record: Record) -> Rows:
     """A backtest's error by step, event and level, each interval's coverage and each quantile's service level."""
-    if not (scores := record["details"].get("pooled")):
+    if not (scores := record.pooled):
         return []
-    settings = record["configuration"]
-    levels, quantiles = ([*map(level_name, settings[key])] for key in ("level", "quantile"))
+    settings = record.settings
+    levels, quantiles = ([*map(level_name, asked)] for asked in (settings.level, settings.quantile))
     header = [
         "forecasts of",
-        *(f"{one} by value" if settings.get("value_col") else one for one in ("WAPE", "bias")),
-        *(f"within {one:g}%" for one in settings["level"]),
-        *(f"service {100 * one:g}%" for one in settings["quantile"]),
+        *(f"{one} by value" if settings.value_col else one for one in ("WAPE", "bias")),
+        *(f"within {one:g}%" for one in settings.level),
+        *(f"service {100 * one:g}%" for one in settings.quantile),
     ]
     rows = []
     for row in scores:
@@ -239,14 +231,13 @@ def promised_and_achieved(record: Record) -> dict[str, list[tuple[float, float]]
 
     A value that equals a lower bound counts as inside its band.
     """
-    settings = record["configuration"]
-    outputs = Outputs(tuple(settings["level"]), tuple(settings["quantile"]))
+    outputs = record.outputs
     return {
         row["name"]: sorted(
             (100 * share, row[f"{'below' if name.startswith('lo_') else 'upto'}_{name}"])
             for name, share in zip(outputs.names, outputs.shares, strict=True)
         )
-        for row in record["details"].get("pooled", [])
+        for row in record.pooled
         if not row["name"].startswith(
             ("step", "ordinary", "closed", "A items", "B items", "C items")
         )

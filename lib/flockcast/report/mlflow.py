@@ -6,7 +6,8 @@ import time
 from flockcast.errors import RunError
 from flockcast.models.base import reason_of
 from flockcast.runs.checks import experiment_id
-from flockcast.runs.record import Record, small_table
+from flockcast.runs.record import Record
+from flockcast.runs.stored import small_table
 from flockcast.storage.store import Store
 
 
@@ -17,7 +18,7 @@ def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
 
     texts = {
         key: value if isinstance(value, str) else json.dumps(value)
-        for key, value in record["configuration"].items()
+        for key, value in record.configuration.items()
     }
     parameters = [Param(key, text[:500]) for key, text in texts.items()]
     metrics = [
@@ -25,35 +26,33 @@ def log_run(experiment: str, store: Store, record: Record, page: str) -> None:
         for name, value in _metrics(store, record).items()
         if value is not None
     ]
-    tags = {"flockcast.run_id": record["run_id"], "flockcast.runs": store.place("runs")}
+    tags = {"flockcast.run_id": record.run_id, "flockcast.runs": store.place("runs")}
     try:
         client = MlflowClient()
         number = experiment_id(experiment)
-        run = client.create_run(number, tags=tags, run_name=record["run_id"]).info.run_id
+        run = client.create_run(number, tags=tags, run_name=record.run_id).info.run_id
         client.log_batch(run, metrics, parameters)
-        client.log_dict(run, record["configuration"], "configuration.json")
+        client.log_dict(run, record.configuration, "configuration.json")
         client.log_text(run, page, "report.html")
         client.set_terminated(run)
     except Exception as error:
         raise RunError(
-            f"Run {record['run_id']} is finished and stored, but MLflow did not take it: "
+            f"Run {record.run_id} is finished and stored, but MLflow did not take it: "
             f"{reason_of(error)}. Check MLFLOW_TRACKING_URI and --mlflow."
         ) from error
 
 
 def _metrics(store: Store, record: Record) -> dict[str, float | None]:
-    details = record["details"]
-    metrics = {
-        name: record[name] for name in ("series", "series_ok", "series_fallback", "series_skipped")
-    }
-    metrics |= {f"seconds/{stage}": seconds for stage, seconds in record["stage_seconds"].items()}
+    metrics: dict[str, float | None] = {"series": record.series}
+    metrics |= {f"series_{status}": count for status, count in record.statuses.items()}
+    metrics |= {f"seconds/{stage}": seconds for stage, seconds in record.stage_seconds.items()}
     for row in small_table(store, record, "weights").to_pylist():
         metrics |= {f"{kind}/{row['member']}": row[kind] for kind in ("weight", "validation_error")}
-    if validation := details["validation"]:
+    if validation := record.validation:
         metrics |= {
             f"validation_error/{name}": validation[name] for name in ("ensemble", "seasonal_naive")
         }
-    for entry in details.get("leaderboard", []):
+    for entry in record.leaderboard:
         metrics |= {
             f"{name}/{entry['name']}": one["mean"]
             for name, one in entry.items()

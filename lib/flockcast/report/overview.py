@@ -12,12 +12,12 @@ from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch_table import flat
 from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
+from flockcast.ensemble.outcome import history_length
 from flockcast.report.attention import periods_text
 from flockcast.report.charts import SeriesView, series_chart
 from flockcast.report.markup import Html, amount, relative, tag
-from flockcast.runs.record import Record, calendar_of, run_table
-from flockcast.runs.stored import forecast_table, has_reasons, keyed, latest
-from flockcast.stages.results import history_length
+from flockcast.runs.record import Record
+from flockcast.runs.stored import keyed, latest, run_table
 from flockcast.storage.store import Store
 
 _PATHS = ("history", "forecast", "actual", "last_year", "comparable")
@@ -26,26 +26,26 @@ _SUMS = pa.schema({"path": pa.string(), "period": pa.int64(), "sum": pa.float64(
 
 def overview_section(store: Store, record: Record) -> Html:
     settings, calendar, (sums, origin) = (
-        record["configuration"],
-        calendar_of(record),
+        record.settings,
+        record.calendar,
         _sums(store, record),
     )
     if "forecast" not in sums:
         return tag("p", "No series has a forecast.")
-    horizon, by_value = settings["horizon"], bool(settings.get("value_col"))
+    horizon, by_value = settings.horizon, bool(settings.value_col)
     ahead = sums.reindex(index=range(origin, origin + horizon), columns=_PATHS)
     # Series that ended earlier reach further back than the others' stored histories.
-    history = sums.reindex(index=range(origin - _history_length(record), origin), columns=_PATHS)[
-        "history"
-    ]
+    history = sums.reindex(
+        index=range(origin - history_length(horizon, record.season_length), origin), columns=_PATHS
+    )["history"]
     history = history.loc[history.first_valid_index() :].to_numpy()
     view = SeriesView(
         name="All series",
-        caption=f"{settings['target_col']}{' times ' + settings['value_col'] if by_value else ''}, summed",
+        caption=f"{' times '.join(filter(None, [settings.target_col, settings.value_col]))}, summed",
         history=history,
         forecast=ahead["forecast"].to_numpy(),
         bands=[] if by_value else _total_bands(store, record),
-        actual=ahead["actual"].to_numpy() if record["command"] == "backtest" else None,
+        actual=ahead["actual"].to_numpy() if record.is_backtest else None,
         date=partial(lambda first, at: calendar.show(first + at), origin - len(history)),
     )
     facts = tag(
@@ -54,15 +54,9 @@ def overview_section(store: Store, record: Record) -> Html:
     return tag("div", series_chart(view), facts, class_="pair")
 
 
-def _history_length(record: Record) -> int:
-    return history_length(
-        record["configuration"]["horizon"], round(next(iter(record["details"]["seasons"]), 1))
-    )
-
-
 def _facts(record: Record, ahead: pd.DataFrame, history: Array, origin: int) -> list[str]:
-    settings, calendar = record["configuration"], calendar_of(record)
-    near = month_ahead(calendar, settings["horizon"])
+    settings, calendar = record.settings, record.calendar
+    near = month_ahead(calendar, settings.horizon)
     span, soon = periods_text(record, near), ahead[:near].sum(min_count=1)
     lines = [
         f"The forecast for the next {span}, from {calendar.show(origin)}, is {amount(soon['forecast'])}."
@@ -75,16 +69,16 @@ def _facts(record: Record, ahead: pd.DataFrame, history: Array, origin: int) -> 
         )
     if len(history) >= near and np.isfinite(last := history[-near:].sum()):
         lines.append(_against("It", soon["forecast"], last, f"the last {span}"))
-    if near < settings["horizon"]:
+    if near < settings.horizon:
         lines.append(
-            f"All {periods_text(record, settings['horizon'])} come to {amount(ahead['forecast'].sum())}."
+            f"All {periods_text(record, settings.horizon)} come to {amount(ahead['forecast'].sum())}."
         )
-    if (error := (record["details"]["validation"] or {}).get("total_error")) is not None:
+    if (error := (record.validation or {}).get("total_error")) is not None:
         usual = f"{error:.1%}" if error < 1 else "more than its own size"
         lines.append(
             f"On held-out history, the sum was off by {usual} in a usual {periods_text(record, 1)}."
         )
-    if settings["aim"] == "median" and record["details"]["intermittent"]:
+    if settings.aim == "median" and record.intermittent:
         lines.append(
             "These are sums of medians, which run low for slow sellers. For totals, run with --aim mean."
         )
@@ -101,16 +95,16 @@ def _against(subject: str, now: float, then: float, time: str) -> str:
 def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:
     """Return each of `_PATHS` by period, and the latest first period of a forecast."""
     settings, calendar, is_backtest = (
-        record["configuration"],
-        calendar_of(record),
-        record["command"] == "backtest",
+        record.settings,
+        record.calendar,
+        record.is_backtest,
     )
     numbers = ["forecast", *["actual"] * is_backtest]
     steps = latest(
         store,
         record,
-        forecast_table(record),
-        time=settings["time_col"],
+        record.forecast_table,
+        time=settings.time_col,
         step="step",
         **{one: one for one in numbers},
     )
@@ -119,8 +113,8 @@ def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:
     )
     described = [
         "history",
-        *["last_year"] * has_reasons(record),
-        *["unit_value"] * bool(settings.get("value_col")),
+        *["last_year"] * record.has_reasons,
+        *["unit_value"] * bool(settings.value_col),
     ]
     rows = rows.join(keyed(store, record, "series", **{one: one for one in described}), ["key"])
 
@@ -143,7 +137,7 @@ def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:
     found = (
         rows.map(summed, _SUMS).collect().to_pandas().pivot_table("sum", "period", "path", "sum")
     )
-    return found, int(found["forecast"].last_valid_index()) + 1 - settings["horizon"] if len(
+    return found, int(found["forecast"].last_valid_index()) + 1 - settings.horizon if len(
         found
     ) else 0
 
@@ -173,18 +167,18 @@ def _cells(rows: pa.Table) -> dict[str, tuple[Array, Array, Array]]:
 
 def _total_bands(store: Store, record: Record) -> list[tuple[Array, Array]]:
     """Bounds do not add up, so only a run that has forecast its total has them."""
-    settings = record["configuration"]
-    if "total" not in settings.get("aggregate", ()):
+    settings = record.settings
+    if "total" not in settings.aggregate:
         return []
-    names = bound_names(tuple(settings["level"]))
-    windows = ["window"] * (record["command"] == "backtest")
+    names = bound_names(tuple(settings.level))
+    windows = ["window"] * (record.is_backtest)
     rows: Frame = run_table(store, record, "aggregate_forecasts").select(
         "aggregate", *windows, "step", *names
     )
     total = rows.map(
         lambda piece: piece.filter(pc.field("aggregate") == "total"), rows.schema
     ).collect()
-    total = total.to_pandas().sort_values([*windows, "step"])[-settings["horizon"] :]
+    total = total.to_pandas().sort_values([*windows, "step"])[-settings.horizon :]
     return [
         (total[low].to_numpy(), total[high].to_numpy())
         for low, high in zip(names[::2], names[1::2], strict=True)

@@ -35,7 +35,8 @@ from flockcast.report.overview import overview_section
 from flockcast.report.series_views import SeriesViews, level_views
 from flockcast.report.summary import override_rows, value_added_tables
 from flockcast.runs.checks import check_destination
-from flockcast.runs.record import Record, find_record, run_table, scenario_of
+from flockcast.runs.record import Record, find_record
+from flockcast.runs.stored import run_table
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 
@@ -75,19 +76,19 @@ def render(
     store: Store, record: Record, series: Sequence[Any] = (), against: Record | None = None
 ) -> Html:
     """The whole comes first, then what needs a look, then the totals, and then the model."""
-    sections, views, details = {}, SeriesViews(store, record), record["details"]
-    forecasts = record["command"] != "score" and record["status"] == "finished"
+    sections, views = {}, SeriesViews(store, record)
+    forecasts = record.command != "score" and record.status == "finished"
     if series and not forecasts:
         raise InputError(
-            f"Run {record['run_id']!r} has no forecasts to draw. Choose another --run-id."
+            f"Run {record.run_id!r} has no forecasts to draw. Choose another --run-id."
         )
     if against:
         check_comparable(record, against)
     if forecasts:
         sections["In all"] = overview_section(store, record)
     if against:
-        sections[f"Against run {against['run_id']}"] = difference_section(store, record, against)
-    if record["command"] == "override":
+        sections[f"Against run {against.run_id}"] = difference_section(store, record, against)
+    if record.command == "override":
         sections["Overrides"] = table(override_rows(store, record))
     if added := value_added_tables(record):
         sections["Value added"] = joined(
@@ -97,14 +98,14 @@ def render(
         sections["Chosen series"] = cards(record, views.of_ids(series))
     if forecasts:
         sections["Needs attention"] = attention_section(store, record, against)
-    if details.get("levels") or details.get("pooled"):
-        sections["Totals and service levels" if details.get("levels") else "Service levels"] = (
-            _levels(record)
+    if record.levels or record.pooled:
+        sections["Totals and service levels" if record.levels else "Service levels"] = _levels(
+            record
         )
     sections["What ran"] = _what_ran(record)
-    if "leaderboard" in details:
+    if record.leaderboard:
         sections["Leaderboard"] = _leaderboard(record)
-    if record["command"] != "score":
+    if record.command != "score":
         sections |= {
             "What was repaired": _repairs(record),
             "Members, weights and error by step": _members(store, record),
@@ -133,10 +134,10 @@ def _title(record: Record) -> str:
     kinds = {"backtest": "Backtest", "score": "Scores", "override": "Plan"}
     kind = (
         f"What-if {name!r}: forecast"
-        if (name := scenario_of(record))
-        else kinds.get(record["command"], "Forecast")
+        if (name := record.settings.scenario)
+        else kinds.get(record.command, "Forecast")
     )
-    return f"{kind} of {record['configuration']['target_col']}, {record['series']:,} series"
+    return f"{kind} of {record.settings.target_col}, {record.series:,} series"
 
 
 def gallery(views: list[SeriesView]) -> Html:
@@ -144,25 +145,25 @@ def gallery(views: list[SeriesView]) -> Html:
 
 
 def _what_ran(record: Record) -> Html:
-    settings = record["configuration"]
+    settings = record.settings
     statuses = status_counts(record)
     seasons = season_lengths(record) or "none"
     facts = {
-        "run": f"{record['run_id']}, by flockcast {record['command']}",
+        "run": f"{record.run_id}, by flockcast {record.command}",
         "status": (
-            f"{record['status']}, {record['finished_at']:%Y-%m-%d %H:%M} UTC, flockcast "
-            f"{record['flockcast_version']}"
+            f"{record.status}, {record.finished_at:%Y-%m-%d %H:%M} UTC, flockcast "
+            f"{record.flockcast_version}"
         ),
-        "input": f"{record['input']} ({record['input_version']})",
-        "series": f"{record['series']:,}: {statuses}",
-        "calendar": f"{record['frequency']}; seasons: {seasons}",
+        "input": f"{record.input} ({record.input_version})",
+        "series": f"{record.series:,}: {statuses}",
+        "calendar": f"{record.frequency}; seasons: {seasons}",
         "forecast": (
-            f"the {settings['aim']} of {settings['target_col']}, {settings['horizon']} "
-            f"periods ahead, preset {settings['preset']}"
+            f"the {settings.aim} of {settings.target_col}, {settings.horizon} "
+            f"periods ahead, preset {settings.preset}"
         ),
-        "models from": record["model_run"],
+        "models from": record.model_run,
         "time": ", ".join(
-            f"{stage} {seconds:.0f} s" for stage, seconds in record["stage_seconds"].items()
+            f"{stage} {seconds:.0f} s" for stage, seconds in record.stage_seconds.items()
         ),
     }
     return tag(
@@ -173,7 +174,7 @@ def _what_ran(record: Record) -> Html:
 
 def _repairs(record: Record) -> Html:
     remarks = [tag("p", f"Reading the input: {remark}") for remark in read_lines(record)[:20]]
-    rows = [[kind, f"{count:,}"] for kind, count in record["note_counts"].items()]
+    rows = [[kind, f"{count:,}"] for kind, count in record.note_counts.items()]
     return joined(
         [
             *remarks,
@@ -187,7 +188,7 @@ def _leaderboard(record: Record) -> Html:
         table(leaderboard_rows(record)),
         tag("ul", *(tag("li", line) for line in scope_lines(record))),
     ]
-    if comparison := record["details"].get("comparison"):
+    if comparison := record.comparison:
         reading = (
             " In the diagram a lower rank is better, and a bar joins methods that do not differ."
         )
@@ -207,7 +208,7 @@ def _levels(record: Record) -> Html:
             table(rows),
             tag("figure", caption, coverage_chart(promised_and_achieved(record))),
         ]
-    if record["command"] != "override" and (
+    if record.command != "override" and (
         views := level_views(record)
     ):  # They show the model's forecasts.
         parts += [
@@ -218,8 +219,8 @@ def _levels(record: Record) -> Html:
 
 
 def _members(store: Store, record: Record) -> Html:
-    details, members = record["details"], table(member_rows(store, record))
-    if not (validation := details["validation"]):
+    members = table(member_rows(store, record))
+    if not (validation := record.validation):
         return joined(
             [
                 tag("p", "The series were too short to validate on, so the members count equally."),
@@ -230,10 +231,10 @@ def _members(store: Store, record: Record) -> Html:
         f"Validation holds out the end of {validation['series']:,} series. Its error is the "
         "mean absolute error, in percent of a series' size."
     )
-    errors = np.array(details.get("by_step", validation["by_step"]), float)
+    errors = np.array(record.by_step or validation["by_step"], float)
     caption = tag(
         "figcaption",
-        "Backtest sMAPE by step" if "by_step" in details else "Validation error by step",
+        "Backtest sMAPE by step" if record.by_step else "Validation error by step",
     )
     chart = step_chart(dict(zip(("ensemble", "seasonal naive"), errors, strict=True)))
     return joined(

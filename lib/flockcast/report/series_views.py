@@ -20,8 +20,8 @@ from flockcast.ensemble.forecast import bound_names
 from flockcast.errors import InputError
 from flockcast.history.effects.terms import OVERRIDE, STOCK_OUTS, UNEXPLAINED, season_name
 from flockcast.report.charts import Mark, SeriesView
-from flockcast.runs.record import Record, calendar_of
-from flockcast.runs.stored import fetch, forecast_table, has_reasons, latest, lowest_keys
+from flockcast.runs.record import Record
+from flockcast.runs.stored import fetch, latest, lowest_keys
 from flockcast.storage.store import Store
 
 MOST_VIEWS = 50
@@ -44,7 +44,7 @@ class SeriesViews:
                 lowest_keys(
                     rows,
                     count,
-                    lambda one: np.where(one["status"].to_numpy() == "skipped", np.nan, 0),
+                    lambda one: np.where(one.status.to_numpy() == "skipped", np.nan, 0),
                 )
             ), []
         typical = lowest_keys(
@@ -67,7 +67,7 @@ class SeriesViews:
             raise InputError(f"{len(ids)} series are too many to draw. Choose up to {MOST_VIEWS}.")
 
         def values(one: Any) -> Sequence[Any]:
-            if isinstance(one, str) and len(self.record["configuration"]["id_col"]) > 1:
+            if isinstance(one, str) and len(self.record.settings.id_col) > 1:
                 return [part or None for part in next(csv.reader([one]), [])]
             return one if isinstance(one, tuple | list) else [one]
 
@@ -76,27 +76,27 @@ class SeriesViews:
     def of_keys(self, keys: list[str]) -> list[SeriesView]:
         if not keys:
             return []
-        settings, calendar = self.record["configuration"], calendar_of(self.record)
-        bounds = bound_names(tuple(settings["level"]))
+        settings, calendar = self.record.settings, self.record.calendar
+        bounds = bound_names(tuple(settings.level))
         numbers = ["forecast", *bounds, *["actual"] * self._is_backtest]
-        numbers += ["model_forecast"] * (self.record["command"] == "override")
-        paths = self._by_key(forecast_table(self.record), keys, **{name: name for name in numbers})
+        numbers += ["model_forecast"] * (self.record.command == "override")
+        paths = self._by_key(self.record.forecast_table, keys, **{name: name for name in numbers})
         anomalies = self._by_key(
             "anomalies", keys, actual="actual", expected="expected", kind="kind"
         )
         explanations = self._by_key("explanations", keys, component="component", value="value")
-        described = ["history", "notes", *["changes"] * has_reasons(self.record)]
+        described = ["history", "notes", *["changes"] * self.record.has_reasons]
         series = fetch(
             latest(self.store, self.record, "series", **{name: name for name in described}), keys
         )
         rows = {row["key"]: row for row in series.to_pylist()}
         errors = {row["key"]: row["error"] for row in fetch(self._errors, keys).to_pylist()}
-        near, views = month_ahead(calendar, settings["horizon"]), []
+        near, views = month_ahead(calendar, settings.horizon), []
         for key in keys:
             if key not in paths:
                 raise InputError(
-                    f"Run {self.record['run_id']!r} has no forecast of {show_key(key)}. "
-                    f"Give each series as its {', '.join(settings['id_col'])}."
+                    f"Run {self.record.run_id!r} has no forecast of {show_key(key)}. "
+                    f"Give each series as its {', '.join(settings.id_col)}."
                 )
             row, own, measure = (
                 rows[key],
@@ -149,7 +149,7 @@ class SeriesViews:
 
     @property
     def _is_backtest(self) -> bool:
-        return self.record["command"] == "backtest"
+        return self.record.is_backtest
 
     @cached_property
     def _errors(self) -> Frame:
@@ -160,34 +160,34 @@ class SeriesViews:
         return rows.map(lambda piece: piece.filter(pc.field("member") == "ensemble"), rows.schema)
 
     def _by_key(self, table: str, keys: list[str], **columns: str) -> dict[str, pd.DataFrame]:
-        if table not in self.record["details"]["tables"]:
+        if table not in self.record.tables:
             return {}
         rows = fetch(
             latest(
                 self.store,
                 self.record,
                 table,
-                time=self.record["configuration"]["time_col"],
+                time=self.record.settings.time_col,
                 **columns,
             ),
             keys,
         ).to_pandas()
-        rows["time"] = calendar_of(self.record).periods(rows["time"].to_numpy()) if len(rows) else 0
+        rows["time"] = self.record.calendar.periods(rows["time"].to_numpy()) if len(rows) else 0
         return dict(list(rows.sort_values("time").groupby("key")))
 
     def label(self, component: str) -> str:
         """Name a season by its length in time."""
-        for season in self.record["details"]["seasons"]:
+        for season in self.record.seasons:
             if component == season_name(season):
-                days = season * period_length(calendar_of(self.record))
+                days = season * period_length(self.record.calendar)
                 words = [word for word, size in _CYCLES.items() if abs(days / size - 1) < 0.02]
                 return f"{words[0]} season" if words else f"season of {season:g}"
         return "stock-outs" if component == STOCK_OUTS else component
 
 
 def level_views(record: Record) -> list[SeriesView]:
-    calendar, views = calendar_of(record), []
-    for level in record["details"].get("levels", []):
+    calendar, views = record.calendar, []
+    for level in record.levels:
         node = level["largest"]
         first = int(calendar.periods(np.array([node["time"]]))[0]) - len(node["history"])
         bounds = np.array(node["bounds"], float)

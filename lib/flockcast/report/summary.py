@@ -18,8 +18,10 @@ from flockcast.report.leaderboard import (
     stock_lines,
 )
 from flockcast.report.markup import amount, relative, shortened
-from flockcast.runs.record import Record, calendar_of, scenario_of, small_table
+from flockcast.runs.record import Record
+from flockcast.runs.stored import small_table
 from flockcast.storage.store import Store
+from flockcast.tables.definitions import TABLES
 
 _ENGINES = {"spark": "; ran on Spark", "local": "; ran in this process, without Spark"}
 
@@ -34,8 +36,8 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 
 def summarise(store: Store, record: Record) -> str:
-    details, settings = record["details"], record["configuration"]
-    if record["command"] == "score":
+    settings = record.settings
+    if record.command == "score":
         return "\n".join(
             [
                 *_leaderboard(record),
@@ -44,36 +46,36 @@ def summarise(store: Store, record: Record) -> str:
                 f"Errors per series are in {store.place('metrics')}",
             ]
         )
-    if record["command"] == "override":
-        title = f"Run {record['run_id']}: run {details['from_run']} with these changes"
+    if record.command == "override":
+        title = f"Run {record.run_id}: run {record.from_run} with these changes"
         tables = [
             f"Forecasts are in {store.place('forecasts')}",
             f"The changes are in {store.place('overrides')}",
         ]
         return "\n".join([title, "", *aligned(override_rows(store, record)), "", *tables])
-    clock = calendar_of(record).clock
+    clock = record.calendar.clock
     seasons = season_lengths(record)
     lines = [
-        f"Run {record['run_id']}: {record['series']:,} series, {record['frequency']}"
+        f"Run {record.run_id}: {record.series:,} series, {record.frequency}"
         + (f" in {clock.zone}" if clock.kind == "zoned" else "")
-        + f", {f'season {seasons}' if seasons else 'no season'}, horizon {settings['horizon']}",
+        + f", {f'season {seasons}' if seasons else 'no season'}, horizon {settings.horizon}",
         *(f"  Read: {remark}" for remark in read_lines(record)),
-        f"  {status_counts(record)}{_ENGINES.get(details.get('engine'), '')}",
-        *(f"  {count:,} series noted: {kind}" for kind, count in record["note_counts"].items()),
-        f"  The forecast aims at the {settings['aim']}.",
+        f"  {status_counts(record)}{_ENGINES.get(record.engine, '')}",
+        *(f"  {count:,} series noted: {kind}" for kind, count in record.note_counts.items()),
+        f"  The forecast aims at the {settings.aim}.",
     ]
-    if details["intermittent"] and settings["aim"] == "median":
+    if record.intermittent and settings.aim == "median":
         lines[-1] += (
-            f" {details['intermittent']:,} series are intermittent, and their median is often 0: "
+            f" {record.intermittent:,} series are intermittent, and their median is often 0: "
             "for stock or totals, pass --aim mean."
         )
     lines += [f"  {text}" for text in (*stock_lines(record), *level_lines(record))]
-    if scenario := scenario_of(record):
+    if scenario := record.settings.scenario:
         lines.append(
             f"  This is the what-if {scenario!r}: it is not the current run, and is not scored."
         )
     lines += [f"  Tuned: {text}" for text in _tuned(record)]
-    if record["command"] == "backtest":
+    if record.is_backtest:
         lines += [
             "",
             *_leaderboard(record),
@@ -84,15 +86,12 @@ def summarise(store: Store, record: Record) -> str:
         ]
     else:
         lines += ["", *aligned(member_rows(store, record)), ""]
-        lines += [f"Forecasts are in {store.place('forecasts')}"] * (record["status"] == "finished")
-    for table, what in (
-        ("aggregate_forecasts", "Totals"),
-        ("lead_time_forecasts", "Sums over the lead time"),
-        ("summed_forecasts", "Sums over calendar periods"),
-        ("explanations", "The forecasts' components"),
-        ("anomalies", "Unusual past values"),
-    ):
-        lines += [f"{what} are in {store.place(table)}"] * (table in details["tables"])
+        lines += [f"Forecasts are in {store.place('forecasts')}"] * (record.status == "finished")
+    lines += [
+        f"{table.title} are in {store.place(name)}"
+        for name, table in TABLES.items()
+        if table.title and name in record.tables
+    ]
     return "\n".join([*lines, f"Each series' status and notes are in {store.place('series')}"])
 
 
@@ -111,7 +110,7 @@ def _tuned(record: Record) -> list[str]:
             f"{key}={value if isinstance(value, str) else format(value, 'g')}"
             for key, value in options.items()
         )
-        for name, options in record["details"].get("tuned", {}).items()
+        for name, options in record.tuned.items()
     ]
 
 
@@ -120,7 +119,7 @@ def _leaderboard(record: Record) -> list[str]:
 
 
 def _comparison(record: Record) -> list[str]:
-    found = record["details"]["comparison"]
+    found = record.comparison
     return [friedman_verdict(found), *aligned(comparison_rows(found)), ""] if found else []
 
 
@@ -148,7 +147,7 @@ def _limited(rows: Rows) -> Rows:
 
 def override_rows(store: Store, record: Record) -> Rows:
     table = small_table(store, record, "overrides").sort_by("line")
-    names = ["line", "reason", *record["details"]["columns"]["overrides"][-2:]]
+    names = ["line", "reason", *record.columns["overrides"][-2:]]
     rows = [
         [
             f"line {line}: {_one_line(reason)}",
@@ -166,10 +165,10 @@ def override_rows(store: Store, record: Record) -> Rows:
 def value_added_tables(record: Record) -> list[tuple[str, Rows]]:
     """Return titles and tables: each run as a whole, and then the overrides by reason and by line."""
     found, movement = (
-        record["details"].get("value_added", []),
-        record["details"].get("movement", {}),
+        record.value_added,
+        record.movement,
     )
-    unit = "value" if record["configuration"].get("value_col") else "units"
+    unit = "value" if record.settings.value_col else "units"
     runs = [
         [
             row["run"],

@@ -12,7 +12,6 @@ from uuid import uuid4
 import pyarrow as pa
 
 from flockcast.config.settings import Settings
-from flockcast.core.metrics import POINT_METRICS
 from flockcast.ensemble.warm_up import start_compiling
 from flockcast.errors import InputError, first_line, missing_package
 from flockcast.input.key_columns import KeyColumns, describe_columns
@@ -22,23 +21,9 @@ from flockcast.runs.record import read_records
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.location import Location
 from flockcast.storage.sources import DeltaFolder, ParquetFiles, Source, TextFiles
-from flockcast.storage.store import TABLES, Store
+from flockcast.storage.store import CURRENT, Store
 from flockcast.storage.workspace import short_hash
-
-_FORECAST_COLUMNS = (
-    r"run_id|step|forecast|(lo|hi|q)_[\d_]+|status|notes|length|intermittent|features|clusters|member"
-    r"|naive_error|mean_size|validation_error|history|last_year|changes|(cluster|global)_model_error"
-)
-_ERROR_COLUMNS = r"window|cutoff|actual|steps|scored_run|(coverage|interval_score)_[\d_]+"
-# In each of these tables, the columns that name a row's series, and its time if any, end before this one.
-_COLUMN_AFTER_KEYS = {
-    "forecasts": "step",
-    "backtest_forecasts": "step",
-    "series": "status",
-    "metrics": "member",
-    "lead_time_forecasts": "lead_time",
-    "summed_forecasts": "sum_by",
-}
+from flockcast.tables.definitions import TABLES, tables_of
 
 
 def check_options(command: str, settings: Settings, has_future: bool) -> None:
@@ -48,7 +33,8 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         raise InputError(
             f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."
         )
-    reserved = _reserved_columns(command, settings)
+    patterns = [table.columns for table in tables_of(command, settings)]
+    reserved = "|".join(filter(None, [*patterns, settings.value_col and "unit_value"]))
     for name in (*settings.id_col, settings.time_col, *settings.level_columns):
         if re.fullmatch(reserved, name.lower()):
             raise InputError(
@@ -61,32 +47,14 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         )
 
 
-def _reserved_columns(command: str, settings: Settings) -> str:
-    """Return a regular expression for the columns that this run's tables add to the user's."""
-    names = [_FORECAST_COLUMNS]
-    if command in ("backtest", "score"):
-        names += [_ERROR_COLUMNS, *POINT_METRICS]
-    if settings.aggregate:
-        names += ["aggregate", "aggregate_values"]
-    if settings.lead_time:
-        names += ["lead_time"]
-    if settings.sum_by:
-        names += ["sum_by", "to_date", "complete"]
-    if settings.value_col:
-        names += ["unit_value"]
-    if settings.explain:
-        names += ["component", "value"]
-    return "|".join(names)
-
-
 def check_tables(store: Store, key_columns: KeyColumns, nodes: KeyColumns | None) -> None:
     """Runs accumulate in the same tables, so their id and time columns have to agree."""
-    schemas = {table: store.schema(table) for table in TABLES}
-    if nodes and (schema := schemas["aggregate_forecasts"]):
+    if nodes and (schema := store.schema("aggregate_forecasts")):
         _check_node_columns(store, schema, nodes)
-    for table in _COLUMN_AFTER_KEYS:
-        if schema := schemas[table]:
-            _check_key_columns(store, table, schema, key_columns)
+    for name, table in TABLES.items():
+        is_checked = (table.spans and not table.of_nodes) or name in ("series", "metrics")
+        if is_checked and (schema := store.schema(name)):
+            _check_key_columns(store, name, schema, key_columns)
 
 
 def _check_node_columns(store: Store, schema: pa.Schema, nodes: KeyColumns) -> None:
@@ -105,7 +73,7 @@ def _check_node_columns(store: Store, schema: pa.Schema, nodes: KeyColumns) -> N
 def _check_key_columns(
     store: Store, table: str, schema: pa.Schema, key_columns: KeyColumns
 ) -> None:
-    after_keys = _COLUMN_AFTER_KEYS[table]
+    after_keys = TABLES[table].columns.partition("|")[0]
     time = [key_columns.time] if after_keys == "step" else []
     given = describe_columns([*key_columns.ids, *time])
     leading = list(schema)[: schema.names.index(after_keys)]
@@ -134,13 +102,7 @@ def check_destination(store: Store, to: str | PathLike[str]) -> Location:
 
 def _inputs_beside(store: Store, place: Location) -> dict[str, Location]:
     """Return by name the stored runs' inputs that are in the same bucket as `place`, or local like it."""
-    names = sorted(
-        {
-            name
-            for record in read_records(store)
-            for name in record["details"].get("sources", [record["input"]])
-        }
-    )
+    names = sorted({name for record in read_records(store) for name in record.sources})
     if not place.prefix:
         return {name: Location.of(name) for name in names if "://" not in name}
     return {
@@ -150,20 +112,10 @@ def _inputs_beside(store: Store, place: Location) -> dict[str, Location]:
     }
 
 
-_FORECAST_TABLES = ("forecasts", "series", "member_forecasts", "anomalies", "weights", "current")
-
-_WRITTEN = {
-    "forecast": (*_FORECAST_TABLES, "models", "artifacts"),
-    "predict": _FORECAST_TABLES,
-    "backtest": ("metrics", "backtest_forecasts", "series", "anomalies", "weights"),
-    "score": ("metrics",),
-}
-
-
 def check_ready(command: str, settings: Settings, output: Output, sources: list[Source]) -> None:
     engine, packages = output.store.engine, _packages(command, settings)
     with output.opening():
-        for table in (*_WRITTEN[command], *_optional_tables(settings), "runs"):
+        for table in (*(table.name for table in tables_of(command, settings)), CURRENT):
             output.store.check_free(table)
         probe = output.workspace(short_hash(uuid4().hex))
         probe.claim()
@@ -179,17 +131,6 @@ def check_ready(command: str, settings: Settings, output: Output, sources: list[
         probe.clear()
     if settings.mlflow:
         experiment_id(settings.mlflow)
-
-
-def _optional_tables(settings: Settings) -> list[str]:
-    asked = {
-        "aggregate_forecasts": settings.aggregate,
-        "lead_time_forecasts": settings.lead_time,
-        "explanations": settings.explain,
-        "summed_forecasts": settings.sum_by,
-        "aggregate_summed_forecasts": settings.sum_by and settings.aggregate,
-    }
-    return [table for table, is_asked in asked.items() if is_asked]
 
 
 def _check_installed(packages: dict[str, str]) -> None:

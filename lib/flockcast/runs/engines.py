@@ -37,8 +37,9 @@ from flockcast.storage.sources import (
     input_files,
     plain_delta,
 )
-from flockcast.storage.store import TABLES, Store
+from flockcast.storage.store import Store
 from flockcast.storage.workspace import FolderWorkspace, Workspace
+from flockcast.tables.definitions import TABLES
 
 
 def spark_is_at_hand() -> bool:
@@ -223,7 +224,7 @@ def _from_arrow(table: pa.Table) -> SmallTable:
     return SmallTable.of_frame(table.to_pandas(integer_object_nulls=True))
 
 
-def links_of(data: Data | None, settings: Settings, engine: Engine, stored: list[Any]) -> Links:
+def links_of(data: Data | None, settings: Settings, engine: Engine, stored: Sequence[Any]) -> Links:
     """Read the links from `data`, a DataFrame passed in Python, or else from the settings' table.
 
     Without either, the run inherits the links that were `stored` with its models.

@@ -1,6 +1,7 @@
 """Read and profile the input: everything that is known before the long work starts."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ import pyarrow as pa
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock, clock_kind
 from flockcast.calendars.inference import infer_calendar
-from flockcast.calendars.sums import CalendarSums
 from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
 from flockcast.core.panel import MemoryPanel
 from flockcast.engines.local.engine import Workers
 from flockcast.engines.local.rows import LocalRows
+from flockcast.ensemble.forecast import Outputs
 from flockcast.errors import InputError
 from flockcast.input.covariates import Covariate, Covariates
 from flockcast.input.formats.evidence import quoted
@@ -43,7 +44,7 @@ class Input:
     """Changes whenever the data does."""
     remarks: list[str]
     profile: InputProfile
-    calendar_sums: CalendarSums | None
+    outputs: Outputs
 
     @property
     def spacing(self) -> str | None:
@@ -56,6 +57,11 @@ class Input:
     @property
     def first_period(self) -> int:
         return int(self.packer.calendar.periods(self.profile.stamps[:1])[0])
+
+    @property
+    def end(self) -> int:
+        """The period after the last."""
+        return self.packer.last_period + 1
 
     @property
     def complete_periods(self) -> range:
@@ -87,6 +93,11 @@ class Input:
         ids = pa.schema([("aggregate", pa.string()), *named])
         return KeyColumns(ids, self.key_columns.time) if options.aggregate else None
 
+    def restore(self, rows: Frame | pa.Table, of_nodes: bool = False) -> Frame | pa.Table:
+        """Give a table by key the user's id and time columns."""
+        columns = self.node_columns if of_nodes else self.key_columns
+        return columns.restore(rows) if columns and isinstance(rows, Frame) else rows
+
     def by_series(self) -> Frame:
         return self.rows.by_series(self.key_columns, self.future, self.profile.rows)
 
@@ -104,7 +115,7 @@ class FromStoredRun:
     seasons: tuple[float, ...] = ()
     stored_rows: int = 0
     """How many stored forecasts the job will read. They count towards the choice of the engine."""
-    links: list[Any] = field(default_factory=list)
+    links: Sequence[Any] = ()
 
 
 def read_input(
@@ -133,7 +144,7 @@ def read_input(
         version=_version(rows, profile, future_checksum),
         remarks=remarks,
         profile=profile,
-        calendar_sums=settings.calendar_sums(calendar),
+        outputs=settings.outputs_on(calendar),
     )
 
 

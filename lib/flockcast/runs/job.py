@@ -1,13 +1,12 @@
 """What every job does before and after its own stages."""
 
 import json
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from os import PathLike
-from typing import cast
+from typing import Any, cast
 from uuid import uuid4
 
 import pyarrow as pa
@@ -15,7 +14,6 @@ import pyarrow as pa
 from flockcast import __version__
 from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
-from flockcast.core.parameters import FORMAT_VERSION
 from flockcast.engines.interface import Engine
 from flockcast.engines.local.engine import LocalEngine
 from flockcast.errors import InputError, RunError
@@ -74,66 +72,47 @@ class Job:
     sources: list[str]
     """The full paths, or the table names, of the inputs that have one."""
     links: Links
-    facts: dict[str, object] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
     """What the stages found, for the details of the run's record."""
 
     def publish(
-        self, tables: dict[str, Frame | pa.Table], counts: SeriesCounts, **fields: object
+        self, tables: dict[str, Frame | pa.Table], counts: SeriesCounts, **fields: Any
     ) -> str:
-        """Commit the tables, and return the id that they are under.
-
-        `fields` go into the details of the run's record, except `status` and `model_run`, which are columns.
-        """
-        record = self._record(counts, fields | {"tables": [*tables, "runs"]})
-        run_id = self._failed_run_id() if record["status"] == "failed" else self.run_id
-        started = time.monotonic()
-
-        def timing() -> Record:
-            seconds = self.progress.seconds | {"write": round(time.monotonic() - started, 2)}
-            return {"finished_at": datetime.now(UTC), "stage_seconds": seconds}
-
-        with self.progress.stage("write"):
-            publish(self.store, run_id, record, tables, self.workspace.check_owner, timing)
-        return run_id
+        """Commit the tables, and return the id that they are under. `fields` are those of the `Record`."""
+        packer, is_failed = self.input.packer, fields.get("status") == "failed"
+        record = Record(
+            run_id=self._failed_run_id() if is_failed else self.run_id,
+            command=self.command,
+            started_at=self.progress.started,
+            configuration=self.settings.stored(),
+            input=name_of(self.request.data),
+            input_version=self.input.version,
+            frequency=packer.calendar.frequency,
+            statuses={name: counts.statuses[name] for name in STATUSES},
+            note_counts=dict(counts.notes.most_common()),
+            calendar=packer.calendar,
+            covariates=packer.covariates.model_dump(mode="json"),
+            seasons=self.input.task.seasons,
+            spacing=self.input.spacing,
+            remarks=self.input.remarks,
+            read=self.input.totals,
+            sources=self.sources,
+            engine=self.store.engine.name,
+            resumed=list(dict.fromkeys(self.workspace.reused)),
+            intermittent=counts.intermittent,
+            **self.facts,
+            **fields,
+        )
+        publish(self.store, record, tables, self.workspace, self.progress)
+        return record.run_id
 
     def _failed_run_id(self) -> str:
         """Return an id under which a failed run replaces no finished one."""
         records, run_id = visible_records(self.store), self.run_id
-        finished = {record["run_id"] for record in records if record["status"] == "finished"}
+        finished = {record.run_id for record in records if record.status == "finished"}
         while run_id in finished:
             run_id += ".failed"
         return run_id
-
-    def _record(self, counts: SeriesCounts, fields: dict[str, object]) -> Record:
-        packer = self.input.packer
-        details = {
-            "calendar": packer.calendar.model_dump(mode="json"),
-            "covariates": packer.covariates.model_dump(mode="json"),
-            "seasons": self.input.task.seasons,
-            "remarks": self.input.remarks,
-            "read": self.input.totals,
-            "sources": self.sources,
-            "engine": self.store.engine.name,
-            "spacing": self.input.spacing,
-            "intermittent": counts.intermittent,
-            "resumed": list(dict.fromkeys(self.workspace.reused)),
-        }
-        record = {
-            "command": self.command,
-            "status": "finished",
-            "started_at": self.progress.started,
-            "format_version": FORMAT_VERSION,
-            "flockcast_version": __version__,
-            "configuration": self.settings.stored(),
-            "input": name_of(self.request.data),
-            "input_version": self.input.version,
-            "frequency": packer.calendar.frequency,
-            "series": counts.statuses.total(),
-            **{f"series_{name}": counts.statuses[name] for name in STATUSES},
-            "note_counts": dict(counts.notes.most_common()),
-        }
-        columns = {name: fields.pop(name) for name in ("status", "model_run") if name in fields}
-        return record | columns | {"details": details | self.facts | fields}
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """Commit a run's tables, and name the current run. A run replaces its predecessor only once it has succeeded."""
 
-from collections.abc import Callable
+import time
 from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 
 import pyarrow as pa
@@ -9,70 +11,63 @@ import pyarrow.compute as pc
 
 from flockcast.core.frame import Frame
 from flockcast.errors import InputError
-from flockcast.runs.record import (
-    NO_SCORES,
-    Record,
-    has_forecasts,
-    input_end,
-    predecessor,
-    read_records,
-    run_table,
-    visible_records,
-    write_record,
-)
-from flockcast.storage.store import CURRENT, TABLES, Commit, Store, retry_conflicts
+from flockcast.runs.progress import Progress
+from flockcast.runs.record import NO_SCORES, Record, read_records, visible_records, write_record
+from flockcast.runs.stored import run_table
+from flockcast.storage.store import CURRENT, Commit, Store, retry_conflicts
+from flockcast.storage.workspace import Workspace
+from flockcast.tables.definitions import TABLES
 
 _RESULT_TABLES = tuple(name for name in TABLES if name != "runs")
 
 
 def publish(
     store: Store,
-    run_id: str,
     record: Record,
     tables: dict[str, Frame | pa.Table],
-    check_owner: Callable[[], None],
-    timing: Callable[[], Record],
+    workspace: Workspace,
+    progress: Progress,
 ) -> None:
-    """Commit the tables and the record. The run's status is `writing` until its last table is there.
-
-    `check_owner` raises if another attempt has taken the run over. `timing` gives the record's last fields.
-    """
-    commits = {name: store.stage(name, run_id, rows) for name, rows in tables.items()}
+    """Commit the tables and the record. The run's status is `writing` until its last table is there."""
+    run_id, started = record.run_id, time.monotonic()
 
     def as_owner(commit: Commit) -> None:
         def attempt() -> None:
-            check_owner()
+            workspace.check_owner()
             commit()
 
         retry_conflicts(attempt)
 
-    earlier = next(iter(read_records(store, pc.field("run_id") == run_id)), None)
-    kept = _last_finished(store, earlier) if earlier else None
-    columns = {name: rows.schema.names for name, rows in tables.items()}
-    record = record | {"details": record["details"] | {"columns": columns}}
-    details = record["details"] | ({"replaces": kept} if kept else {})
-    writing = record | {"status": "writing", "details": details}
-    as_owner(partial(write_record, store, run_id, writing))
-    try:
-        for name in _RESULT_TABLES:
-            if name in commits:
-                as_owner(commits[name])
-            elif earlier and store.schema(name):
-                as_owner(partial(store.delete, name, run_id))
-        as_owner(partial(write_record, store, run_id, record | timing()))
-    except BaseException:
-        if kept:
-            with suppress(Exception):  # If this fails too, readers still follow `versions`.
-                check_owner()
-                roll_back(store, kept)
-        raise
-    if earlier or has_forecasts(record):
-        name_current(store)
+    with progress.stage("write"):
+        commits = {name: store.stage(name, run_id, rows) for name, rows in tables.items()}
+        earlier = next(iter(read_records(store, pc.field("run_id") == run_id)), None)
+        kept = _last_finished(store, earlier) if earlier else None
+        columns = {name: rows.schema.names for name, rows in tables.items()}
+        record = replace(record, tables=[*tables, "runs"], columns=columns)
+        writing = replace(record, status="writing", replaces=kept.row() if kept else None)
+        as_owner(partial(write_record, store, writing))
+        try:
+            for name in _RESULT_TABLES:
+                if name in commits:
+                    as_owner(commits[name])
+                elif earlier and store.schema(name):
+                    as_owner(partial(store.delete, name, run_id))
+            seconds = progress.seconds | {"write": round(time.monotonic() - started, 2)}
+            record = replace(record, finished_at=datetime.now(UTC), stage_seconds=seconds)
+            as_owner(partial(write_record, store, record))
+        except BaseException:
+            if kept:
+                with suppress(Exception):  # If this fails too, readers still follow `versions`.
+                    workspace.check_owner()
+                    roll_back(store, kept)
+            raise
+        if earlier or record.is_plan:
+            name_current(store)
 
 
 def roll_back(store: Store, kept: Record) -> None:
     """Restore the rows and the record of the run `kept`, whose replacement stopped halfway."""
-    run_id, versions = kept["run_id"], kept["versions"]
+    run_id, versions = kept.run_id, kept.versions
     for name in filter(store.schema, _RESULT_TABLES):
         if name not in versions:
             store.delete(name, run_id)
@@ -80,15 +75,15 @@ def roll_back(store: Store, kept: Record) -> None:
             rows = run_table(store, kept, name)
             columns = [column for column in rows.schema.names if column != "run_id"]
             store.replace(name, run_id, rows.select(*columns))
-    write_record(store, run_id, kept)
+    write_record(store, replace(kept, versions={}))
 
 
 def _last_finished(store: Store, record: Record) -> Record | None:
     """Return the last finished run of this id, if any, with the table `versions` that hold its rows."""
-    if record["status"] != "finished":
-        return predecessor(record)
-    written = set(record["details"]["tables"]) - {"runs"}
-    return record | {"versions": {name: store.version(name) for name in written}}
+    if record.status != "finished":
+        return record.predecessor
+    written = set(record.tables) - {"runs"}
+    return replace(record, versions={name: store.version(name) for name in written})
 
 
 _SCHEMA = pa.schema({"command": pa.string(), "finished_at": pa.timestamp("us", "UTC")})
@@ -97,8 +92,8 @@ _TABLES_WITHOUT_VIEW = ("runs", "models", "artifacts")
 
 def current_of(records: list[Record]) -> Record | None:
     return max(
-        filter(has_forecasts, records),
-        key=lambda record: (input_end(record), record["finished_at"]),
+        (record for record in records if record.is_plan),
+        key=lambda record: (record.input_end, record.time),
         default=None,
     )
 
@@ -118,13 +113,15 @@ def name_current(store: Store) -> None:
         if (version := store.version("runs")) != seen:
             seen, record = version, current_of(visible_records(store, NO_SCORES))
         named = store.read_small(CURRENT).to_pylist() if store.schema(CURRENT) else []
-        wanted = [{name: record[name] for name in ("run_id", *_SCHEMA.names)}] if record else []
+        wanted = (
+            [{name: getattr(record, name) for name in ("run_id", *_SCHEMA.names)}] if record else []
+        )
         if named == wanted:
             return
         if not record:
-            store.delete(CURRENT, named[0]["run_id"])
+            store.delete(CURRENT, named[0].run_id)
             continue
         row = pa.Table.from_pylist(wanted, _SCHEMA)
-        retry_conflicts(store.stage(CURRENT, record["run_id"], row, alone=True))
-        tables = record["details"]["tables"]
+        retry_conflicts(store.stage(CURRENT, record.run_id, row, alone=True))
+        tables = record.tables
         store.show_current([table for table in tables if table not in _TABLES_WITHOUT_VIEW])

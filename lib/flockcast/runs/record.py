@@ -1,21 +1,24 @@
 """A run's row in the `runs` table."""
 
 import json
-import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.calendar import Calendar, periods_between
-from flockcast.core.frame import Frame
-from flockcast.core.parameters import check_format
+from flockcast import __version__
+from flockcast.calendars.calendar import Calendar, month_ahead, periods_between
+from flockcast.config.settings import Settings
+from flockcast.core.parameters import FORMAT_VERSION, check_format
 from flockcast.ensemble.forecast import Outputs
 from flockcast.errors import InputError, suggestion
 from flockcast.input.columns import plain_header
-from flockcast.storage.store import TABLES, Store
+from flockcast.storage.store import Store
 
 _MOMENT = pa.timestamp("us", "UTC")
 _SCHEMA = pa.schema(
@@ -41,18 +44,174 @@ _SCHEMA = pa.schema(
         "details": pa.string(),
     }
 )
-_JSON_COLUMNS = ("configuration", "details")
-Record = dict[str, Any]
 STATUSES = ("ok", "fallback", "skipped", "new")
 # The records of `score` are the longest to parse. An unfinished one may stand for the run that it replaces.
 NO_SCORES = (pc.field("command") != "score") | (pc.field("status") != "finished")
 
 
-def write_record(store: Store, run_id: str, record: Record) -> None:
-    row = record | {
-        name: json.dumps(record[name], ensure_ascii=False, default=str) for name in _JSON_COLUMNS
-    }
-    store.replace("runs", run_id, pa.Table.from_pylist([row], _SCHEMA))
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """A field that is no column of the table is stored in its column `details`, as JSON.
+
+    The defaults are what a record of an older format, or of another command, stands for.
+    """
+
+    run_id: str
+    command: str
+    status: str = "finished"
+    started_at: datetime
+    finished_at: datetime | None = None
+    format_version: int = FORMAT_VERSION
+    flockcast_version: str = __version__
+    configuration: dict[str, Any]
+    input: str
+    input_version: str
+    model_run: str | None = None
+    frequency: str
+    statuses: dict[str, int]
+    note_counts: dict[str, int]
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+
+    # What was read and written.
+    calendar: Calendar
+    covariates: dict[str, Any]
+    seasons: Sequence[float]
+    spacing: str | None = None
+    remarks: Sequence[str] = ()
+    read: dict[str, Any] = field(default_factory=dict)
+    sources: Sequence[str] = ()
+    engine: str = ""
+    resumed: Sequence[str] = ()
+    tables: Sequence[str] = ()
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    replaces: dict[str, Any] | None = None
+    """While a run is written: the row of the finished run that has its id."""
+    versions: dict[str, int] = field(default_factory=dict)
+    """Of a run that is being replaced: the version of each table that holds its rows."""
+
+    # Of a forecast.
+    intermittent: int = 0
+    validation: dict[str, Any] | None = None
+    partition: Sequence[str] | None = None
+    tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    links: Sequence[Any] = ()
+    succeeded: int = 0
+    stock: dict[str, int] | None = None
+    reconciled: str = ""
+    levels: Sequence[dict[str, Any]] = ()
+    launched_share: float = 0.0
+
+    # Of an override.
+    from_run: str | None = None
+    changes: Sequence[dict[str, Any]] = ()
+
+    # Of a backtest, or of scores.
+    leaderboard: Sequence[dict[str, Any]] = ()
+    windows: Sequence[dict[str, Any]] = ()
+    comparison: dict[str, Any] | None = None
+    by_step: Sequence[Sequence[float | None]] = ()
+    pooled: Sequence[dict[str, Any]] = ()
+    unscored_totals: int = 0
+    unstocked: int = 0
+    odd_runs: Sequence[str] = ()
+    open_runs: Sequence[str] | None = None
+    value_added: Sequence[dict[str, Any]] = ()
+    movement: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, row: dict[str, Any]) -> "Record":
+        """Read a row of any format. `configuration` and `details` are parsed already."""
+        given = {"sources": [row["input"]]} | row["details"] | row
+        given["calendar"] = Calendar.model_validate(given["calendar"])
+        given["statuses"] = {name: row.get(f"series_{name}") or 0 for name in STATUSES}
+        given |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
+        for name in ("started_at", "finished_at"):
+            if isinstance(given[name], str):
+                given[name] = datetime.fromisoformat(given[name])
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__ if name in given})
+
+    def row(self) -> dict[str, Any]:
+        """Undo `of`."""
+        details = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        details["calendar"] = self.calendar.model_dump(mode="json")
+        row = {f"series_{name}": count for name, count in details.pop("statuses").items()}
+        row |= {name: details.pop(name) for name in ("run_id", *_SCHEMA.names) if name in details}
+        return row | {"series": self.series, "details": details}
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The options, with defaults for those added since. Members are left as plain data."""
+        return Settings.model_construct(**self.configuration)
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.settings.outputs_on(self.calendar)
+
+    @property
+    def series(self) -> int:
+        return sum(self.statuses.values())
+
+    @property
+    def target(self) -> str:
+        return plain_header(self.settings.target_col)
+
+    @property
+    def season_length(self) -> int:
+        return round(self.seasons[0]) if self.seasons else 1
+
+    @property
+    def month_ahead(self) -> int:
+        return month_ahead(self.calendar, self.settings.horizon)
+
+    @property
+    def time(self) -> datetime:
+        return self.finished_at or self.started_at
+
+    @property
+    def is_backtest(self) -> bool:
+        return self.command == "backtest"
+
+    @property
+    def has_forecasts(self) -> bool:
+        """Whether the run has finished forecasts of the future."""
+        return self.status == "finished" and "forecasts" in self.tables
+
+    @property
+    def is_plan(self) -> bool:
+        """Whether it has such forecasts, and they are no what-if."""
+        return self.has_forecasts and not self.settings.scenario
+
+    @property
+    def has_reasons(self) -> bool:
+        """Runs of format 1 have no anomalies, and their series have no `changes` or `last_year`."""
+        return "anomalies" in self.tables
+
+    @property
+    def forecast_table(self) -> str:
+        return "backtest_forecasts" if self.is_backtest else "forecasts"
+
+    @property
+    def predecessor(self) -> "Record | None":
+        """The finished run that this one is replacing."""
+        return Record.of(self.replaces) if self.replaces else None
+
+    @property
+    def input_end(self) -> int:
+        """The wall time of the input's last value. A run that recorded none ends before any other."""
+        if "end" in self.read:
+            return int(self.calendar.clock.wall(np.array([self.read["end"]]))[0])
+        if not self.read:
+            return -(2**62)
+        last = self.read["last"].removesuffix(f" {self.calendar.clock.zone}")
+        period = periods_between(f"{last}..{last}", self.calendar)[0]
+        return int(self.calendar.wall(np.array([period]))[0])
+
+
+def write_record(store: Store, record: Record) -> None:
+    row = record.row()
+    for name in ("configuration", "details"):
+        row[name] = json.dumps(row[name], ensure_ascii=False, default=str)
+    store.replace("runs", record.run_id, pa.Table.from_pylist([row], _SCHEMA))
 
 
 def read_records(store: Store, where: pc.Expression | None = None) -> list[Record]:
@@ -66,138 +225,33 @@ def read_records(store: Store, where: pc.Expression | None = None) -> list[Recor
             str(newest["format_version"]),
             "Upgrade flockcast, or choose another --output.",
         )
-    rows = (runs if where is None else runs.filter(where)).to_pylist()
-    for row in rows:
-        row |= {name: json.loads(row[name]) for name in _JSON_COLUMNS}
-        row["series_new"] = row.get("series_new") or 0
-        row |= {name: dict(row[name] or []) for name in ("note_counts", "stage_seconds")}
-    return sorted(rows, key=_latest_time)
+    records = (
+        Record.of(row | {name: json.loads(row[name]) for name in ("configuration", "details")})
+        for row in (runs if where is None else runs.filter(where)).to_pylist()
+    )
+    return sorted(records, key=lambda record: record.time)
 
 
 def visible_records(store: Store, where: pc.Expression | None = None) -> list[Record]:
     """Return all runs as readers see them: a run that is being replaced has its earlier record."""
-    return sorted(
-        (predecessor(record) or record for record in read_records(store, where)), key=_latest_time
-    )
-
-
-def predecessor(record: Record) -> Record | None:
-    """Return the finished run that `record` is replacing. `versions` says where its rows are."""
-    kept = record["details"].get("replaces")
-    if kept is None:
-        return None
-    return kept | {
-        name: datetime.fromisoformat(kept[name]) for name in ("started_at", "finished_at")
-    }
+    records = (record.predecessor or record for record in read_records(store, where))
+    return sorted(records, key=lambda record: record.time)
 
 
 def find_record(store: Store, run_id: str | None, table: str = "series") -> Record:
-    """Return the named run, or the latest finished one that wrote to `table`."""
+    """Return the named run, or the latest finished one that wrote to `table`. A what-if supplies no models."""
     if run_id is not None and (named := visible_records(store, pc.field("run_id") == run_id)):
-        if named[0]["status"] == "writing":
+        if named[0].status == "writing":
             raise InputError(
                 f"Run {run_id!r} has not finished. Wait, or start it again with that --run-id."
             )
         return named[0]
-    finished = [
-        record
-        for record in visible_records(store, None if run_id or table != "models" else NO_SCORES)
-        if record["status"] == "finished" and (run_id or _is_default_source(record, table))
-    ]
-    if not finished:
-        raise InputError(f"No finished run has written {store.place(table)}. Check --output.")
-    if run_id is not None:
-        names = [record["run_id"] for record in reversed(finished)]
+    records = visible_records(store, None if run_id or table != "models" else NO_SCORES)
+    finished = [record for record in records if record.status == "finished"]
+    if finished and run_id is not None:
+        names = [record.run_id for record in reversed(finished)]
         raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, names)}")
-    return finished[-1]
-
-
-def _is_default_source(record: Record, table: str) -> bool:
-    """Tell whether a run may supply `table` when no run is named. A what-if never supplies models."""
-    return table in record["details"]["tables"] and not (table == "models" and scenario_of(record))
-
-
-def target_of(record: Record) -> str:
-    return plain_header(record["configuration"]["target_col"])
-
-
-def scenario_of(record: Record) -> str | None:
-    return record["configuration"].get("scenario")
-
-
-def has_forecasts(record: Record) -> bool:
-    """Tell whether a run has finished forecasts of the future that are no what-if."""
-    is_finished = record["status"] == "finished" and "forecasts" in record["details"]["tables"]
-    return is_finished and not scenario_of(record)
-
-
-def input_end(record: Record) -> int:
-    """Return the wall time of the input's last value. Older runs recorded only its period, or nothing."""
-    read, calendar = record["details"].get("read"), calendar_of(record)
-    if not read:
-        return -(2**62)
-    if "end" in read:
-        return int(calendar.clock.wall(np.array([read["end"]]))[0])
-    last = read["last"].removesuffix(f" {calendar.clock.zone}")
-    period = periods_between(f"{last}..{last}", calendar)[0]
-    return int(calendar.wall(np.array([period]))[0])
-
-
-def calendar_of(record: Record) -> Calendar:
-    return Calendar.model_validate(record["details"]["calendar"])
-
-
-def _latest_time(record: Record) -> datetime:
-    return record["finished_at"] or record["started_at"]
-
-
-def check_table(name: str) -> None:
-    if name not in TABLES:
-        raise InputError(f"There is no table {name!r}. Choose from {', '.join(sorted(TABLES))}.")
-
-
-def run_table(store: Store, record: Record, name: str) -> Frame:
-    """Return a run's rows of a table, with the columns of all runs."""
-    check_table(name)
-    if name not in (written := record["details"]["tables"]):
-        raise InputError(
-            f"Run {record['run_id']!r} has no table {name!r}. Choose from {', '.join(sorted(written))}."
-        )
-    store.schema(name)  # Refuses a newer format.
-    return store.read(name, [record["run_id"]], record.get("versions", {}).get(name))
-
-
-def own_table(store: Store, record: Record, name: str) -> Frame:
-    """Return `run_table` with only the columns that this run wrote, in its order."""
-    rows = run_table(store, record, name)
-    written = record["details"].get("columns", {}).get(name)
-    if written is None:
-        written = _inferred_columns(record, name, rows.schema.names)
-    return rows.select("run_id", *written)
-
-
-def _inferred_columns(record: Record, table: str, stored: list[str]) -> list[str]:
-    """A run before format 4 did not record its columns, so they are inferred from its settings."""
-    has_actual = record["command"] == "backtest" or table == "anomalies"
-    columns = [column for column in stored if column != "run_id" and _may_have(record, column)]
-    if has_actual or "actual" in record["configuration"]["id_col"]:
-        return columns
-    return [column for column in columns if column != "actual"]
-
-
-def _may_have(record: Record, column: str) -> bool:
-    settings = record["configuration"]
-    if column in (*settings["id_col"], settings["time_col"]):
-        return True
-    if re.fullmatch(r"(lo|hi|q)_[\d_]+", column):
-        return (
-            column in Outputs(tuple(settings["level"]), tuple(settings.get("quantile", ()))).names
-        )
-    if column in ("window", "cutoff", "scored_run"):
-        return bool(record["command"] == ("score" if column == "scored_run" else "backtest"))
-    return column not in ("model_forecast", "aggregate_values", "unit_value")
-
-
-def small_table(store: Store, record: Record, name: str) -> pa.Table:
-    """Bring a run's rows of a small table to the driver."""
-    return store.read_small(name, [record["run_id"]], record.get("versions", {}).get(name))
+    for record in reversed(finished):
+        if table in record.tables and not (table == "models" and record.settings.scenario):
+            return record
+    raise InputError(f"No finished run has written {store.place(table)}. Check --output.")

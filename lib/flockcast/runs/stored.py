@@ -1,5 +1,6 @@
 """What later commands take from stored runs: their rows by series, and their tuned options."""
 
+import re
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.calendar import periods_between
 from flockcast.calendars.clock import stamps_of
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import Array
@@ -15,19 +15,67 @@ from flockcast.core.batch_table import nullable
 from flockcast.core.frame import Frame
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.errors import InputError, first_line
-from flockcast.input.options import InputOptions
 from flockcast.runs.engines import Output, engine_at_hand
-from flockcast.runs.job import Job
-from flockcast.runs.record import Record, find_record, run_table
+from flockcast.runs.record import Record, find_record
 from flockcast.storage.store import Store
-from flockcast.tables.forecasts import anomaly_columns
+from flockcast.tables.definitions import TABLES
+from flockcast.tables.reasons import anomaly_columns
+
+
+def check_table(name: str) -> None:
+    if name not in TABLES:
+        raise InputError(f"There is no table {name!r}. Choose from {', '.join(sorted(TABLES))}.")
+
+
+def run_table(store: Store, record: Record, name: str) -> Frame:
+    """Return a run's rows of a table, with the columns of all runs."""
+    check_table(name)
+    if name not in record.tables:
+        raise InputError(
+            f"Run {record.run_id!r} has no table {name!r}. Choose from {', '.join(sorted(record.tables))}."
+        )
+    store.schema(name)  # Refuses a newer format.
+    return store.read(name, [record.run_id], record.versions.get(name))
+
+
+def small_table(store: Store, record: Record, name: str) -> pa.Table:
+    """Bring a run's rows of a small table to the driver."""
+    return store.read_small(name, [record.run_id], record.versions.get(name))
+
+
+def own_table(store: Store, record: Record, name: str) -> Frame:
+    """Return `run_table` with only the columns that this run wrote, in its order."""
+    rows = run_table(store, record, name)
+    written = record.columns.get(name) or [
+        column for column in rows.schema.names if _may_have(record, name, column)
+    ]
+    return rows.select("run_id", *written)
+
+
+def _may_have(record: Record, table: str, column: str) -> bool:
+    """A run before format 4 did not record its columns, so they are inferred from its settings."""
+    if column in (*record.settings.id_col, record.settings.time_col):
+        return True
+    if re.fullmatch(r"(lo|hi|q)_[\d_]+", column):
+        return column in record.outputs.names
+    if column in ("window", "cutoff", "actual"):
+        return record.is_backtest or (table, column) == ("anomalies", "actual")
+    if column == "scored_run":
+        return record.command == "score"
+    return column not in (
+        "run_id",
+        "model_forecast",
+        "aggregate_values",
+        "unit_value",
+        "zero_steps",
+    )
 
 
 def key_names(record: Record, table: str) -> list[str]:
     """Return the columns that name a series, or in the tables of totals a node."""
-    if table.startswith("aggregate_"):
-        return ["aggregate", *InputOptions.model_construct(**record["configuration"]).level_columns]
-    return list(record["configuration"]["id_col"])
+    if table in TABLES and TABLES[table].of_nodes:
+        return ["aggregate", *record.settings.level_columns]
+    return list(record.settings.id_col)
 
 
 def keyed(store: Store, record: Record, table: str, **columns: str) -> Frame:
@@ -36,9 +84,7 @@ def keyed(store: Store, record: Record, table: str, **columns: str) -> Frame:
     A column that is renamed to `time` is converted to stamps.
     """
     ids = key_names(record, table)
-    stored = (
-        anomaly_columns(ids, record["configuration"]["time_col"]) if table == "anomalies" else {}
-    )
+    stored = anomaly_columns(record.settings) if table == "anomalies" else {}
     rows = run_table(store, record, table).select(
         *ids, *(stored.get(name, column) for name, column in columns.items())
     )
@@ -57,19 +103,10 @@ def keyed(store: Store, record: Record, table: str, **columns: str) -> Frame:
 
 def latest(store: Store, record: Record, table: str, **columns: str) -> Frame:
     """Return `keyed`, but of a backtest's windows only the last."""
-    if record["command"] != "backtest" or table in ("series", "anomalies"):
+    if not record.is_backtest or table in ("series", "anomalies"):
         return keyed(store, record, table, **columns)
     rows = keyed(store, record, table, **columns, window="window")
-    return rows.between("window", record["configuration"]["windows"]).select("key", *columns)
-
-
-def forecast_table(record: Record) -> str:
-    return "backtest_forecasts" if record["command"] == "backtest" else "forecasts"
-
-
-def has_reasons(record: Record) -> bool:
-    """Runs of format 1 have no anomalies, and their series have no `changes` or `last_year`."""
-    return "anomalies" in record["details"]["tables"]
+    return rows.between("window", record.settings.windows).select("key", *columns)
 
 
 def fetch(rows: Frame, keys: list[str]) -> pa.Table:
@@ -132,7 +169,7 @@ def with_stored_tuning(settings: Settings, output: str | PathLike[str]) -> Setti
     if settings.tuned_from is None:
         return settings
     record = find_record(open_store(output, settings), settings.tuned_from)
-    tuned = record["details"].get("tuned", {})
+    tuned = record.tuned
     try:
         members = {
             name: member.with_options(tuned[name])
@@ -146,18 +183,3 @@ def with_stored_tuning(settings: Settings, output: str | PathLike[str]) -> Setti
             f"Run {settings.tuned_from!r} tuned no member like those of this run. Check --tuned-from."
         )
     return settings.model_copy(update={"members": settings.members | members})
-
-
-def refuse_later_tuning(job: Job, first_cutoff: int) -> None:
-    """A backtest must not take options that were chosen on the periods that it scores."""
-    if job.settings.tuned_from is None:
-        return
-    record, calendar = find_record(job.store, job.settings.tuned_from), job.input.packer.calendar
-    last = record["details"].get("read", {}).get("last", "")
-    moment = last.removesuffix(f" {calendar.clock.zone}")
-    if last and periods_between(f"{moment}..{moment}", calendar)[1] > first_cutoff:
-        raise InputError(
-            f"Run {record['run_id']!r} read values up to {last}, so its tuning has seen this backtest's windows, "
-            f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave "
-            "out --tuned-from."
-        )

@@ -14,9 +14,9 @@ import scipy  # It loads `optimize` on first use, which few runs need.
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.batch_table import flat
+from flockcast.core.frame import PICKLES, pickled, unpickled
 from flockcast.core.keys import key_of, show_key
 from flockcast.stages.panel import StoredPanel
-from flockcast.stages.reading import PICKLES, pickled, unpickled
 
 _MOST_IDS = 300  # Totals are among the largest. The others count as one.
 _PERIODS = 200

@@ -6,18 +6,16 @@ Three passes go over the bytes. A survey settles each file's encoding and margin
 every row, and settles the formats. The last pass gives the typed rows.
 """
 
-import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import pyarrow as pa
 
-from flockcast.core.frame import Frame
+from flockcast.core.frame import PICKLES, Frame, pickled, unpickled
 from flockcast.engines.interface import Engine
 from flockcast.errors import InputError
 from flockcast.input.columns import PLACES, Reading
@@ -30,17 +28,7 @@ from flockcast.storage.location import Location
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import naming
 
-PICKLES = pa.schema({"pickle": pa.binary()})
-"""What a task tells the driver."""
 Seen = dict[str, list[Evidence]]
-
-
-def pickled(value: object) -> pa.Table:
-    return pa.table([[pickle.dumps(value)]], schema=PICKLES)
-
-
-def unpickled(frame: Frame) -> list[Any]:
-    return [pickle.loads(one) for one in frame.collect()["pickle"].to_pylist()]
 
 
 def all_seen(parts: Iterable[Seen]) -> Seen:

@@ -16,25 +16,6 @@ from flockcast.errors import InputError
 from flockcast.storage.location import Location
 
 FORMAT_PROPERTY = "flockcast.formatVersion"
-TABLES = (
-    "artifacts",
-    "models",
-    "weights",
-    "metrics",
-    "backtest_forecasts",
-    "member_forecasts",
-    "lead_time_forecasts",
-    "explanations",
-    "anomalies",
-    "aggregate_forecasts",
-    "summed_forecasts",
-    "aggregate_summed_forecasts",
-    "overrides",
-    "series",
-    "forecasts",
-    "runs",
-)
-"""In the order of writing: `forecasts` appears only when all else is there."""
 CURRENT = "current"
 """The table whose one row names the current run."""
 

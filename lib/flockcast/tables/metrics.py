@@ -1,13 +1,13 @@
 """Rows of the `metrics` table, and their averages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from flockcast.core.arrays import Array
-from flockcast.core.batch_table import matrix, nullable
+from flockcast.core.batch_table import nullable
 from flockcast.core.frame import Frame, Measure
 from flockcast.core.metrics import (
     POINT_METRICS,
@@ -17,6 +17,7 @@ from flockcast.core.metrics import (
     ratio,
 )
 from flockcast.ensemble.forecast import level_name
+from flockcast.ensemble.outcome import Outcome
 from flockcast.stages.results import Results
 
 ALPHA = 0.05
@@ -42,17 +43,18 @@ def error_schema(labels: pa.Schema, levels: tuple[float, ...]) -> pa.Schema:
 
 
 def error_columns(
-    rows: pa.Table, forecasts: Array, bounds: Array | None, levels: tuple[float, ...]
+    forecasts: Array,
+    bounds: Array | None,
+    actual: Array,
+    scale: Array,
+    size: Array,
+    levels: tuple[float, ...],
 ) -> list[pa.Array]:
-    """Score `forecasts` against the `actual` of `rows`, on their `naive_error` and `mean_size`."""
-    actual, scale = matrix(rows["actual"]), rows["naive_error"].to_numpy()
-    columns = [*point_errors(forecasts, actual, scale, rows["mean_size"].to_numpy()).values()]
-    shape = (len(rows), len(levels), 2, actual.shape[1])
-    limits = (
-        np.full(shape, np.nan) if bounds is None else bounds[:, : np.prod(shape[1:])].reshape(shape)
-    )
+    """Score [n, horizon] forecasts and [n, levels, 2, horizon] bounds, on MASE's `scale` and the mean `size`."""
+    columns = [*point_errors(forecasts, actual, scale, size).values()]
     for at, level in enumerate(levels):
-        columns += interval_errors(limits[:, at, 0], limits[:, at, 1], actual, level, scale)
+        low, high = (np.nan * actual,) * 2 if bounds is None else bounds[:, at].swapaxes(0, 1)
+        columns += interval_errors(low, high, actual, level, scale)
     return [pa.array(np.isfinite(actual).sum(axis=1), pa.int32()), *map(nullable, columns)]
 
 
@@ -62,31 +64,29 @@ def member_errors(results: Results) -> Frame:
     labels = {"key": pa.string(), "hash": pa.int64(), "member": pa.string()}
     schema = error_schema(pa.schema(labels | dict.fromkeys(_SQUARED, pa.float64())), levels)
 
-    def score(rows: pa.Table) -> Iterator[pa.Table]:
-        rows = rows.filter(rows["scorable"])
-        if not len(rows):
-            return
-        own = np.moveaxis(matrix(rows["members"]).reshape(len(rows), len(members), -1), 1, 0)
-        paths = dict(zip(members, own, strict=True))
-        paths |= {"ensemble": matrix(rows["forecasts"]), "seasonal_naive": matrix(rows["naive"])}
-        for name, path in paths.items():
+    def score(outcome: Outcome) -> Iterator[pa.Table]:
+        rows = outcome.take(outcome.scorable)
+        paths = dict(zip(members, np.moveaxis(rows.members, 1, 0), strict=True))
+        for name, path in (
+            paths | {"ensemble": rows.forecasts, "seasonal_naive": rows.naive}
+        ).items():
+            bounds = rows.forecast.bounds if name == "ensemble" else None
             errors = error_columns(
-                rows, path, matrix(rows["bounds"]) if name == "ensemble" else None, levels
+                path, bounds, rows.actual, rows.naive_error, rows.mean_size, levels
             )
-            squared = [_squared_errors(rows, one) for one in (path, paths["seasonal_naive"])]
-            columns = [rows["key"], rows["hash"], pa.repeat(name, len(rows)), *squared, *errors]
+            squared = [_squared_errors(rows, forecasts) for forecasts in (path, rows.naive)]
+            columns = [rows.key, rows.hash, pa.repeat(name, len(rows)), *squared, *errors]
             yield pa.table(columns, schema=schema).filter(np.isfinite(path[:, 0]))
 
-    read = ("key", "hash", "scorable", "actual", "naive_error", "mean_size")
-    return results.frame.select(*read, "forecasts", "bounds", "members", "naive").map(score, schema)
+    read = ("hash", "length", "actual", "naive_error", "mean_size", "forecast", "members", "naive")
+    return results.map(score, schema, *read)
 
 
-def _squared_errors(rows: pa.Table, forecasts: Array) -> Array:
+def _squared_errors(rows: Outcome, forecasts: Array) -> Array:
     """Return [n] sums over the steps, in units of each series' size and noise."""
-    actual = matrix(rows["actual"])
-    sizes = np.hypot(rows["mean_size"].to_numpy(), np.nan_to_num(rows["naive_error"].to_numpy()))
-    scale = bounded_scale(sizes, matrix(rows["naive"]) - actual)
-    return np.nansum(ratio(forecasts - actual, scale[:, None]) ** 2, axis=1)
+    sizes = np.hypot(rows.mean_size, np.nan_to_num(rows.naive_error))
+    scale = bounded_scale(sizes, rows.naive - rows.actual)
+    return np.nansum(ratio(forecasts - rows.actual, scale[:, None]) ** 2, axis=1)
 
 
 def by_squared_error(board: list[dict[str, Any]], errors: Frame) -> list[dict[str, Any]]:
@@ -124,7 +124,7 @@ def leaderboard(errors: Frame, by: str, levels: tuple[float, ...]) -> list[dict[
 
 
 def pooled_scores(
-    rows: Frame, labels: Callable[[pa.Table], list[pa.Array]], names: list[str]
+    rows: Frame, labels: Callable[[pa.Table], Iterable[pa.Array]], names: list[str]
 ) -> list[dict[str, Any]]:
     """Score rows of forecasts by each of their `labels`, with every row counted by its size, times any `unit_value`.
 
@@ -139,7 +139,7 @@ def pooled_scores(
     def summed(piece: pa.Table) -> pa.Table:
         piece = piece.filter(piece["actual"].is_valid())
         actual, forecasts = piece["actual"].to_numpy(), piece["forecast"].to_numpy()
-        worth = piece["unit_value"].to_numpy() if "unit_value" in piece.column_names else 1.0
+        worth = piece["unit_value"].to_numpy()
         misses = worth * (forecasts - actual)
         columns = [np.ones(len(piece)), worth * np.abs(actual), np.abs(misses), misses]
         columns += [

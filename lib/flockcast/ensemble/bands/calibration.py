@@ -35,16 +35,12 @@ _FEWEST_SERIES = 15  # Fewer of one density borrow from all intermittent series.
 _LEADS = 60
 
 
-def calibrate(
-    situation: Situation, actual: Array, replays: Array, windows: Array, mean: bool
-) -> Parameters:
-    """`actual` is [n, horizon] held-out values; see `Replay.of` for the rest."""
+def calibrate(situation: Situation, actual: Array, windows: Array, mean: bool) -> Parameters:
+    """`actual` is [n, horizon] held-out values; `windows` [n] number each one's validation window."""
     actual = np.where(situation.closed, np.nan, actual)
     leads = np.unique(np.geomspace(1, actual.shape[1], _LEADS).round().astype(int))
     rows = ~situation.intermittent & has_values(actual)
-    model, regular = _regular(
-        situation.take(rows), actual[rows], replays[rows], windows[rows], leads, mean
-    )
+    model, regular = _regular(situation.take(rows), actual[rows], windows[rows], leads, mean)
     rows = situation.intermittent & has_values(actual)
     sparse_model, sparse = _intermittent(situation.take(rows), actual[rows], leads)
     growth, quantiles, sums, last_sums = (
@@ -67,7 +63,7 @@ the sums of the first steps, and of the last."""
 
 
 def _regular(
-    situation: Situation, actual: Array, replays: Array, windows: Array, leads: Array, mean: bool
+    situation: Situation, actual: Array, windows: Array, leads: Array, mean: bool
 ) -> tuple[Parameters, Tables]:
     misses = straightened(actual - situation.forecasts, situation)
     model = fit_spread(situation, misses)
@@ -78,7 +74,7 @@ def _regular(
     ratios = misses / spread
     if mean:  # Most values lie below a mean. That is no error that the series share.
         ratios += mean_of_finite((actual - situation.forecasts) / spread) - np.nanmedian(ratios)
-    replay = Replay.of(ratios, situation.track_spread / spread, replays, windows)
+    replay = Replay.of(ratios, situation.track_spread / spread, situation.track.replays, windows)
     series, errors = replay.errors()
     errors = errors * spread[series]
     firsts = np.searchsorted(series, np.arange(len(situation)))

@@ -9,6 +9,7 @@ from flockcast.core.arrays import Array, chunks
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.bands.calibration import SHARES
 from flockcast.ensemble.bands.spread import KINDS, Situation, bent_back, spread_of
+from flockcast.ensemble.forecast import Outputs
 from flockcast.history.survival import Doubt
 
 
@@ -143,27 +144,23 @@ _SCENARIOS = (np.arange(50) + 0.5) / 50
 _CELLS = 2_000_000
 
 
-def steps_with_doubt(errors: Distribution, doubt: Doubt, shares: Array) -> Array:
-    """Return [n, 1 + shares, horizon] forecasts and quantiles."""
-    paths = np.concatenate([errors.situation.forecasts[:, None], errors.bounds(shares)], axis=1)
+def paths_with_doubt(errors: Distribution, doubt: Doubt, outputs: Outputs, ends: Array) -> Array:
+    """Return [n, 1 + names, spans] the forecasts and quantiles of the steps and of the sums."""
+    shares, horizon = outputs.shares, doubt.chances.shape[1]
+    steps = np.concatenate([errors.situation.forecasts[:, None], errors.bounds(shares)], axis=1)
     for rows in _doubted(doubt, shares):
-        steps = _steps(errors.take(rows), doubt.take(rows), shares)
-        paths[rows] = np.where(doubt.chances[rows, None] > 0, steps, paths[rows])
+        mixed = _steps(errors.take(rows), doubt.take(rows), shares)
+        steps[rows] = np.where(doubt.chances[rows, None] > 0, mixed, steps[rows])
+    paths = outputs.spanned(steps, ends)  # That is right for a sum of one step, or of none.
+    for rows, windows in outputs.windows(ends, horizon) if outputs.sum_count else ():
+        own, own_doubt = errors.take(rows), doubt.take(rows)
+        for at in np.flatnonzero(np.count_nonzero(windows, axis=1) > 1):
+            sums = own.sums(windows[at], shares)
+            for part in _doubted(own_doubt, shares):
+                sums[part, 0] = paths[rows[part], 0, horizon + at]
+                sums[part, 1:] = _sums(own.take(part), own_doubt.take(part), windows[at], shares)
+            paths[rows, :, horizon + at] = sums
     return paths
-
-
-def sums_with_doubt(
-    errors: Distribution, doubt: Doubt, paths: Array, shares: Array, windows: Array
-) -> Array:
-    """Return [n, 1 + shares, windows] the same of sums, from the steps' `paths` and [windows, horizon] weights."""
-    sums = paths @ windows.T  # That is right for a window of one step, or of none.
-    for at in np.flatnonzero(np.count_nonzero(windows, axis=1) > 1):
-        added = sums[:, 0, at].copy()
-        sums[:, :, at] = errors.sums(windows[at], shares)
-        for rows in _doubted(doubt, shares):
-            sums[rows, 0, at] = added[rows]
-            sums[rows, 1:, at] = _sums(errors.take(rows), doubt.take(rows), windows[at], shares)
-    return sums
 
 
 def _doubted(doubt: Doubt, shares: Array) -> list[Array]:

@@ -1,13 +1,13 @@
 """The size of the error to expect: a first guess, times a factor that is learned from the situation."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, Arrays
 from flockcast.core.parameters import Parameters
-from flockcast.ensemble.bands.track_record import LOG_OFFSET
+from flockcast.ensemble.bands.track_record import LOG_OFFSET, TrackRecord
 
 # Intermittent series are calibrated apart, by the share of their values that are not 0.
 _DENSITIES = (0.35, 0.12)
@@ -15,8 +15,8 @@ KINDS = 2 + len(_DENSITIES)
 
 
 @dataclass(frozen=True)
-class Situation:
-    """Arrays are [n, horizon] down to `by_place`, and then [n]."""
+class Situation(Arrays):
+    """Arrays are [n, horizon] down to `events`, and then [n]."""
 
     forecasts: Array
     closed: Array
@@ -25,9 +25,7 @@ class Situation:
     own_band: Array
     """Half the 80% band of a member that gives one, or NaN."""
     events: Array
-    track_errors: Array
-    by_place: Array
-    recent_errors: Array
+    track: TrackRecord
     size: Array
     noise: Array
     deviation: Array
@@ -36,12 +34,6 @@ class Situation:
     intermittent: Array
     whole: Array
     non_negative: Array
-
-    def __len__(self) -> int:
-        return len(self.forecasts)
-
-    def take(self, rows: Array) -> "Situation":
-        return Situation(*(getattr(self, one.name)[rows] for one in fields(self)))
 
     @property
     def kinds(self) -> Array:
@@ -53,7 +45,7 @@ class Situation:
         """[n, horizon] the simple forecaster's usual error, in the series' units."""
         size = self.size[:, None]
         level = np.where(self.non_negative[:, None], self.forecasts + LOG_OFFSET * size, size)
-        return self.track_errors * self.by_place * level
+        return self.track.errors * self.track.by_place * level
 
     @property
     def expected(self) -> Array:
@@ -149,9 +141,9 @@ def _terms(situation: Situation, guess: Array) -> list[_Term]:
         _Term(np.minimum(events, _LARGE_EVENT), 0.2, 0.7),
     ]
     regular = [
-        _Term(over_guess(situation.track_errors * size * level**0.75), 0.4, 0.15),
-        _Term(np.nan_to_num(np.log(situation.recent_errors.clip(0.2, 5)))[:, None], 0.2, 0.2),
-        _Term(np.log(situation.by_place), 0.5, 0.3),
+        _Term(over_guess(situation.track.errors * size * level**0.75), 0.4, 0.15),
+        _Term(np.nan_to_num(np.log(situation.track.recent.clip(0.2, 5)))[:, None], 0.2, 0.2),
+        _Term(np.log(situation.track.by_place), 0.5, 0.3),
         _Term(np.log(level), 0, 0.2),
         _Term(situation.disagreement / guess, 0, 0.5),
         _Term(situation.lengths[:, None] ** -0.5, 0, 2),

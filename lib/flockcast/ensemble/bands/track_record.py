@@ -4,11 +4,11 @@ It is exponential smoothing of a level, a drift and up to two seasons, with the 
 settings. One pass over a series gives its forecasts from every origin, so it costs next to nothing.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.arrays import Array, Arrays, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
 from flockcast.task import Task
@@ -28,7 +28,8 @@ _PRIOR_VISITS = 8
 _LARGEST_REPLAY = 30.0
 
 
-class TrackRecord(NamedTuple):
+@dataclass(frozen=True)
+class TrackRecord(Arrays):
     """NaN where a series is too short to have one."""
 
     errors: Array

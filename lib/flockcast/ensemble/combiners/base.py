@@ -5,18 +5,19 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from flockcast.core.arrays import Array, mean_of_finite
+from flockcast.core.arrays import Array, Arrays, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.metrics import bounded_scale
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Registry, Spec
 from flockcast.ensemble.bands.spread import Situation
+from flockcast.ensemble.bands.track_record import TrackRecord
 from flockcast.history.survival import Doubt
 from flockcast.task import Task
 
 
 @dataclass(frozen=True)
-class MemberForecasts:
+class MemberForecasts(Arrays):
     """The members' forecasts for `n` series, and what is needed to judge and merge them."""
 
     forecasts: Array
@@ -52,21 +53,13 @@ class MemberForecasts:
     lengths: Array
     events: Array
     """[n, horizon] the size of the events, as a share of the level."""
-    track_errors: Array
-    recent_errors: Array
-    by_place: Array
-    replays: Array
-    """The four fields above hold a `TrackRecord`, which gives their shapes."""
-    chances: Array
-    other_factors: Array
-    other_offsets: Array
-    """The three fields above, each [n, horizon], hold a `Doubt`. Members forecast its first outcome."""
+    track: TrackRecord
+    doubt: Doubt
+    """Members forecast its first outcome."""
+    naive: Array
+    """[n, horizon] the last season, repeated."""
     windows: Array
     """[n] which validation window the row is from, the latest being 0."""
-
-    @property
-    def doubt(self) -> Doubt:
-        return Doubt(self.chances, self.other_factors, self.other_offsets)
 
     def situation(self, combined: Array) -> Situation:
         """Return what the intervals around [n, horizon] `combined` forecasts depend on."""
@@ -84,19 +77,6 @@ class MemberForecasts:
                 if field.name not in derived
             },
             **derived,
-        )
-
-    def __len__(self) -> int:
-        return len(self.forecasts)
-
-    def take(self, rows: Array) -> "MemberForecasts":
-        return MemberForecasts(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    @classmethod
-    def join(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
-        names = [field.name for field in fields(cls)]
-        return cls(
-            *(np.concatenate([getattr(members, name) for members in parts]) for name in names)
         )
 
     def completed(self) -> Array:

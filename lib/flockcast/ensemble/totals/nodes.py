@@ -21,7 +21,8 @@ from flockcast.core.arrays import Array, as_sparse, chunks, has_values, offsets_
 from flockcast.core.batch import Batch, hash_keys
 from flockcast.core.batch_table import sparse_bytes, sparse_matrix
 from flockcast.core.keys import key_of
-from flockcast.history.cleaning import cleaned, has_ended, has_stopped, trailing_gaps
+from flockcast.history.cleaning import cleaned, has_ended
+from flockcast.history.zeros import idle_periods
 from flockcast.input.options import InputOptions
 from flockcast.task import Task
 
@@ -39,7 +40,7 @@ class Hierarchy:
 
     def nodes(self, attributes: Array) -> list[tuple[Array, list[str]]]:
         """Return, for each level, [n] the number of each series' node, and the nodes' keys."""
-        rows = _parsed(attributes)
+        rows = parsed_attributes(attributes)
         by_level = []
         for name, kept in zip(self.names, self.columns.tolist(), strict=True):
             numbers: dict[tuple[str | None, ...], int] = {}
@@ -64,10 +65,10 @@ def summed_series(batch: Batch) -> Array:
     """Return [n] how many series each row is the sum of."""
     if not any(batch.attributes[:1]):
         return np.ones(len(batch))
-    return np.array([row[0] for row in _parsed(batch.attributes)], float)
+    return np.array([row[0] for row in parsed_attributes(batch.attributes)], float)
 
 
-def _parsed(attributes: Array) -> list[list[Any]]:
+def parsed_attributes(attributes: Array) -> list[list[Any]]:
     return json.loads(f"[{','.join(attributes)}]")
 
 
@@ -117,7 +118,7 @@ class Totals:
         for part in chunks(np.full(len(batch), self._edges[-1]), _CELLS):
             chunk = batch.take(np.arange(len(batch))[part])
             entries = sparse.hstack(
-                [as_sparse(self._sales(chunk.bare)), self._covariates(chunk)], format="csr"
+                [as_sparse(self._sales(chunk)), self._covariates(chunk)], format="csr"
             )
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(chunk.attributes), 1):
                 columns = [
@@ -225,7 +226,10 @@ class Totals:
     def _contributions(self, batch: Batch) -> Array:
         """Return the first three blocks of the rows of series that have a history."""
         ended, span = has_ended(batch, self.task), self.span
-        periods_gone = np.where(ended, trailing_gaps(batch), has_stopped(batch))
+        periods_gone = np.where(
+            ended, batch.trailing(~batch.observed), idle_periods(batch, self.task)
+        )
+        batch = batch.bare
         life = batch.cut(batch.lengths - periods_gone, 1)
         ending = life.tail(level_window(self.task))
         first_level, last_level = first_levels(life, self.task), ending.mean(ending.values)

@@ -14,13 +14,12 @@ import numpy as np
 from flockcast.core.arrays import Array, chunks, median_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.history.anomalies import Anomalies, find_anomalies
-from flockcast.history.closures import Closures
 from flockcast.history.effects.design import Design, longer_history
 from flockcast.history.effects.prior import prior_of
 from flockcast.history.effects.regression import Prior, Solution, effect_of, solve
 from flockcast.history.effects.terms import Terms, season_name
 from flockcast.history.remainder import Remainder
+from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
 
 _CHUNK_ROWS = 200_000  # Bounds the memory that the terms take.
@@ -40,9 +39,9 @@ class Decomposition:
 
     @classmethod
     def of(
-        cls, parameters: Parameters, batch: Batch, task: Task, closures: Closures | None = None
+        cls, parameters: Parameters, batch: Batch, task: Task, zeros: Zeros | None = None
     ) -> "Decomposition":
-        design = Design.of(parameters, batch, task, closures)
+        design = Design.of(parameters, batch, task, zeros)
         offsets = family_offsets(parameters, design, task)
         solution = _fit(parameters, design, offsets, np.arange(len(batch)), task)
         return cls(design, solution, offsets)
@@ -52,6 +51,8 @@ class Decomposition:
     ) -> "Decomposition":
         """Fit some series again, on the values that they have in `batch`."""
         scale, rows = self.design.scale, self.design.rows
+        if not len(series):
+            return self
         design = replace(
             self.design,
             batch=batch,
@@ -75,9 +76,6 @@ class Decomposition:
     def events(self) -> Array:
         """[rows] the effect of holidays, the calendar and known columns, on the regression's scale."""
         return self.effect(lambda terms: terms.event)
-
-    def anomalies(self, task: Task) -> Anomalies:
-        return find_anomalies(self.remainder(task))
 
     def remainder(self, task: Task) -> Remainder:
         """Return the history without its trend, seasons and events: the level and the noise."""
@@ -114,7 +112,7 @@ class Decomposition:
         chance of being out rises towards its past share. The median is not lowered.
         """
         design, batch = self.design, self.design.batch
-        is_out = design.stock_outs
+        is_out = design.zeros.past == State.OUT_OF_STOCK
         runs = batch.reduce(np.add, is_out & ~np.roll(is_out, 1))
         mean_length = np.maximum(batch.reduce(np.add, is_out) / np.maximum(runs, 1), 1)
         rate = 1 / (mean_length * (1 - design.shortage))
@@ -193,7 +191,7 @@ def forecast_effects(parameters: Parameters, batch: Batch, task: Task) -> Array:
     forecasts = []
     for part in in_parts(batch, task):
         decomposition = Decomposition.of(parameters, part, task)
-        closed = decomposition.design.rows.ahead(decomposition.design.closures.causes) >= 0
+        closed = decomposition.design.rows.ahead(decomposition.design.zeros.closures.causes) >= 0
         forecasts.append(np.where(closed, 0, decomposition.forecasts(task)))
     return np.concatenate(forecasts)
 

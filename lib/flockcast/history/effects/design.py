@@ -11,6 +11,7 @@ from flockcast.calendars.calendar import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch, Timeline
 from flockcast.core.parameters import Parameters
+from flockcast.core.spec import Spec
 from flockcast.history.closures import Closures, find_closures, shared_closures
 from flockcast.history.effects.calendar_terms import (
     QUARTERLY_OR_FINER,
@@ -31,7 +32,7 @@ from flockcast.history.effects.terms import (
     side_by_side,
 )
 from flockcast.history.scale import Scale
-from flockcast.history.zeros import find_stock_outs
+from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
 
 # A value's weight halves in a year and a half of weeks, or of the longest season if that is more periods.
@@ -52,6 +53,22 @@ THE_TREND, THE_MONTH = -1, -2
 """In a set of known columns' numbers, these stand for the trend and for the pattern within the month."""
 
 
+class Adjust(Spec):
+    """The judgements that are made about a history."""
+
+    effects: bool = False
+    closures: bool = False
+    outliers: bool = False
+    level_shifts: bool = False
+    stopped: bool = False
+    stock_outs: bool | None = None
+    """Unless it is set, they are found, and filled in if `outliers` are."""
+
+    @property
+    def any(self) -> bool:
+        return any(self.model_dump().values())
+
+
 def longer_history(batch: Batch) -> float:
     """Return the length of the panel's longer series, for which the terms are planned."""
     return np.quantile(batch.lengths, _LONGER_SERIES)
@@ -62,7 +79,7 @@ def learnable_seasons(length: float, task: Task) -> list[float]:
     return [season for season in task.seasons if season < min(length + task.horizon, 2 * length)]
 
 
-def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int]) -> Parameters:
+def plan_design(batch: Batch, task: Task, adjust: Adjust, without: frozenset[int]) -> Parameters:
     """Choose the terms that this data can support, `without` some known columns, `THE_TREND` or `THE_MONTH`."""
     length, period_size = longer_history(batch), period_days(task.calendar)
     days = length * period_size / (task.season_length if task.is_intraday else 1)
@@ -75,14 +92,14 @@ def plan_design(batch: Batch, task: Task, closures: bool, without: frozenset[int
         "dates": np.array(TURN_OF_YEAR if has_dates else (), int),
         "knots": np.array(int(np.clip(length / spacing + 2, _FEWEST_KNOTS, _MOST_KNOTS))),
         "spacing": np.array(spacing),
-        "closures": np.array(closures),
-        "closed_spans": np.array(closures),
+        "closures": np.array(adjust.closures),
+        "closed_spans": np.array(adjust.closures),
         "own_seasons": np.array(True),
-        "stock_outs": np.array(not task.has_stock),
+        "stock_outs": np.array(not task.has_stock and adjust.stock_outs is not False),
         "trend": np.array(THE_TREND not in without),
     }
     rows, used = Timeline.of(batch, task.horizon), batch.observed
-    if closures:
+    if adjust.closures:
         closed = find_closures(plan, batch, task, rows)
         plan["closing"] = shared_closures(closed, batch, rows)
         plan["closed_often"] = np.array(closed.chosen.any())
@@ -108,6 +125,7 @@ def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
         "scales",
         "closing",
         "closed_often",
+        "stock_outs",
     )
     return all(np.array_equal(learned.get(name, ()), plan.get(name, ())) for name in names)
 
@@ -117,10 +135,7 @@ class Design:
     """All that the regression needs to fit a batch."""
 
     batch: Batch
-    rows: Timeline
-    closures: Closures
-    stock_outs: Array
-    """[N] true in a probable stock-out that is over. All false for a model stored before format 4."""
+    zeros: Zeros
     shortage: Array
     """[n] the share of the time that stock-outs took, with recent periods counting more."""
     scale: Scale
@@ -136,16 +151,9 @@ class Design:
     """[n] the periods between the knots of the level."""
 
     @classmethod
-    def of(
-        cls, plan: Parameters, batch: Batch, task: Task, closures: Closures | None = None
-    ) -> "Design":
-        rows = Timeline.of(batch, task.horizon)
-        closures = closures or find_closures(plan, batch, task, rows)
-        used = batch.observed & (closures.causes[rows.past] < 0)
-        stock_outs = np.zeros(len(used), bool)
-        if plan.get("stock_outs") and not batch.values.all():
-            stock_outs = find_stock_outs(batch, used, task)[1]
-        used &= ~stock_outs
+    def of(cls, plan: Parameters, batch: Batch, task: Task, zeros: Zeros | None = None) -> "Design":
+        zeros = zeros or Zeros.of(plan, batch, task)
+        rows, used = zeros.rows, zeros.past == State.ORDINARY
         scale = Scale.of(batch, used)
         half_life = max(_HALF_LIFE_SEASONS * max(plan["seasons"], default=0), _HALF_LIFE_PERIODS)
         recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), _LEAST_WEIGHT)
@@ -155,14 +163,12 @@ class Design:
             *covariate_terms(plan, batch, task, rows, used),
         ]
         if "closing" in plan and task.season_length in WEEK_LENGTHS and plan["closed_often"]:
-            series_terms.append(_terms_around(closures, rows))
+            series_terms.append(_terms_around(zeros.closures, rows))
         knots = int(plan["knots"])
         return cls(
             batch=batch,
-            rows=rows,
-            closures=closures,
-            stock_outs=stock_outs,
-            shortage=_shortage(batch, used, stock_outs, recency[rows.past]),
+            zeros=zeros,
+            shortage=_shortage(batch, used, zeros.past == State.OUT_OF_STOCK, recency[rows.past]),
             scale=scale,
             targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
             weights=rows.joined(used, False) * recency,
@@ -171,6 +177,10 @@ class Design:
             knots=knots,
             spacings=np.maximum(batch.lengths / (knots - 1), plan["spacing"]),
         )
+
+    @property
+    def rows(self) -> Timeline:
+        return self.zeros.rows
 
     def by_column(self, values: Sequence[object]) -> Array:
         """Return [columns] from one value for each entry of `terms`."""

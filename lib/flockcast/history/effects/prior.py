@@ -11,7 +11,7 @@ from flockcast.calendars.units import DAY
 from flockcast.core.arrays import Array, chunks
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.history.effects.design import Design, plan_design
+from flockcast.history.effects.design import Adjust, Design, plan_design
 from flockcast.history.effects.regression import Prior, Solution, solve
 from flockcast.task import Task
 
@@ -51,7 +51,7 @@ def learning_sample(batch: Batch, series: int = MOST_SERIES, values: int = MOST_
 def learn_effects(
     batch: Batch,
     task: Task,
-    closures: bool = True,
+    adjust: Adjust | None = None,
     start: Parameters | None = None,
     without: frozenset[int] = frozenset(),
     quick: bool = False,
@@ -62,7 +62,7 @@ def learn_effects(
     good for comparing terms.
     """
     batch = learning_sample(batch)
-    plan = start or plan_design(batch, task, closures, without)
+    plan = start or plan_design(batch, task, adjust or Adjust(closures=True), without)
     design = _affordable_design(plan, batch, task)
     if start is None and not quick and len(plan["dates"]):
         plan["dates"] = np.union1d(plan["dates"], _fixed_dates(design, task))
