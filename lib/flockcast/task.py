@@ -81,6 +81,13 @@ class Task:
         return max(int(days / self.period_days), 1)
 
     @property
+    def reach(self) -> int:
+        """How many periods on either side make a level: a day of shorter ones, two weeks, six weeks or four months."""
+        if self.period_days < 2:
+            return min(max(round(1 / self.period_days), 14), 1440)
+        return 6 if self.period_days < 15 else 4
+
+    @property
     def is_intraday(self) -> bool:
         """Whether a day has many periods. Data with only a few a day is modelled as daily data is."""
         return period_length(self.calendar) < 1 and self.season_length > _FEW_PERIODS_A_DAY

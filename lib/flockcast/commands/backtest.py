@@ -27,6 +27,7 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.validation import (
     HeldOutWindows,
+    is_evidence,
     joined_windows,
     load_forecasts,
     validation_sample,
@@ -168,6 +169,7 @@ class _PastAtCutoff:
             window
             for window in self.earlier[::-1]
             if window.cutoff + self.task.horizon <= self.cutoff
+            and is_evidence(window.cutoff + 1, self.task)
         ]
         parts = [window.forecasts.result().held_out() for window in passed[: self.window_count]]
         if len(parts) < self.window_count:

@@ -35,6 +35,7 @@ from flockcast.ensemble.validation import (
     ValidationResult,
     counted_actual,
     fit_combination,
+    is_evidence,
 )
 from flockcast.history.cleaning import has_ended, is_intermittent, is_modelled, prepare
 from flockcast.history.diagnosis import Diagnosis, diagnose
@@ -79,11 +80,17 @@ class FittedEnsemble:
                 sample, ensemble, task, past.models() if ensemble.updates else None
             )
 
-        calls: list[Callable[[], Any]] = [
-            lambda: fit_combination(past.held_out(), ensemble, task),
-            final_models,
-        ]
-        validation, global_models = panel.concurrently(calls)
+        def validated(windows: Past) -> tuple[ValidationResult, Array]:
+            held_out = windows.held_out()
+            return fit_combination(held_out, ensemble, task), np.unique(held_out.origins)
+
+        calls: list[Callable[[], Any]] = [partial(validated, past), final_models]
+        (validation, origins), global_models = panel.concurrently(calls)
+        # Only the whole history shows a shock to be over. If validation lay in it, that is done again.
+        shocks = tuple(map(tuple, global_models.effects.get("shocks", np.empty(0)).tolist()))
+        if not all(is_evidence(origin, replace(task, ignored=shocks)) for origin in origins):
+            calm = replace(task, ignored=task.ignored + shocks)
+            validation, _ = validated(HeldOutWindows(panel, ensemble, calm, "calm"))
         return cls(ensemble, task, global_models, validation)
 
     def with_effects(self, panel: Panel) -> "FittedEnsemble":

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from threading import Lock
 from typing import Any, Protocol
 
@@ -124,8 +125,8 @@ class HeldOutWindows:
     Models are trained for every second window and reused for the next. Training waits until needed.
     """
 
-    def __init__(self, panel: Panel, ensemble: Ensemble, task: Task) -> None:
-        self._panel, self._ensemble, self._task = panel, ensemble, task
+    def __init__(self, panel: Panel, ensemble: Ensemble, task: Task, name: str = "window") -> None:
+        self._panel, self._ensemble, self._task, self._name = panel, ensemble, task, name
         self._lock, self._windows = Lock(), list[tuple[Panel, GlobalModels]]()
 
     def held_out(self) -> MemberForecasts:
@@ -139,7 +140,10 @@ class HeldOutWindows:
         )
 
     def models(self) -> GlobalModels:
-        return self._trained()[0][1].aged(self._task.horizon)
+        ignored = sum(
+            last - first + 1 for first, last in self._task.ignored
+        )  # They may lie between.
+        return self._trained()[0][1].aged(self._task.horizon + ignored)
 
     def _trained(self) -> list[tuple[Panel, GlobalModels]]:
         with self._lock:
@@ -153,7 +157,7 @@ class HeldOutWindows:
         for number, back in enumerate(reversed(range(windows))):
             cut = partial(before_window, back=back, task=task)
             prepare = partial(scorable, ensemble=ensemble, task=task)
-            past = self._panel.earlier(f"window_{back}", cut, prepare, share)
+            past = self._panel.earlier(f"{self._name}_{back}", cut, prepare, share)
             models = trained[0][1].aged(max(task.horizon // 2, 1)) if trained else None
             if models is None or number % 2 == 0:
                 models = fit_global_models(past, ensemble, task, models)
@@ -246,9 +250,32 @@ def _total_error(members: MemberForecasts, combined: Array) -> float:
     )
 
 
+def is_evidence(origin: int, task: Task) -> bool:
+    """Tell whether forecasts from period `origin` on say how good the members are.
+
+    They do not if most of their periods are ignored, or if the level that they start from is.
+    """
+    ahead, behind = np.arange(task.horizon), -np.arange(1, task.reach + 1)
+    return all(task.ignores(origin + steps).mean() < 0.5 for steps in (ahead, behind))
+
+
 def before_window(batch: Batch, back: int, task: Task) -> Batch:
-    """Hold out one validation window. `back` counts the windows, the latest being 0."""
-    return before_ignored_end(batch, task).hold_out(task.horizon, back)
+    """Hold out one validation window. `back` counts the windows, the latest being 0.
+
+    Windows that are no evidence are passed over, as long as a horizon of history is left.
+    """
+    if not task.ignored:
+        return batch.hold_out(task.horizon, back)
+    batch = before_ignored_end(batch, task)
+    kept = batch.hold_out(task.horizon, back).lengths
+    for end in np.unique(batch.ends):
+        origins = range(end - task.horizon, batch.starts.min(), -max(task.horizon // 2, 1))
+        for origin in islice(
+            (origin for origin in origins if is_evidence(origin, task)), back, back + 1
+        ):
+            usable = (batch.ends == end) & (origin - batch.starts >= task.horizon)
+            kept = np.where(usable, origin - batch.starts, kept)
+    return batch.cut(kept, task.horizon)
 
 
 def _forecast(

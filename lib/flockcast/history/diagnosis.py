@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flockcast.core.arrays import Array, Arrays, offsets_of
+from flockcast.core.arrays import Array, Arrays, offsets_of, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.history.anomalies import find_anomalies, find_one_offs, is_rare
@@ -18,7 +18,8 @@ from flockcast.history.level_changes import (
     at_latest_level,
     doubt_changes,
     find_level_changes,
-    lasting_changes,
+    read_levels,
+    shock_notes,
 )
 from flockcast.history.survival import SURE, Doubt, Episodes, chances_to_last, no_survival
 from flockcast.history.zeros import State, Zeros, run_places, stop_notes
@@ -138,14 +139,20 @@ def _diagnose(
     given = Decomposition.of(effects, batch, task, zeros)
     scale, remainder, past = given.design.scale, given.remainder(task), zeros.past.copy()
     anomalies, changes = find_anomalies(remainder), find_level_changes(remainder)
-    lasting = lasting_changes(remainder, anomalies, changes)
-    lasting = lasting.take(~np.isin(lasting.series, zeros.stops.series) & adjust.level_shifts)
+    lasting = shocks = Episodes.none()
+    if adjust.level_shifts:
+        trend = given.effect(lambda terms: terms.component == TREND)[zeros.rows.past]
+        lasting, shocks = read_levels(remainder, trend, anomalies, changes)
+        lasting = lasting.take(~np.isin(lasting.series, zeros.stops.series))
+    in_shock = np.zeros(len(past), bool)
+    in_shock[ranges(shocks.starts, shocks.ages)] = True
+    in_shock &= past != State.CLOSED
 
     repaired = _as_if_selling(given)
     if adjust.outliers:
         one_offs = find_one_offs(repaired, scale, anomalies, task)
         in_change = run_places(batch, lasting.take(lasting.ages <= 2 * remainder.reach))
-        one_offs = one_offs.take(~in_change[one_offs.places])
+        one_offs = one_offs.take(~(in_change | in_shock)[one_offs.places])
         repaired, past[one_offs.places] = one_offs.replaced_in(repaired), State.ONE_OFF
     if adjust.outliers or adjust.stock_outs:
         repaired = _stock_outs_filled(repaired, given, task)
@@ -155,8 +162,15 @@ def _diagnose(
     repaired = doubt_changes(doubt, effects, repaired, scale, lasting, task)
     states, repaired = _doubt_sales(doubt, effects, repaired, zeros, task)
 
-    changed = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
-    refitted = given.refitted(effects, repaired, np.flatnonzero(changed), task)
+    changed = batch.reduce(
+        np.add, ((repaired.values != batch.values) & repaired.observed) | in_shock
+    )
+    refitted = given.refitted(effects, repaired, in_shock, np.flatnonzero(changed), task)
+    if len(shocks):
+        past[in_shock] = State.SHOCK
+        repaired = _filled(repaired, refitted, in_shock).noted(
+            shocks.series, shock_notes(batch, shocks, task)
+        )
     plain, factors, offsets = _without_events(repaired, refitted, batch.observed, adjust.effects)
     return Diagnosis(
         past=past,
@@ -195,12 +209,16 @@ def _stock_outs_filled(batch: Batch, given: Decomposition, task: Task) -> Batch:
     counts = batch.reduce(np.add, is_out)
     batch = batch.noted_counts(counts, "runs of zeros: {} periods, too many in a row for chance")
     fillable = ~design.scale.sparse & (task.aim == "median" or is_rare(batch, counts))
-    filled = is_out & fillable[batch.owners]
-    if not filled.any():
+    return _filled(batch, given, is_out & fillable[batch.owners])
+
+
+def _filled(batch: Batch, fit: Decomposition, marked: Array) -> Batch:
+    """Take the marked [N] values for unknown, and put the regression's fit in their place."""
+    if not marked.any():
         return batch
-    expected = design.scale.restore(given.solution.fitted[design.rows.past], batch.owners)
+    expected = fit.design.scale.restore(fit.solution.fitted[fit.design.rows.past], batch.owners)
     return replace(
-        batch, values=np.where(filled, expected, batch.values), observed=batch.observed & ~filled
+        batch, values=np.where(marked, expected, batch.values), observed=batch.observed & ~marked
     )
 
 

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from flockcast.calendars.calendar import period_days
-from flockcast.core.arrays import has_values, mean_of_finite
+from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.history.diagnosis import diagnose
+from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.calendar_terms import HALF_MONTHLY_OR_FINER
 from flockcast.history.effects.decomposition import (
     Decomposition,
@@ -39,11 +39,15 @@ from flockcast.history.effects.prior import (
     updated_effects,
 )
 from flockcast.history.effects.terms import learn_ranges
-from flockcast.history.survival import learn_survival, no_survival
+from flockcast.history.survival import learn_survival
+from flockcast.history.zeros import State
 from flockcast.task import Task
 
 # The effects are learned again if this share of the series had this share of their values repaired.
 _WIDESPREAD_SERIES, _WIDESPREAD_VALUES = 0.1, 0.01
+
+# A shock that this share of the series are in is one event. Others are errors that a band must allow for.
+_COMMON_SHOCK = 1 / 3
 
 
 def learn_adjusted(
@@ -59,10 +63,13 @@ def learn_adjusted(
     effects = (
         earlier if earlier and updating else learn_effects(batch, task, adjust, without=harmful)
     )
-    repaired, survival = batch, no_survival()
-    if adjust.outliers or adjust.level_shifts or adjust.stopped or adjust.stock_outs:
-        repaired, survival = _repaired(effects, batch, task, adjust)
-    changed = batch.reduce(np.add, (repaired.values != batch.values) & repaired.observed)
+    judges = adjust.outliers or adjust.level_shifts or adjust.stopped or adjust.stock_outs
+    diagnosis = diagnose(effects, batch, task, adjust) if judges else Diagnosis.none(batch, task)
+    repaired, in_shock = diagnosis.repaired, diagnosis.past == State.SHOCK
+    survival = learn_survival(diagnosis.episodes, batch.periods[diagnosis.episodes.starts])
+    changed = batch.reduce(
+        np.add, ((repaired.values != batch.values) & repaired.observed) | in_shock
+    )
     repairs_are_widespread = (
         changed > _WIDESPREAD_VALUES * batch.lengths
     ).mean() > _WIDESPREAD_SERIES
@@ -71,7 +78,16 @@ def learn_adjusted(
     elif repairs_are_widespread:
         effects = learn_effects(repaired, task, adjust, without=harmful)
     learned = effects | choices_of(batch, task, harmful) | survival | learn_ranges(batch)
+    learned["shocks"] = _common_shocks(batch, in_shock)
     return learned | _family_effects(effects, batch, task)
+
+
+def _common_shocks(batch: Batch, in_shock: Array) -> Array:
+    """Return [stretches, 2] the first and last period of each stretch in which many series were in a shock."""
+    periods, places = np.unique(batch.periods, return_inverse=True)
+    is_common = np.bincount(places, in_shock) >= _COMMON_SHOCK * np.bincount(places)
+    edges = np.flatnonzero(np.diff(is_common, prepend=False, append=False)).reshape(-1, 2)
+    return periods[edges - np.arange(2)]
 
 
 def _family_effects(effects: Parameters, batch: Batch, task: Task) -> Parameters:
@@ -88,15 +104,6 @@ def _family_effects(effects: Parameters, batch: Batch, task: Task) -> Parameters
     return learn_families(
         decomposition.design, decomposition.solution.coefficients[:, : len(mean)] - mean, task
     )
-
-
-def _repaired(
-    effects: Parameters, batch: Batch, task: Task, adjust: Adjust
-) -> tuple[Batch, Parameters]:
-    """Return the repaired batch, and the survival curves of its level changes and runs of zeros."""
-    diagnosis = diagnose(effects, batch, task, adjust)
-    episodes = diagnosis.episodes
-    return diagnosis.repaired, learn_survival(episodes, batch.periods[episodes.starts])
 
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.

@@ -1,10 +1,12 @@
 """Abrupt jumps and drops, which may last or go back."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from flockcast.core.arrays import Array
+from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
 from flockcast.core.parameters import Parameters
@@ -20,6 +22,9 @@ _ABRUPT = 0.5  # The share of a change that must come in one step. Anything slow
 _RECENT_REACHES = 2  # An older change must have been found as a level shift, which asks for more.
 _AGE_TO_FORGIVE = 4  # From this age on, one stray value does not end an episode.
 
+_MOST_SHOCKS = 2  # More are a part of how the series behaves.
+_RECOVERED = 0.25  # A level has begun to come back once it has made up this share of a jump.
+
 
 def find_level_changes(remainder: Remainder) -> Episodes:
     """Return every jump and drop of the history. A drop to zero is left to `find_zero_runs`."""
@@ -34,27 +39,130 @@ def find_level_changes(remainder: Remainder) -> Episodes:
     return _episodes_of(series, remainder.used[kept[firsts]], ages, is_open, jumps)
 
 
-def lone_shifts(batch: Batch, anomalies: Anomalies) -> Episodes:
-    """Return the level shifts of the series that have just one. A series with several may well shift back."""
+class Levels(NamedTuple):
+    lasting: Episodes
+    """In order, the changes that a series is still in."""
+    shocks: Episodes
+    """Stretches from which the level has come back, wholly or in part. Their ages count all periods."""
+
+
+def read_levels(
+    remainder: Remainder, trend: Array, anomalies: Anomalies, changes: Episodes
+) -> Levels:
+    """Tell the changes that last from those that are over. `trend` is [N], on the regression's scale.
+
+    A change lasts if it is recent, if it is a series' only level shift and the level has not come back, or as
+    far as a recovery falls short. A series with several shifts may well shift back.
+    """
+    batch = remainder.batch
     places = np.flatnonzero(anomalies.kinds == LEVEL_SHIFT)
-    once = np.bincount(batch.owners[places], minlength=len(batch)) == 1
-    places = places[once[batch.owners[places]] & (batch.values[places] != 0)]
     series = batch.owners[places]
-    ages = batch.offsets[series + 1] - places
-    return _episodes_of(series, places, ages, np.ones(len(places), bool), anomalies.jumps[places])
+    ages, is_open = batch.offsets[series + 1] - places, np.ones(len(places), bool)
+    shifts = _episodes_of(series, places, ages, is_open, anomalies.jumps[places])
+    over = _recoveries(remainder, trend, np.union1d(shifts.starts, changes.starts))
+    shocks = over.take(_are_shocks(over, batch, remainder))
 
+    def outside(episodes: Episodes, stretches: Episodes) -> Episodes:
+        """The step back that ends a stretch belongs to it."""
+        inside = ranges(stretches.starts, stretches.ages + 1)
+        return episodes.take(~np.isin(episodes.starts, inside))
 
-def lasting_changes(remainder: Remainder, anomalies: Anomalies, changes: Episodes) -> Episodes:
-    """Return, in order, the changes that a series is still in: a lone level shift, and a recent change."""
-    shifts = lone_shifts(remainder.batch, anomalies)
+    shifts = outside(shifts, shocks)
+    is_lone = np.bincount(shifts.series, minlength=len(batch))[shifts.series] == 1
+    shifts = outside(shifts.take(is_lone & (batch.values[shifts.starts] != 0)), over)
+    short = over.take(over.is_open & ~np.isin(over.series, shifts.series))
+    short = replace(short, ages=batch.offsets[short.series + 1] - short.starts)
+    shifts = Episodes.join([shifts, short.take(np.isin(short.starts, shocks.starts))])
     recent = changes.take(changes.is_open & (changes.ages <= _RECENT_REACHES * remainder.reach))
-    is_latest = np.diff(recent.series, append=-1) != 0
-    recent = recent.take(is_latest)
-    shifted_at = np.full(len(remainder.batch), -np.inf)
+    recent = outside(recent.take(np.diff(recent.series, append=-1) != 0), shocks)
+    shifted_at = np.full(len(batch), -np.inf)
     shifted_at[shifts.series] = shifts.starts
     # A change that begins before the shift, or right after it, is that shift once more.
     lasting = Episodes.join([shifts, recent.take(recent.starts > shifted_at[recent.series] + 1)])
-    return lasting.take(np.argsort(lasting.starts))
+    return Levels(lasting.take(np.argsort(lasting.starts)), shocks)
+
+
+def _recoveries(remainder: Remainder, trend: Array, places: Array) -> Episodes:
+    """Follow the changes at `places` until the level is back.
+
+    One that falls short is open, and its jump is what it lacks.
+    """
+    levels, used, reach = remainder.values + trend[remainder.used], remainder.used, remainder.reach
+    starts = np.searchsorted(used, places)
+    owners = remainder.owners[starts]
+    firsts, ends = remainder.offsets[owners], remainder.offsets[owners + 1]
+    around = np.clip(starts[:, None] + np.arange(-reach, reach), firsts[:, None], ends[:, None] - 1)
+    jumps = np.median(levels[around[:, reach:]], axis=1) - np.median(
+        levels[around[:, :reach]], axis=1
+    )
+    found, free = [], 0
+    for at in np.flatnonzero(
+        (np.abs(jumps) > _STEP * remainder.steady_noise[owners]) & (starts + reach < ends)
+    ):
+        first, jump = firsts[at], jumps[at]
+        noise = remainder.steady_noise[owners[at]] / abs(jump)
+        if places[at] >= free and (
+            recovery := _recovery(levels[first : ends[at]] / jump, starts[at] - first, reach, noise)
+        ):
+            since, back, lacking = used[first + recovery[0]], used[first + recovery[1]], recovery[2]
+            found.append((owners[at], since, back - since, lacking > 0, lacking * jump))
+            free = back + 1
+    return _episodes_of(*map(np.array, zip(*found, strict=True))) if found else Episodes.none()
+
+
+def _recovery(levels: Array, start: int, reach: int, noise: float) -> tuple[int, int, float] | None:
+    """Return where a change began, where its recovery ended, and the share of it that is left then.
+
+    `levels` and `noise` are in units of its jump. A trend that the series had before is no recovery.
+    """
+    before = levels[max(start - 6 * reach, 0) : start]
+    third, old = max(len(before) // 3, 1), np.median(before[-reach:])
+    slope = (np.median(before[-third:]) - np.median(before[:third])) / max(len(before) - third, 1)
+    left = median_filter(levels[start:] - old, reach // 2 | 1, mode="mirror")
+    tolerance = min(noise, _RECOVERED)
+    lacking = left[-1] if left.min() > tolerance else 0.0
+    back = int(np.argmax(left <= lacking + tolerance))
+    made_up = 1 - max(left[back], left[back] - slope * (back + reach / 2))
+    if made_up < (max(_RECOVERED, _STEP * noise) if lacking else 0.5):
+        return None
+    began = start - int(
+        levels[start - 1] - old > _STEP / 2 * noise
+    )  # It may have begun within a period.
+    return began, start + back, lacking * (lacking > 2 * noise)
+
+
+def _are_shocks(over: Episodes, batch: Batch, remainder: Remainder) -> Array:
+    """Mark the stretches that are to be filled in: those that a level follows, and that are rare.
+
+    One that has come again a season later, or that could do so within the horizon, may be the season.
+    """
+    series, task = over.series, remainder.task
+    chosen = (over.ages >= remainder.reach) & (2 * over.ages <= batch.lengths[series])
+    chosen &= np.bincount(series, chosen, len(batch))[series] <= _MOST_SHOCKS
+    position, away = over.starts - batch.offsets[series], np.zeros(len(batch.values), bool)
+    away[ranges(over.starts, over.ages)] = True
+    for season in map(round, task.seasons):
+        seen = np.zeros(len(over), bool)
+        for other in (position + over.ages // 2 + lag for lag in (-season, season)):
+            inside = (other >= 0) & (other < batch.lengths[series]) & (over.ages < season)
+            chosen &= ~(inside & away[(batch.offsets[series] + other) * inside])
+            seen |= inside
+        chosen &= (
+            seen
+            | (over.ages >= season)
+            | (position + season >= batch.lengths[series] + task.horizon)
+        )
+    return chosen
+
+
+def shock_notes(batch: Batch, shocks: Episodes, task: Task) -> list[str]:
+    firsts = batch.periods[shocks.starts] if len(shocks) else shocks.starts
+    show = task.calendar.show if task.calendar else str
+    return [
+        f"shock: no model learns from {show(int(first))} to {show(int(first + age - 1))}, "
+        "after which the level came back"
+        for first, age in zip(firsts, shocks.ages, strict=True)
+    ]
 
 
 def at_latest_level(batch: Batch, scale: Scale, changes: Episodes) -> Batch:

@@ -18,10 +18,6 @@ _MEDIAN_CHANGE, _LARGE_RESIDUAL = 0.954, 1.645
 _MOST_VARIANCE_RATIO = 100  # An expected value near 0 would otherwise have a spread without limit.
 # Where the regression's noise exceeds the steady noise by more, a shift may be why.
 _MOST_INFLATION = 1.3
-# The values on either side that make a level: two weeks of days, six weeks, or four months.
-_DAILY_REACH, _WEEKLY_REACH, _MONTHLY_REACH = 14, 6, 4
-_DAILY_OR_FINER_SEASONS = (5, 6, 7, 24, 48)  # Weeks of days, and days of hours or half hours.
-_LONGEST_MONTHLY_SEASON = 24  # A year of half months. Longer seasons are taken for years of weeks.
 
 
 @dataclass(frozen=True)
@@ -61,11 +57,7 @@ class Remainder:
 
     @property
     def reach(self) -> int:
-        """How many values on either side make a level."""
-        season = self.task.season_length
-        if season in _DAILY_OR_FINER_SEASONS:
-            return _DAILY_REACH
-        return _WEEKLY_REACH if season > _LONGEST_MONTHLY_SEASON else _MONTHLY_REACH
+        return self.task.reach
 
     @cached_property
     def level(self) -> Array:

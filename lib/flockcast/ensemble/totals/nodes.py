@@ -79,9 +79,6 @@ _CELLS = 4_000_000  # Series are laid out densely in chunks of this size, which 
 _VALUE, _ADDED, _COUNT, _FRACTIONS, _CHANNELS = range(5)
 # A node's figures: its living series, their volume, those with negative values, and all its series.
 _FIGURES = 4
-_SHORTEST_LEVEL_WINDOW = 4  # In periods. A mean of fewer is mostly noise.
-# One week is too short for a level, so data with a season of these lengths uses several weeks.
-_WEEK_LENGTHS, _LEVEL_WEEKS = (5, 6, 7), 4
 # The season is scaled only within these factors, since scaling it scales the noise too.
 _SEASON_SCALING = (1 / 3, 2)
 _MEASURED = 0.95  # A held-out total is known if series with this share of its volume are.
@@ -259,9 +256,10 @@ class Totals:
 
 
 def level_window(task: Task) -> int:
-    """Return the periods over which a level is taken: a season, where there is one."""
-    seasons = _LEVEL_WEEKS if task.season_length in _WEEK_LENGTHS else 1
-    return max(task.season_length, _SHORTEST_LEVEL_WINDOW) * seasons
+    """Return the periods over which a level is taken: a week of hours, four weeks of days, or else a season."""
+    if task.period_days < 2:
+        return round((7 if task.is_intraday else 28) / task.period_days)
+    return max(task.season_length, 4)
 
 
 def first_levels(batch: Batch, task: Task) -> Array:

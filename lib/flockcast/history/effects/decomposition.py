@@ -47,9 +47,9 @@ class Decomposition:
         return cls(design, solution, offsets)
 
     def refitted(
-        self, parameters: Parameters, batch: Batch, series: Array, task: Task
+        self, parameters: Parameters, batch: Batch, without: Array, series: Array, task: Task
     ) -> "Decomposition":
-        """Fit some series again, on the values that they have in `batch`."""
+        """Fit some series again, on the values that they have in `batch`, `without` the marked [N] ones."""
         scale, rows = self.design.scale, self.design.rows
         if not len(series):
             return self
@@ -57,6 +57,7 @@ class Decomposition:
             self.design,
             batch=batch,
             targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
+            weights=self.design.weights * rows.joined(~without, False),
         )
         refit = _fit(parameters, design, self.offsets, series, task)
         chosen = np.isin(np.arange(len(batch)), series)

@@ -82,7 +82,7 @@ def learnable_seasons(length: float, task: Task) -> list[float]:
 def plan_design(batch: Batch, task: Task, adjust: Adjust, without: frozenset[int]) -> Parameters:
     """Choose the terms that this data can support, `without` some known columns, `THE_TREND` or `THE_MONTH`."""
     length, period_size = longer_history(batch), period_days(task.calendar)
-    days = length * period_size / (task.season_length if task.is_intraday else 1)
+    days = length * (task.period_days if task.is_intraday else period_size)
     has_dates = period_size == 1 and days >= _DAYS_FOR_YEAR
     spacing = _least_knot_spacing(period_size, task.season_length)
     plan = plan_holidays(batch, task) | {
