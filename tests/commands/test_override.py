@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError, Run
-from samples import noisy_panel, read_table
+from samples import long_table, noisy_panel, read_table
 
 DAYS = pd.date_range("2024-01-01", "2024-04-14")
 CONFIG = {"members": {"effects": "effects"}, "adjust": {"effects": True, "closures": True}}
@@ -222,3 +222,40 @@ def test_the_page_opens_with_the_whole(out):
     assert f"next 21 days, from 2024-03-25, is {grid(out, 'model').sum():,.0f}" in page
     # Six shops with 3% of noise each.
     assert float(page.split("the sum was off by ")[1].split("%")[0]) == pytest.approx(1.1, abs=0.4)
+
+
+@pytest.fixture(scope="module")
+def range_of_items(tmp_path_factory):
+    """`old` was replaced by `new`, `gone` stopped long ago, and all are shut on Sundays."""
+    days, folder = pd.date_range("2023-01-02", periods=400), tmp_path_factory.mktemp("range")
+    sales = np.random.default_rng(0).poisson([[30], [30], [90], [30]], (4, 400)) * (
+        days.dayofweek < 6
+    )
+    sales[0, 380:], sales[1, :380], sales[3, 120:] = 0, 0, 0
+    rows = long_table(dict(zip(("old", "new", "big", "gone"), sales, strict=True)), days[0], "D")
+    links = pd.DataFrame({"unique_id": ["new"], "from_unique_id": ["old"]})
+    config = {"members": {"theta": "batch_theta"}, "adjust": {"closures": True, "stopped": True}}
+    forecaster = Forecaster(7, config=config, successors=links, aggregate="total", engine="local")
+    return folder, forecaster.forecast(rows, folder)
+
+
+def test_a_sum_that_was_set_to_zero_comes_back_in_the_models_proportions(range_of_items):
+    folder, run = range_of_items
+    run = run.override(pd.DataFrame({"percent": [-100]})).override(pd.DataFrame({"set": [1440]}))
+    rows = read_table(folder, "forecasts", run.run_id)
+    sums = rows.groupby("unique_id")["forecast"].sum()
+    assert sums[["old", "new", "big"]].tolist() == pytest.approx([0, 360, 1080], rel=0.1)
+    assert sums["gone"] < 20
+    big = rows.query("unique_id == 'big' and forecast > 0")
+    assert len(big) == 6
+    assert (big["hi_80"] - big["lo_80"]).mean() == pytest.approx(2 * 2 * 1.28 * 90**0.5, rel=0.3)
+
+
+def test_a_stopped_item_can_be_relaunched_but_not_a_replaced_one(range_of_items):
+    folder, run = range_of_items
+    relaunch = run.override(pd.DataFrame({"unique_id": ["gone"], "set": [120]}))
+    rows = read_table(folder, "forecasts", relaunch.run_id).query("unique_id == 'gone'")
+    assert sorted(rows["forecast"]) == pytest.approx([0, *[20] * 6], abs=1.5)
+    assert (rows["hi_80"] > rows["forecast"]).sum() == 6
+    with pytest.raises(InputError, match="replaced, so change their successors"):
+        run.override(pd.DataFrame({"unique_id": ["old"], "set": [120]}))

@@ -1,4 +1,4 @@
-"""Young items are planted in families whose seasons and promotions differ."""
+"""Young items are planted in families whose seasons differ."""
 
 import numpy as np
 import pandas as pd
@@ -60,18 +60,3 @@ def test_a_young_item_borrows_nothing_from_after_the_cutoff(tmp_path):
     )
     np.testing.assert_array_equal(plain["forecast"], other["forecast"])
     assert "young: " in read_table(tmp_path, "series", "plain")["notes"][0]
-
-
-def test_its_first_promotion_lifts_it_as_its_family_is_lifted(tmp_path):
-    weeks = pd.date_range("2023-01-02", periods=64, freq="W-MON")
-    offer = np.random.default_rng(0).random((40, 64)) < 0.2
-    offer[:4] = np.arange(64) == 61
-    truth = 100 * np.where(offer, 1.1 + 1.4 * (NUMBERS % 2), 1)
-    rows = noisy_panel(weeks, truth, offer=offer, family=NUMBERS % 2)
-    past = (rows["ds"] < weeks[60]) & ((rows["unique_id"] >= 4) | (rows["ds"] >= weeks[50]))
-    forecaster = Forecaster(4, config=CONFIG, static_col="family", known_col="offer")
-    forecaster.forecast(
-        rows[past], tmp_path, future=rows[rows["ds"] >= weeks[60]].drop(columns="y")
-    )
-    lifted = read_table(tmp_path, "forecasts").query("step == 2")["forecast"][:4]
-    assert lifted.tolist() == pytest.approx([110, 250, 110, 250], rel=0.1)

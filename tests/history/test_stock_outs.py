@@ -54,7 +54,7 @@ def test_a_stock_out_is_listed_and_explains_the_rise_that_a_price_does_not(tmp_p
     changes = pd.DataFrame(map(dict, read_table(tmp_path, "series")["changes"][:8])).mean()
     assert changes["stock_out"] == pytest.approx(10 * 30, rel=0.1)
     assert abs(changes["price"]) < 20
-    assert "Estimated lost sales in the last 28 days" in run.report()
+    assert "Estimated shortfall in runs of zeros in the last 28 days" in run.report()
 
 
 def test_the_mean_stays_one_of_sales_and_a_lasting_stock_out_is_named(tmp_path):
@@ -66,4 +66,21 @@ def test_the_mean_stays_one_of_sales_and_a_lasting_stock_out_is_named(tmp_path):
     parts = read_table(tmp_path, "explanations").groupby("component")["value"].mean()
     assert parts["stock_out"] == pytest.approx(-6, abs=1.5)
     out_now = np.count_nonzero(~stocked[:, -2:].any(axis=1))
-    assert f"Probably out of stock now: {out_now} series" in run.report()
+    assert f"In a run of zeros now: {out_now} series" in run.report()
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_the_judgement_has_a_key_of_its_own_and_says_only_what_it_saw(tmp_path, is_on):
+    load = np.full((20, 120), 80.0)
+    load[:, 100:106] = 0
+    rows = noisy_panel(pd.date_range("2024-01-01", periods=120), load)
+    config = {
+        "members": {"naive": "seasonal_naive"},
+        "adjust": {"effects": True, "stock_outs": is_on},
+    }
+    run = Forecaster(7, config=config, season=21).forecast(rows, tmp_path)
+    lowest = read_table(tmp_path, "forecasts").groupby("step")["forecast"].mean().min()
+    assert lowest == pytest.approx(80 * is_on, abs=8)
+    assert ("stock_out" in set(read_table(tmp_path, "anomalies")["kind"])) == is_on
+    assert ("runs of zeros" in run.summary()) == is_on
+    assert "stock" not in run.summary() + run.report()

@@ -178,8 +178,10 @@ class Cells(Arrays):
     def changed(self, change: Change) -> Array:
         moved = self.values + change.scale * np.abs(self.values)
         moved += change.revival * self.model + change.shift * self.open
-        moved = np.clip(moved, self.least[:, None], self.most[:, None])
-        return np.where(self.covered(change) & (self.open > 0), moved, self.values)
+        is_moved = self.covered(change) & (self.open > 0) & (moved != self.values)
+        return np.where(
+            is_moved, np.clip(moved, self.least[:, None], self.most[:, None]), self.values
+        )
 
 
 def replayed(
@@ -251,7 +253,10 @@ def _solved(cells: Cells, change: Change) -> Change:
         if abs(gap) <= tolerance:
             return turned(float(setting))
         if gap > 0:
-            return turned(brentq(miss, 0, setting, xtol=1e-15))
+            setting = brentq(miss, 0, setting, xtol=1e-15)
+            if abs(miss(setting)) <= 1e3 * tolerance:  # A floor makes a forecast of 0 leap.
+                return turned(setting)
+            break
         if miss(2 * setting) == miss(setting):
             break
         setting *= 2

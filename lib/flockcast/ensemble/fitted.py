@@ -201,7 +201,7 @@ class FittedEnsemble:
             diagnosis.ahead.factors,
         )
         outcome.mark(
-            rows[list(diagnosis.borrowed)],
+            rows[diagnosis.young],
             None,
             "young: it takes its season from the series that are like it",
         )

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -23,8 +22,6 @@ from flockcast.ensemble.global_models import (
 from flockcast.errors import RunError
 from flockcast.history.cleaning import is_intermittent
 from flockcast.history.diagnosis import Diagnosis, diagnose
-from flockcast.history.effects.decomposition import forecast_effects
-from flockcast.history.families import with_borrowed_history
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
@@ -114,11 +111,11 @@ def run_members(
     clusters = global_models.clusters(ensemble, batch)
     diagnosis = diagnosis or diagnose(global_models.effects, batch, task, ensemble.adjust)
     runner = _MemberRunner(ensemble, global_models, clusters, diagnosis, task)
-    low, high = _plausible_range(runner.repaired, task)
+    low, high = _plausible_range(diagnosis, task)
     tried, held_back, by_member, resampled = {}, {}, {}, {}
     for name, member in ensemble.members.items():
         tried[name] = eligible(member, diagnosis.plain, task)
-        history = runner.repaired if member.models_effects else runner.plain
+        history = diagnosis.repaired if member.models_effects else diagnosis.plain
         result = runner.forecast(name, history, tried[name])
         if bagging := member.bagging or ensemble.bagging:
             samples = [
@@ -133,6 +130,7 @@ def run_members(
         implausible = (result.values > high) | (result.values < low)
         held_back[name] = np.any(implausible & ~diagnosis.ahead.shut, axis=1)
         result.values = np.clip(result.values, low, high)
+
         by_member[name] = result
     forecasts = np.stack([result.values for result in by_member.values()], axis=1)
     members = member_forecasts_of(
@@ -157,16 +155,6 @@ class _MemberRunner:
     diagnosis: Diagnosis
     task: Task
 
-    @cached_property
-    def repaired(self) -> Batch:
-        """The history with its events. Young series are extended by their family's season."""
-        return self._extended(self.diagnosis.repaired)
-
-    @cached_property
-    def plain(self) -> Batch:
-        """The same history without its events."""
-        return self._extended(self.diagnosis.plain)
-
     def forecast(self, name: str, history: Batch, tried: Array) -> Forecasts:
         """Return a member's forecasts, events included. A local model runs only where [n] `tried`."""
         member = self.ensemble.members[name]
@@ -184,7 +172,9 @@ class _MemberRunner:
             unknown = np.full((len(history), task.horizon), np.nan)
             return Forecasts(unknown, left_out=dict.fromkeys(range(len(history)), TOO_SHORT))
         is_effects = isinstance(ensemble.members[name].global_model, Effects)
-        overall = self._effects_forecasts if is_effects and history is self.repaired else None
+        overall = (
+            self.diagnosis.forecasts if is_effects and history is self.diagnosis.repaired else None
+        )
         try:
             with np.errstate(all="ignore"):
                 return Forecasts(
@@ -192,21 +182,6 @@ class _MemberRunner:
                 )
         except Exception as error:
             raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
-
-    @cached_property
-    def _effects_forecasts(self) -> Array | None:
-        """[n, horizon] the diagnosis's forecasts, made again for series whose history was extended."""
-        forecasts, young = self.diagnosis.forecasts, list(self.diagnosis.borrowed)
-        if forecasts is not None and young:
-            forecasts = forecasts.copy()
-            forecasts[young] = forecast_effects(
-                self.global_models.effects, self.repaired.take(np.array(young)), self.task
-            )
-        return forecasts
-
-    def _extended(self, history: Batch) -> Batch:
-        borrowed = self.diagnosis.borrowed
-        return with_borrowed_history(history, borrowed) if borrowed else history
 
 
 def _percent_errors(forecasts: Array, members: MemberForecasts) -> Array:
@@ -290,13 +265,22 @@ def _noise(batch: Batch, task: Task) -> Array:
     return np.where(np.isfinite(noise), noise, 0.0)
 
 
-def _plausible_range(batch: Batch, task: Task) -> tuple[Array, Array]:
+def _plausible_range(diagnosis: Diagnosis, task: Task) -> tuple[Array, Array]:
     """Return [n, 1] the lowest and the highest plausible forecast.
 
     Each side of the history's range is widened by the range, and by twice what a straight line
     through that range would rise over the horizon.
     """
+    batch = diagnosis.repaired
     lowest, highest = batch.reduce(np.minimum), batch.reduce(np.maximum)
+    if young := diagnosis.young:  # They have yet to see the season's peak and trough.
+        factors, plain = diagnosis.ahead.factors[young], diagnosis.plain
+        lowest[young] = np.minimum(
+            lowest[young], plain.reduce(np.minimum)[young] * factors.min(axis=1)
+        )
+        highest[young] = np.maximum(
+            highest[young], plain.reduce(np.maximum)[young] * factors.max(axis=1)
+        )
     margin = (highest - lowest) * (1 + 2 * task.horizon / batch.lengths)
     if batch.known.shape[1]:
         margin *= _COVARIATE_MARGIN_FACTOR

@@ -66,8 +66,8 @@ class Diagnosis:
     forecasts: Array | None = None
     """[n, horizon] the effects model's forecasts, which are a by-product."""
     explanation: Explanation | None = None
-    borrowed: dict[int, Array] = field(default_factory=dict)
-    """By row, for young series, the seasonal index of their family."""
+    young: list[int] = field(default_factory=list)
+    """The series that take their season from their family."""
 
     @classmethod
     def none(cls, batch: Batch, task: Task) -> "Diagnosis":
@@ -114,8 +114,7 @@ def diagnose(
         )
         for part, first in zip(parts, firsts, strict=False)
     ]
-    has_families = adjust.effects and "family_effects" in effects
-    return Diagnosis(
+    diagnosis = Diagnosis(
         past=np.concatenate([part.past for part in parts]),
         ahead=Outlook.join([part.ahead for part in parts]),
         episodes=Episodes.join(episodes),
@@ -123,8 +122,30 @@ def diagnose(
         plain=history([part.plain for part in parts]),
         forecasts=np.concatenate([part.forecasts for part in parts if part.forecasts is not None]),
         explanation=explanation,
-        borrowed=seasonal_indices(batch, task) if has_families else {},
     )
+    # Effects stored before format 4 have no ranges, and knew no families.
+    return (
+        _with_family_seasons(diagnosis, task)
+        if adjust.effects and "known_ranges" in effects
+        else diagnosis
+    )
+
+
+def _with_family_seasons(diagnosis: Diagnosis, task: Task) -> Diagnosis:
+    """Count a young series' borrowed season among its events, in place."""
+    plain, ahead, indices = (
+        diagnosis.plain,
+        diagnosis.ahead,
+        seasonal_indices(diagnosis.plain, task),
+    )
+    assert diagnosis.forecasts is not None
+    for row, index in indices.items():
+        plain.values[plain.span(row)] /= index[: -task.horizon]
+        ahead.factors[row] *= index[-task.horizon :]
+        diagnosis.forecasts[row] = (
+            plain.series(row).mean() * ahead.factors[row] + ahead.offsets[row]
+        )
+    return replace(diagnosis, young=list(indices))
 
 
 def _diagnose(

@@ -1,16 +1,15 @@
 """A young series borrows the seasons that it has not seen from its family.
 
-Its family is the groups that it belongs to. Their signals (see `siblings`) give a seasonal index for
-the years before its launch. That index, scaled to the series' level, is put in front of its history.
-So every member of the ensemble sees a season, and real values replace the borrowed ones over time.
+Its family is the groups that it belongs to. Their signals (see `input.siblings`) give a seasonal index.
+That is taken out of its history like an event, and put back on the members' forecasts of its level.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from flockcast.core.arrays import Array, mean_of_finite, offsets_of, ranges
+from flockcast.core.arrays import Array, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
 from flockcast.history.cleaning import centred_mean
@@ -18,7 +17,7 @@ from flockcast.input.siblings import USUAL_UNITS, unit_of
 from flockcast.task import Task
 
 _YOUNG_CYCLES = 1.5  # From this age on, a series shows its own season.
-_BORROWED_CYCLES = 3  # A young series' history is filled up to so many, so that its season repeats.
+_BORROWED_CYCLES = 3  # Older ones say little of the family as it is now.
 _LEAST_INDEX = 0.05  # A period in which the family hardly sold must not inflate the series' level.
 _RELIABLE = 0.25  # An index of whose variance less than this share repeats is flattened towards 1.
 # With fewer, too little of an index can be compared with the cycle before.
@@ -67,18 +66,21 @@ class Families:
 
 
 def seasonal_indices(batch: Batch, task: Task) -> dict[int, Array]:
-    """Return by row, for young series, their family's index in the periods up to the series' end."""
+    """Return by row, for young series, [length + horizon] their family's index over their history and ahead."""
     indices: dict[int, Array] = {}
     by_signal: dict[bytes, _GroupSeason] = {}  # Many series share a group.
     for row in np.flatnonzero(batch.families.astype(bool)):
-        groups = []
+        groups, length = [], batch.lengths[row]
         for signal in _family_signals(batch, int(row)):
             if (key := signal.tobytes()) not in by_signal:
                 by_signal[key] = _group_season(signal.astype(float), task)
             groups.append(by_signal[key])
-        index = _family_index(groups, batch.lengths[row])
-        if len(index) > batch.lengths[row]:
-            indices[int(row)] = index
+        index = _family_index(groups, length)
+        if len(index) > length:
+            season = max(group.season_length for group in groups)
+            cycles = np.append(np.full(-len(index) % season, np.nan), index).reshape(-1, season)
+            ahead = np.resize(mean_of_finite(cycles, axis=0), task.horizon)
+            indices[int(row)] = np.append(index[-length:], ahead).clip(_LEAST_INDEX)
     return indices
 
 
@@ -150,40 +152,3 @@ def _sales_of(signal: Array, width: int) -> Array:
         usual = total / min(at, width) if total > 0 else usual
         sales[at] = signal[at] * usual
     return sales
-
-
-def with_borrowed_history(batch: Batch, indices: dict[int, Array]) -> Batch:
-    """Lengthen each series of `indices` backwards, to the length of its index.
-
-    In the added periods, its known covariates have their mean over its real history.
-    """
-    lengths = batch.lengths.copy()
-    lengths[list(indices)] = [len(index) for index in indices.values()]
-    added, offsets = lengths - batch.lengths, offsets_of(lengths)
-    real = ranges(offsets[:-1] + added, batch.lengths)
-
-    def extended(column: Array, fill: float) -> Array:
-        longer = np.full((offsets[-1], *column.shape[1:]), fill, column.dtype)
-        if column.size:
-            longer[real] = column
-        return longer
-
-    values, known = extended(batch.values, 0), extended(batch.known, 0)
-    for row, index in indices.items():
-        earlier, span = slice(offsets[row], offsets[row] + added[row]), batch.span(row)
-        observed, real_index = batch.observed[span], np.maximum(index[added[row] :], _LEAST_INDEX)
-        level = batch.values[span][observed].sum() / real_index[observed].sum()
-        values[earlier] = level * index[: added[row]]
-        known[earlier] = mean_of_finite(batch.known[span], axis=0)
-    return replace(
-        batch,
-        starts=batch.starts - added,
-        offsets=offsets,
-        values=values,
-        observed=extended(batch.observed, True),
-        known=known,
-        past=extended(batch.past, np.nan),
-        siblings=extended(batch.siblings, np.nan),
-        stock=extended(batch.stock, 1),
-        with_events=np.empty((0, 0)),
-    )

@@ -17,11 +17,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.calendar_terms import HALF_MONTHLY_OR_FINER
-from flockcast.history.effects.decomposition import (
-    Decomposition,
-    forecast_effects,
-    learn_families,
-)
+from flockcast.history.effects.decomposition import forecast_effects
 from flockcast.history.effects.design import (
     DAYS_FOR_MONTH,
     THE_MONTH,
@@ -35,7 +31,6 @@ from flockcast.history.effects.design import (
 from flockcast.history.effects.prior import (
     learn_effects,
     learning_sample,
-    prior_of,
     updated_effects,
 )
 from flockcast.history.effects.terms import learn_ranges
@@ -79,7 +74,7 @@ def learn_adjusted(
         effects = learn_effects(repaired, task, adjust, without=harmful)
     learned = effects | choices_of(batch, task, harmful) | survival | learn_ranges(batch)
     learned["shocks"] = _common_shocks(batch, in_shock)
-    return learned | _family_effects(effects, batch, task)
+    return learned
 
 
 def _common_shocks(batch: Batch, in_shock: Array) -> Array:
@@ -88,22 +83,6 @@ def _common_shocks(batch: Batch, in_shock: Array) -> Array:
     is_common = np.bincount(places, in_shock) >= _COMMON_SHOCK * np.bincount(places)
     edges = np.flatnonzero(np.diff(is_common, prepend=False, append=False)).reshape(-1, 2)
     return periods[edges - np.arange(2)]
-
-
-def _family_effects(effects: Parameters, batch: Batch, task: Task) -> Parameters:
-    """Learn how each family's effects differ from the panel's.
-
-    Without categories there are no families, and one series is enough to give the arrays' shapes.
-    """
-    batch = batch if any(task.static_levels) else batch.take(np.arange(1))
-    effects = {name: array for name, array in effects.items() if name != "family_effects"}
-    decomposition, mean = (
-        Decomposition.of(effects, batch, task),
-        prior_of(effects, logged=True).mean,
-    )
-    return learn_families(
-        decomposition.design, decomposition.solution.coefficients[:, : len(mean)] - mean, task
-    )
 
 
 _CYCLES = 3  # With fewer, a trend is hard to tell from the season.

@@ -318,6 +318,9 @@ def attention_section(store: Store, record: Record, against: Record | None = Non
     )
     span, total = periods_text(record, near), ("series", "forecast in all", "why")
     (lost,), by_value = lists["all_lost"], bool(settings.value_col)
+    now, loss = "In a run of zeros now", "Estimated shortfall in runs of zeros"
+    if settings.in_stock_col:
+        now, loss = "Out of stock now", "Estimated lost sales"
     headers = {
         "ahead": (
             f"Largest changes in the next {span}",
@@ -336,12 +339,11 @@ def attention_section(store: Store, record: Record, against: Record | None = Non
             ("series", "expected", "actual", "change", "what"),
         ),
         "out_of_stock": (
-            f"{'Out' if settings.in_stock_col else 'Probably out'} of stock now: "
-            f"{lists['all_out_of_stock'][0].then:,.0f} series",
-            ("series", "out for", "lost so far", "notes"),
+            f"{now}: {lists['all_out_of_stock'][0].then:,.0f} series",
+            ("series", "for", "lost so far", "notes"),
         ),
         "lost": (
-            f"Estimated lost sales in the last {periods_text(record, recent_periods(near))}: "
+            f"{loss} in the last {periods_text(record, recent_periods(near))}: "
             f"{amount(lost.now)}{' in value,' * by_value} in {lost.then:,.0f} series",
             ("series", "short for", "lost", "notes"),
         ),
@@ -413,7 +415,7 @@ def _cells(record: Record, reason: str, entry: Entry, view: SeriesView) -> list[
         )
     elif reason == "anomalies":
         why = ", ".join(
-            f"{one.kind.replace('_', ' ')} on {view.date(one.at)}"
+            f"{one.kind} on {view.date(one.at)}"
             for one in view.anomalies
             if (one.actual, one.expected) == entry[1:]
         )

@@ -115,7 +115,7 @@ def series_chart(view: SeriesView) -> Html:
         x, y = float(axes.x(mark.at)), float(axes.y(mark.actual))
         label = tag(
             "title",
-            f"{mark.kind.replace('_', ' ')} on {view.date(mark.at)}: "
+            f"{mark.kind} on {view.date(mark.at)}: "
             f"{amount(mark.actual)}, expected {amount(mark.expected)}",
         )
         parts.append(_stroke(x, y, x, float(axes.y(mark.expected)), COLOURS[1]))

@@ -28,6 +28,13 @@ MOST_VIEWS = 50
 _CYCLES = {"daily": 1, "weekly": 7, "monthly": 30.44, "yearly": 365.25}
 
 
+def anomaly_words(record: Record, kind: str) -> str:
+    """Only an input that tells of stock shows that zeros are a stock-out."""
+    if kind == STOCK_OUTS:
+        return "stock-out" if record.settings.in_stock_col else "run of zeros"
+    return kind.replace("_", " ")
+
+
 @dataclass(frozen=True)
 class SeriesViews:
     store: Store
@@ -137,7 +144,12 @@ class SeriesViews:
                     actual=own["actual"].to_numpy() if self._is_backtest else None,
                     date=partial(lambda first, at: calendar.show(first + at), first),
                     anomalies=[
-                        Mark(one.time - first, one.actual, one.expected, one.kind)
+                        Mark(
+                            one.time - first,
+                            one.actual,
+                            one.expected,
+                            anomaly_words(self.record, one.kind),
+                        )
                         for one in odd
                         if one.time >= first
                     ],
@@ -182,7 +194,7 @@ class SeriesViews:
                 days = season * period_length(self.record.calendar)
                 words = [word for word, size in _CYCLES.items() if abs(days / size - 1) < 0.02]
                 return f"{words[0]} season" if words else f"season of {season:g}"
-        return "stock-outs" if component == STOCK_OUTS else component
+        return anomaly_words(self.record, component) if component == STOCK_OUTS else component
 
 
 def level_views(record: Record) -> list[SeriesView]:

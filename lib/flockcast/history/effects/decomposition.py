@@ -14,7 +14,7 @@ import numpy as np
 from flockcast.core.arrays import Array, chunks, median_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
-from flockcast.history.effects.design import Design, longer_history
+from flockcast.history.effects.design import Design
 from flockcast.history.effects.prior import prior_of
 from flockcast.history.effects.regression import Prior, Solution, effect_of, solve
 from flockcast.history.effects.terms import Terms, season_name
@@ -34,17 +34,13 @@ class Decomposition:
 
     design: Design
     solution: Solution
-    offsets: Array | None
-    """[n, columns] how far each young series' prior mean lies from the panel's. None if none does."""
 
     @classmethod
     def of(
         cls, parameters: Parameters, batch: Batch, task: Task, zeros: Zeros | None = None
     ) -> "Decomposition":
         design = Design.of(parameters, batch, task, zeros)
-        offsets = family_offsets(parameters, design, task)
-        solution = _fit(parameters, design, offsets, np.arange(len(batch)), task)
-        return cls(design, solution, offsets)
+        return cls(design, _fit(parameters, design, np.arange(len(batch)), task))
 
     def refitted(
         self, parameters: Parameters, batch: Batch, without: Array, series: Array, task: Task
@@ -59,14 +55,14 @@ class Decomposition:
             targets=rows.joined(scale.apply(batch.values, batch.owners), 0.0),
             weights=self.design.weights * rows.joined(~without, False),
         )
-        refit = _fit(parameters, design, self.offsets, series, task)
+        refit = _fit(parameters, design, series, task)
         chosen = np.isin(np.arange(len(batch)), series)
         solution = self.solution._replace(
             coefficients=np.where(chosen[:, None], refit.coefficients, self.solution.coefficients),
             noise=np.where(chosen, refit.noise, self.solution.noise),
             fitted=np.where(chosen[rows.owners], refit.fitted, self.solution.fitted),
         )
-        return Decomposition(design, solution, self.offsets)
+        return Decomposition(design, solution)
 
     def effect(self, chosen: Callable[[Terms], bool]) -> Array:
         """Return [rows] what the chosen terms add, on the regression's scale."""
@@ -147,26 +143,7 @@ class Decomposition:
         return np.where(scale.logged, ratio, 1)[:, None], np.where(scale.logged, 0, gap)[:, None]
 
 
-def _fit(
-    parameters: Parameters, design: Design, offsets: Array | None, series: Array, task: Task
-) -> Solution:
-    """Fit the given series, with the prior's mean moved by [n, columns] `offsets`.
-
-    The solver takes one prior for all series. So the offsets' effect is taken out first and put back after.
-    """
-    if offsets is None:
-        return _fit_to_panel_prior(parameters, design, series, task)
-    explained = effect_of(design, offsets, np.ones(offsets.shape[1]))
-    design = replace(design, targets=design.targets - explained)
-    solution = _fit_to_panel_prior(parameters, design, series, task)
-    solution.coefficients[:, : offsets.shape[1]] += offsets
-    solution.fitted[:] += explained
-    return solution
-
-
-def _fit_to_panel_prior(
-    parameters: Parameters, design: Design, series: Array, task: Task
-) -> Solution:
+def _fit(parameters: Parameters, design: Design, series: Array, task: Task) -> Solution:
     """Fit each series with the prior for its scale. Fit again those whose season is unlike the panel's."""
     solution, is_logged = None, design.scale.logged
     for logged in (False, True):
@@ -229,51 +206,3 @@ def with_free_season(prior: Prior, design: Design, task: Task) -> Prior:
     free = design.by_column([terms.component == shortest for terms in design.terms])
     variances = np.linalg.inv(prior.precision) + np.diag(_FREE_VARIANCE * free)
     return prior._replace(precision=np.linalg.inv(variances))
-
-
-_PRIOR_SERIES = 2.0  # Shrinks a category's mean, as if so many more series had the panel's effects.
-_YOUNG = 0.5  # A series is young if it is shorter than this share of the panel's longer histories.
-
-
-def learn_families(design: Design, deviations: Array, task: Task) -> Parameters:
-    """Return `family_effects` [categories + 1, columns]: how a category's older series differ in their events.
-
-    `deviations` [n, columns] are the series' coefficients less the panel's. The static columns are taken in
-    turn, and each explains what those before it have left.
-    """
-    young_length = _YOUNG * longer_history(design.batch)
-    old = design.scale.logged & (design.batch.lengths >= young_length)
-    unexplained = deviations[old] * design.by_column([terms.event for terms in design.terms])
-    offsets = np.zeros((sum(task.static_levels) + 1, deviations.shape[1]))
-    for categories in _categories(design.batch, task)[old].T:
-        sums = np.zeros(offsets.shape)
-        np.add.at(sums, categories, unexplained)
-        counts = np.bincount(categories, minlength=len(sums))
-        means = sums / (counts[:, None] + _PRIOR_SERIES)
-        means[-1] = 0  # Series without a category are no family.
-        offsets, unexplained = offsets + means, unexplained - means[categories]
-    return {"family_effects": offsets.astype(np.float32), "young_length": np.array(young_length)}
-
-
-def family_offsets(parameters: Parameters, design: Design, task: Task) -> Array | None:
-    """Return [n, columns] what to add to the prior's mean, or None if that is 0 for every series."""
-    if "family_effects" not in parameters:
-        return None
-    batch = design.batch
-    young = batch.lengths < parameters["young_length"]
-    if (
-        batch.families.size
-    ):  # A history that is borrowed from a family may be long, and still young.
-        young |= batch.families[:, 0].astype(bool)
-    young &= design.scale.logged
-    offsets = np.zeros((len(young), design.matrix.shape[1]))
-    categories = _categories(batch, task)[young]
-    offsets[young] = parameters["family_effects"][categories].sum(axis=1)
-    return offsets if offsets.any() else None
-
-
-def _categories(batch: Batch, task: Task) -> Array:
-    """Return [n, categorical columns] each series' rows of `family_effects`. The last row means no category."""
-    levels = np.array(task.static_levels, int)
-    codes = (batch.static[:, : len(levels)] + levels.cumsum() - levels)[:, levels > 0]
-    return np.nan_to_num(codes, nan=levels.sum()).astype(int)
