@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from flockcast.forecaster import Forecaster
     from flockcast.run import Run
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["Forecaster", "InputError", "Run", "RunError"]
 
 # Loaded on first use, so that importing a kernel does not import Spark.

@@ -155,7 +155,7 @@ def test_a_holiday_that_the_package_renames_keeps_its_effect(tmp_path, monkeypat
         dates = found.pop("Labor Day")
         return found | ({name: dates} if name else {})
 
-    for module in ("effects.calendar_terms", "effects.renamed_holidays", "repairs.closures"):
+    for module in ("history.effects.calendar_terms", "history.closures"):
         monkeypatch.setattr(f"flockcast.{module}.named_holidays", renamed)
     run = Forecaster().predict(rows, tmp_path)
     assert ("is now called" if name else "its effect is lost") in run.summary()

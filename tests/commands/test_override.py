@@ -111,7 +111,9 @@ def test_an_override_of_an_override_keeps_the_models_forecast_and_can_undo_a_zer
     override(out, "unique_id,set\n0,0", run_id="delisted")
     assert not grid(out, "delisted", "hi_95")[0].any()
     override(out, "unique_id,set\n0,180", "delisted")
-    assert grid(out, "plan")[0].tolist() == pytest.approx(([10] * 6 + [0]) * 3)
+    model = grid(out, "model")[0]
+    assert grid(out, "plan")[0] == pytest.approx(180 * model / model.sum())
+    assert ((grid(out, "plan", "hi_95")[0] > grid(out, "plan")[0]) == (model > 0)).all()
     np.testing.assert_array_equal(grid(out, "plan", "model_forecast"), grid(out, "model"))
 
 

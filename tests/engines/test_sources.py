@@ -18,7 +18,7 @@ from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import run_settings
 from flockcast.engines.spark.sources import read_rows
-from flockcast.input.key_columns import KeyColumns
+from flockcast.input.profile import KeyColumns
 from flockcast.storage.sources import CatalogTable, open_source
 from samples import LOCAL, long_table, read_table
 

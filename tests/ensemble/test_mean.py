@@ -71,5 +71,5 @@ def test_one_old_return_hardly_changes_a_slow_seller():
         forecast_in_memory(long_table(one), horizon=3, preset="fast", aim="mean")[0]
         for one in (series, returned)
     )
-    np.testing.assert_allclose(noted.paths, plain.paths)
-    assert "returns: 1 negative" in noted.batch.notes[0]
+    np.testing.assert_allclose(noted.forecast.paths, plain.forecast.paths)
+    assert "returns: 1 negative" in noted.notes[0]

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flockcast.history.anomalies import KINDS
+from flockcast.history.anomalies import KINDS, find_anomalies
 from flockcast.history.effects.decomposition import Decomposition
 from flockcast.history.effects.prior import learn_effects
 from flockcast.history.remainder import _running_median, quantile_by
@@ -13,7 +13,9 @@ def kinds_of(frame, **options):
     """Return [series, periods] the kind of each value, or empty text."""
     batch, task = pack(frame, **options)
     batch = batch.take(np.argsort([int(key[2:-2]) for key in batch.keys]))
-    found = Decomposition.of(learn_effects(batch, task), batch, task).anomalies(task)
+    found = find_anomalies(
+        Decomposition.of(learn_effects(batch, task), batch, task).remainder(task)
+    )
     return np.array(KINDS)[found.kinds].reshape(len(batch), -1)
 
 

@@ -80,7 +80,7 @@ def test_survival_is_the_share_of_episodes_that_lasted():
     episodes = Episodes(
         places, places, np.full(count, ZEROS), np.minimum(ages, 13), is_open, 1 + 0 * ages, 0 * ages
     )
-    chances = chances_to_last(learn_survival(episodes, places), episodes.where(ages == 2), Task(8))
+    chances = chances_to_last(learn_survival(episodes, places), episodes.take(ages == 2), Task(8))
     np.testing.assert_allclose(chances[0], 0.8 ** np.arange(1, 9), atol=0.02)
 
 

@@ -34,7 +34,7 @@ def test_a_closed_day_is_exactly_zero_whatever_the_floor_unless_that_is_switched
     open = (np.random.default_rng(1).random((12, 214)) > 0.15).astype(int)
     frame = noisy_panel(days, (100 + 20 * (days.dayofweek == 5)) * open, open=open)
     outcome, _ = ahead(frame, 14, known_col="open", floor=50, **TWO_MEMBERS)
-    closed = outcome.batch.future[:, :, 0] == 0
+    closed = open[[int(key[2:-2]) for key in outcome.key], -14:] == 0
     assert not outcome.forecast.paths.transpose(0, 2, 1)[closed].any()
     assert outcome.forecasts[~closed].min() > 92
     assert set(outcome.notes) == {"closed: the forecast is 0 when open is 0"}
@@ -116,7 +116,7 @@ def test_a_surge_is_no_season():
     outcome, found = ahead(frame, 6)
     np.testing.assert_allclose(found, SEASON[-6:], rtol=0.04)
     assert all("one-off values: 1 " in one for one in outcome.notes)
-    assert "one-off" not in "".join(ahead(frame, 6, adjust={"outliers": False})[0].batch.notes)
+    assert "one-off" not in "".join(ahead(frame, 6, adjust={"outliers": False})[0].notes)
 
 
 @pytest.mark.parametrize(("ago", "seasonal"), [(3, False), (5, False), (3, True), (14, True)])
@@ -146,9 +146,9 @@ def test_no_model_learns_from_ignored_periods(stretch):
         ahead(noisy_panel(MONTHS, SEASON * np.where(inside, one, 1)), 6, ignore=stretch)[0]
         for one in (0.3, 4)
     ]
-    np.testing.assert_array_equal(found[0].paths, found[1].paths)
+    np.testing.assert_array_equal(found[0].forecast.paths, found[1].forecast.paths)
     np.testing.assert_allclose(found[0].forecasts.mean(axis=0), SEASON[-6:], rtol=0.05)
-    assert set(found[0].batch.notes) == {f"ignored: {inside.sum()} values, as --ignore asks"}
+    assert set(found[0].notes) == {f"ignored: {inside.sum()} values, as --ignore asks"}
 
 
 @pytest.mark.parametrize(

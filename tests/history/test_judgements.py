@@ -9,10 +9,9 @@ import pytest
 from flockcast.core.batch import Batch, Timeline
 from flockcast.history.anomalies import SPIKE, Anomalies, find_one_offs
 from flockcast.history.closures import find_closures
-from flockcast.history.effects.design import plan_design
+from flockcast.history.effects.design import Adjust, plan_design
 from flockcast.history.level_changes import at_latest_level, find_level_changes
-from flockcast.history.remainder import Remainder
-from flockcast.history.scale import Scale
+from flockcast.history.remainder import Remainder, Scale
 from flockcast.history.survival import ZEROS, Episodes, learn_survival
 from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
@@ -24,7 +23,7 @@ DAYS = pd.date_range("2024-01-01", periods=56)
 def closed_days(sales, learned_from):
     """Return the days of the next week on which one series is closed. Monday is 0."""
     panel, task = pack(noisy_panel(DAYS, learned_from, 0), horizon=7)
-    plan = plan_design(panel, task, True, frozenset())
+    plan = plan_design(panel, task, Adjust(closures=True), frozenset())
     batch, _ = pack(noisy_panel(DAYS[: len(sales)], [sales], 0), horizon=7, freq="D")
     rows = Timeline.of(batch, 7)
     causes = rows.ahead(find_closures(plan, batch, task, rows).causes)[0]
@@ -111,5 +110,7 @@ def test_daily_data_is_closed_on_a_date_whatever_its_season(season):
     truth = np.full((6, len(days)), 10.0) * (days.strftime("%m-%d") != "12-25")
     batch, task = pack(noisy_panel(days, truth, 0), horizon=7)
     task, rows = replace(task, seasons=(season,)), Timeline.of(batch, 7)
-    closures = find_closures(plan_design(batch, task, True, frozenset()), batch, task, rows)
+    closures = find_closures(
+        plan_design(batch, task, Adjust(closures=True), frozenset()), batch, task, rows
+    )
     assert np.flatnonzero(rows.ahead(closures.causes)[0] >= 0).tolist() == [2]

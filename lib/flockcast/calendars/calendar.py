@@ -9,7 +9,7 @@ import pandas as pd
 
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.grids import EvenGrid, FiscalGrid, Grid, MonthGrid, NumberedGrid, WeekGrid
-from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
+from flockcast.calendars.numbering import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
 from flockcast.errors import InputError

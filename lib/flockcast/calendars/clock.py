@@ -1,7 +1,5 @@
 """What the integers in a time column mean, and Arrow's time columns as such integers.
 
-What the integers in a time column mean.
-
 Time crosses every process boundary as int64 *stamps*. Grids work on *wall* time: microseconds
 since 1970 on the local clock.
 """
@@ -14,8 +12,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.numbering import Numbering
-from flockcast.calendars.units import DAY, MONDAY, SECOND, WEEK, month_of, month_start
+from flockcast.calendars.numbering import (
+    DAY,
+    MONDAY,
+    SECOND,
+    WEEK,
+    Numbering,
+    month_of,
+    month_start,
+)
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
 

@@ -9,7 +9,16 @@ import numpy as np
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.grids import EvenGrid, FiscalGrid, Grid, MonthGrid, NumberedGrid, WeekGrid
-from flockcast.calendars.units import DAY, HOUR, MINUTE, MONDAY, SECOND, WEEK, month_of, month_start
+from flockcast.calendars.numbering import (
+    DAY,
+    HOUR,
+    MINUTE,
+    MONDAY,
+    SECOND,
+    WEEK,
+    month_of,
+    month_start,
+)
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 

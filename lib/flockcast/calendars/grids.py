@@ -5,8 +5,17 @@ from typing import Literal
 
 import numpy as np
 
-from flockcast.calendars.numbering import END_YEAR, FIRST_YEAR, Numbering, on_or_after
-from flockcast.calendars.units import DAY, MONDAY, WEEK, month_of, month_start
+from flockcast.calendars.numbering import (
+    DAY,
+    END_YEAR,
+    FIRST_YEAR,
+    MONDAY,
+    WEEK,
+    Numbering,
+    month_of,
+    month_start,
+    on_or_after,
+)
 from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.spec import Spec
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.grids import MonthGrid
-from flockcast.calendars.units import DAY, month_of
+from flockcast.calendars.numbering import DAY, month_of
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 

@@ -17,13 +17,16 @@ from flockcast.calendars.frequencies import (
 )
 from flockcast.calendars.grids import EvenGrid, NumberedGrid
 from flockcast.calendars.numbering import (
+    DAY,
     END_YEAR,
     FIRST_YEAR,
+    HOUR,
     ISO_WEEKS,
+    MINUTE,
     Numbering,
+    month_of,
     week_numberings,
 )
-from flockcast.calendars.units import DAY, HOUR, MINUTE, month_of
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 

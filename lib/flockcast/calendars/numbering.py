@@ -1,4 +1,6 @@
-"""Periods that are numbered within their year: weeks by any rule, fiscal quarters, 13 periods."""
+"""Lengths of time, and periods that are numbered within their year: weeks by any rule, fiscal quarters."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -7,9 +9,25 @@ from typing import Literal
 
 import numpy as np
 
-from flockcast.calendars.units import DAY, MONDAY, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.spec import Spec
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+MONDAY = 4 * DAY  # 1970-01-05
+
+
+def month_of(wall: Array) -> Array:
+    """Return months since January 1970."""
+    return wall.astype("M8[us]").astype("M8[M]").astype(np.int64)
+
+
+def month_start(months: Array) -> Array:
+    return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
+
 
 FIRST_YEAR, END_YEAR = 1900, 2200
 

@@ -9,7 +9,7 @@ import numpy as np
 from flockcast.calendars.calendar import Calendar, period_length
 from flockcast.calendars.frequencies import Frequency
 from flockcast.calendars.grids import EvenGrid, Grid, WeekGrid
-from flockcast.calendars.units import DAY
+from flockcast.calendars.numbering import DAY
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 

@@ -13,8 +13,8 @@ from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import stamps_of
 from flockcast.commands.value_added import value_added
 from flockcast.config.loading import UserOptions
-from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of, ranges
-from flockcast.core.batch_table import flat, from_bytes, lists, matrix
+from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of
+from flockcast.core.batch_table import flat, from_bytes, lists, matrix, padded
 from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
 from flockcast.errors import InputError
@@ -197,7 +197,7 @@ def scored_paths(
         by_value=bool(job.settings.value_col),
     )
     return rows.join(
-        panel.frame.select("key", "start", "values", "stock", "unit_value"), ["key"], "left"
+        panel.frame.select("key", "start", "length", "values", "stock", "worth"), ["key"], "left"
     ).map(align, _PATHS)
 
 
@@ -228,23 +228,24 @@ def _align(
 ) -> pa.Table:
     """`absent` stands in where the input has no row: a series that sold nothing has none at all."""
 
-    def padded(name: str, width: int, places: Array) -> Array:
-        result = np.full((len(rows), width), np.nan)
-        result[pc.list_parent_indices(rows[name]).to_numpy(), places] = flat(rows[name])
+    def by_step(name: str) -> Array:
+        result = np.full((len(rows), horizon), np.nan)
+        result[pc.list_parent_indices(rows[name]).to_numpy(), steps] = flat(rows[name])
         return result
 
     steps = flat(rows["steps"]) - 1
     origins = calendar.periods(stamps_of(pc.list_flatten(rows["times"])).to_numpy()[steps == 0])
-    forecasts, *bounds = (padded(name, horizon, steps) for name in names)
-    known = pc.list_value_length(rows["history"]).to_numpy()
-    past = max(int(known.max()), 1)
-    history = padded("history", past, ranges(past - known, known))
+    forecasts, *bounds = map(by_step, names)
+    history = padded(rows, "history", 1, right=True)
+    past = history.shape[1]
     wanted = origins[:, None] + np.arange(-past, horizon)
-    lengths = pc.list_value_length(rows["values"]).fill_null(0).to_numpy()
+    lengths = rows["length"].fill_null(0).to_numpy()
     places = wanted - rows["start"].fill_null(0).to_numpy()[:, None]
     inside = (places >= 0) & (places < lengths[:, None])
     values = np.full(wanted.shape, absent)
-    values[inside] = flat(rows["values"])[(offsets_of(lengths)[:-1, None] + places)[inside]]
+    values[inside] = from_bytes(rows["values"].drop_null(), float)[
+        (offsets_of(lengths)[:-1, None] + places)[inside]
+    ]
     values[(wanted < periods.start) | (wanted >= periods.stop)] = np.nan
     actual = np.where(np.isnan(forecasts), np.nan, values[:, past:])
     shares = np.ones(wanted.shape)
@@ -253,6 +254,8 @@ def _align(
     # What sold was in stock, whatever the input says.
     is_short = np.where(shares == 0, ~(values > 0), shares < 1)[:, past:] & np.isfinite(actual)
     actual[is_short] = np.nan
+    worth = np.full(len(rows), 0.0 if by_value else 1.0)
+    worth[rows["worth"].is_valid().to_numpy()] = from_bytes(rows["worth"].drop_null(), float)
     change = mean_of_finite(np.abs(values[:, :past] - history), axis=1)
     size = mean_of_finite(np.abs(history) + 0 * values[:, :past], axis=1)
     columns = [
@@ -262,7 +265,7 @@ def _align(
         lists(np.hstack([np.empty((len(rows), 0)), *bounds])),
         lists(_seasonal_naive(history, season, horizon)),
         origins,
-        rows["unit_value"].fill_null(0.0 if by_value else 1.0),
+        worth,
         is_short.sum(axis=1),
         has_values(actual),
         pa.array(change <= _RESTATEMENT * size, mask=~(size > 0) | (lengths == 0)),

@@ -1,7 +1,5 @@
 """Write series from the processes of Hewamalage et al. 2022, appendix B. Executors generate them, so any size works.
 
-The data-generating processes of Hewamalage et al. 2022, appendix B.
-
 A process takes two random generators per series: one for its parameters, which series may share,
 and one for its noise. Homogeneous series use the appendix's fixed parameters where it has some.
 """

@@ -18,14 +18,14 @@ from flockcast.commands.changes import SHUT, Cells, Change, matching_rows, repla
 from flockcast.core.arrays import Array
 from flockcast.core.batch import hash_keys
 from flockcast.core.batch_table import flat, lists, matrix
-from flockcast.core.frame import Frame, Measure
+from flockcast.core.frame import Frame
 from flockcast.core.keys import ids_of
 from flockcast.core.metrics import ratio
 from flockcast.ensemble.totals.nodes import Hierarchy, sum_by
 from flockcast.errors import InputError
 from flockcast.history.zeros import State
 from flockcast.runs.record import Record
-from flockcast.runs.stored import keyed
+from flockcast.runs.stored import stored_series
 from flockcast.storage.store import Store
 
 _SERIES_PER_TASK = 50_000
@@ -57,56 +57,35 @@ class StoredPaths:
         return [Change(**change) for change in self.record.changes]
 
     def read(self, store: Store) -> Frame:
-        """Return lists of each series' steps, beside what the table `series` says of it."""
-        record, bounds = self.record, self.record.outputs.names
-        model = "model_forecast" if record.command == "override" else "forecast"
-        numbers = ("value", "model", "low", "high")
-        rows = keyed(
-            store,
-            record,
-            "forecasts",
-            time=record.settings.time_col,
-            step="step",
-            **{name: name for name in ("forecast", model, *bounds)},
-        )
-        schema = pa.schema([*list(rows.schema)[:3], *((name, pa.float64()) for name in numbers)])
+        numbers = dict.fromkeys(["forecast", self._model, *self.record.outputs.names])
+        described = [
+            "history",
+            "notes",
+            "naive_error",
+            "mean_size",
+            "aggregate_values",
+            "zero_steps",
+        ]
+        return stored_series(store, self.record, list(numbers), described)
 
-        def by_step(piece: pa.Table) -> pa.Table:
-            every = np.column_stack(
-                [piece[name].to_numpy() for name in (model, "forecast", *bounds)]
-            )
-            # Without bounds, nothing shows a closure.
-            high = every.max(axis=1) + (not bounds)
-            return pa.table(
-                [*piece.columns[:3], piece["forecast"], piece[model], every.min(axis=1), high],
-                schema=schema,
-            )
+    @property
+    def _model(self) -> str:
+        return "model_forecast" if self.record.command == "override" else "forecast"
 
-        lists_of: dict[str, Measure] = {f"{name}s": ("list", name) for name in ("step", *numbers)}
-        described = {"history", "notes", "naive_error", "mean_size"}
-        described |= {"aggregate_values", "zero_steps"} & set(record.columns.get("series", ()))
-        series = keyed(store, record, "series", **{name: name for name in sorted(described)})
-        return (
-            rows.map(by_step, schema)
-            .aggregate(["key"], first=("min", "time"), **lists_of)
-            .join(series, ["key"])
-        )
-
-    def cells(self, rows: pa.Table, column: str = "values") -> Cells:
-        order = np.argsort(matrix(rows["steps"]), axis=1)
-        values, model, lows, highs = (
-            np.take_along_axis(matrix(rows[name]), order, 1)
-            for name in (column, "models", "lows", "highs")
-        )
-        signed = np.asarray((lows < 0).any(axis=1))
+    def cells(self, rows: pa.Table, of_model: bool = False) -> Cells:
+        names = ("forecast", self._model, *self.record.outputs.names)
+        paths = np.array([matrix(rows[name]) for name in names])
+        signed = np.asarray((paths < 0).any(axis=(0, 2)))
         signed[pc.list_parent_indices(rows["history"]).to_numpy()[flat(rows["history"]) < 0]] = True
-        states = _states(rows, (lows == 0) & (highs == 0))
+        states = _states(
+            rows, np.asarray(~paths.any(axis=0) & (len(names) > 2))
+        )  # Only bounds show a closure.
         return Cells(
-            values,
-            np.abs(model),
+            paths[int(of_model)].copy(),
+            np.abs(paths[1]),
             1.0 * ~np.isin(states, list(SHUT)),
             1.0 * (states[:, :, None] == np.array(list(State))).any(axis=1),
-            self.record.calendar.periods(rows["first"].to_numpy()),
+            rows["origin"].to_numpy(),
             *self.record.outputs.limits(np.where(signed, -np.inf, 0), np.ones(len(rows))),
         )
 

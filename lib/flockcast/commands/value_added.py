@@ -31,7 +31,11 @@ def value_added(store: Store, paths: Frame, records: list[Record]) -> dict[str, 
         own = paths.map(partial(_of_runs, [name]), paths.schema).select(
             "key", "actual", "naive", "unit_value"
         )
-        parts.append(own.join(run.read(store), ["key"]).map(partial(_of_changes, run), _ERRORS))
+        parts.append(
+            own.rename("key", "actual", "naive", "worth")
+            .join(run.read(store), ["key"])
+            .map(partial(_of_changes, run), _ERRORS)
+        )
     sums = (
         parts[0]
         .union(*parts[1:])
@@ -87,8 +91,8 @@ def _of_models(names: list[str], rows: pa.Table) -> Iterator[pa.Table]:
 
 def _of_changes(run: StoredPaths, rows: pa.Table) -> pa.Table:
     """The changes are applied again, so that each is judged by what it alone did."""
-    name, changes, cells = run.record.run_id, run.changes, run.cells(rows, "models")
-    model, worth, found = cells.values.copy(), rows["unit_value"].to_numpy(), []
+    name, changes, cells = run.record.run_id, run.changes, run.cells(rows, of_model=True)
+    model, worth, found = cells.values.copy(), rows["worth"].to_numpy(), []
     actual, naive = (matrix(rows[one])[:, : model.shape[1]] for one in ("actual", "naive"))
     for at, (own, before, after) in enumerate(
         replayed(cells, changes, matching_rows(changes, run.labels(rows)))

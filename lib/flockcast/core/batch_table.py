@@ -1,9 +1,11 @@
-"""A batch as an Arrow table with one row per series: the form that is stored and shuffled.
+"""Batches and other arrays as Arrow tables with one row per series: the form that is stored and shuffled.
 
-Covariates travel as bytes, since Spark handles a list element by element. Known ones are mostly
+Arrays travel as bytes, since Spark handles a list element by element. Known covariates are mostly
 indicators, so only those that are not 0 are kept, with their places.
 """
 
+import json
+from math import prod
 from typing import TypeVar
 
 import numpy as np
@@ -12,54 +14,50 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from flockcast.core.arrays import Array, Arrays, offsets_of
-from flockcast.core.batch import Batch
+from flockcast.core.arrays import Array, Arrays, offsets_of, ranges
+from flockcast.core.batch import BY_VALUE, Batch
 
 Group = TypeVar("Group", bound=Arrays)
 
-_NUMBERS = pa.list_(pa.float64())
 # A sparse row is the bytes of its entries: each a place in the row, and the value there.
 _ENTRY = np.dtype([("place", "<i4"), ("value", "<f8")])
-# The [N, columns] fields that are stored whole, each with a column of the table for its width.
-_DENSE = {
-    "past": np.float64,
+
+_PLAIN = {
+    "keys": "key",
+    "hashes": "hash",
+    "starts": "start",
+    "groups": "group",
+    "notes": "notes",
+    "attributes": "attributes",
+}
+_SPARSE = ("known", "future")
+_DENSE: dict[str, DTypeLike] = {
+    **dict.fromkeys(
+        (
+            "values",
+            "past",
+            "with_events",
+            "static",
+            "features",
+            "actual",
+            "outside",
+            "actual_stock",
+            "worth",
+        ),
+        np.float64,
+    ),
+    "observed": bool,
+    "replaced": bool,
     "siblings": np.float16,
-    "with_events": np.float64,
     "stock": np.float32,
 }
+_BARE_WITHOUT = ("known", "future", "past", "siblings", "with_events")
 SCHEMA = pa.schema(
-    [
-        ("key", pa.string()),
-        ("hash", pa.int64()),
-        ("start", pa.int64()),
-        ("length", pa.int64()),
-        ("values", _NUMBERS),
-        ("missing", pa.list_(pa.int64())),
-        ("known", pa.binary()),
-        ("future", pa.binary()),
-        ("known_columns", pa.int64()),
-        ("future_steps", pa.int64()),
-        ("past", pa.binary()),
-        ("past_columns", pa.int64()),
-        ("siblings", pa.binary()),
-        ("siblings_columns", pa.int64()),
-        ("with_events", pa.binary()),
-        ("with_events_columns", pa.int64()),
-        ("stock", pa.binary()),
-        ("stock_columns", pa.int64()),
-        ("static", _NUMBERS),
-        ("group", pa.string()),
-        ("notes", pa.string()),
-        ("features", _NUMBERS),
-        ("actual", _NUMBERS),
-        ("attributes", pa.string()),
-        ("outside", _NUMBERS),
-        ("actual_stock", _NUMBERS),
-        ("unit_value", pa.float64()),
-        ("families", pa.binary()),
-        ("replaced", pa.bool_()),
-    ]
+    dict.fromkeys(("hash", "start", "length"), pa.int64())
+    | dict.fromkeys(("key", "group", "notes", "attributes", "shapes"), pa.string())
+    | dict.fromkeys((*_DENSE, *_SPARSE, "families"), pa.binary())
 )
+"""`shapes` is the same in all rows: by field, the lengths of all axes but the first, as JSON."""
 
 
 def lists(values: Array, offsets: Array | None = None) -> pa.ListArray:
@@ -80,6 +78,17 @@ def matrix(column: pa.ChunkedArray) -> Array:
     return values.reshape(len(column), len(values) // max(len(column), 1))
 
 
+def padded(rows: pa.Table, name: str, width: int, right: bool = False) -> Array:
+    """Return [rows, width or more] of a column of lists, with NaN after each list, or before it if `right`."""
+    if name not in rows.column_names:
+        return np.full((len(rows), width), np.nan)
+    lengths = pc.list_value_length(rows[name]).fill_null(0).to_numpy()
+    values = np.full((len(rows), max(width, lengths.max())), np.nan)
+    places = ranges((values.shape[1] - lengths) * right, lengths)
+    values[np.arange(len(rows)).repeat(lengths), places] = flat(rows[name])
+    return values
+
+
 def byte_rows(values: Array, offsets: Array) -> pa.BinaryArray:
     """Return the bytes of the rows of `values` between each pair of `offsets`."""
     size = values.itemsize * int(np.prod(values.shape[1:]))
@@ -97,137 +106,83 @@ def from_bytes(column: pa.ChunkedArray, kind: DTypeLike) -> Array:
     return np.concatenate(parts).view(kind)
 
 
-def _encode_entries(places: Array, values: Array, edges: Array) -> pa.BinaryArray:
-    """Return sparse rows. Row `i` has the entries from `edges[i]` up to `edges[i + 1]`."""
-    entries = np.empty(len(places), _ENTRY)
-    entries["place"], entries["value"] = places, values
-    return byte_rows(entries, edges)
-
-
-def _decode_entries(column: pa.ChunkedArray) -> tuple[Array, Array, Array]:
-    """Return the places, the values and the edges that `_encode_entries` took."""
-    entries = from_bytes(column, _ENTRY)
-    edges = offsets_of(pc.binary_length(column).to_numpy()) // _ENTRY.itemsize
-    return entries["place"], entries["value"], edges
-
-
-def _sparse_rows(values: Array, offsets: Array) -> pa.BinaryArray:
-    """Return a sparse row for each pair of `offsets` into the flattened `values`."""
-    cells = np.flatnonzero(values != 0)
-    edges = np.searchsorted(cells, offsets)
-    places = cells - np.repeat(offsets[:-1], np.diff(edges))
-    return _encode_entries(places, values.ravel()[cells], edges)
-
-
-def _from_sparse(column: pa.ChunkedArray, offsets: Array) -> Array:
-    """Return the flattened values that `_sparse_rows` took."""
-    places, values, edges = _decode_entries(column)
-    dense = np.zeros(offsets[-1])
-    dense[np.repeat(offsets[:-1], np.diff(edges)) + places] = values
-    return dense
-
-
 def sparse_bytes(matrix: sparse.csr_array) -> pa.BinaryArray:
     """Return a sparse row for each row of the matrix."""
-    return _encode_entries(matrix.indices, matrix.data, matrix.indptr.astype(np.int64))
+    entries = np.empty(matrix.nnz, _ENTRY)
+    entries["place"], entries["value"] = matrix.indices, matrix.data
+    return byte_rows(entries, matrix.indptr.astype(np.int64))
 
 
 def sparse_matrix(column: pa.ChunkedArray, width: int) -> sparse.csr_array:
     """Return the [rows, width] matrix that `sparse_bytes` took."""
-    places, values, edges = _decode_entries(column)
-    return sparse.csr_array((values.copy(), places.copy(), edges), (len(column), width))
+    entries = from_bytes(column, _ENTRY)
+    edges = offsets_of(pc.binary_length(column).to_numpy()) // _ENTRY.itemsize
+    return sparse.csr_array(
+        (entries["value"].copy(), entries["place"].copy(), edges), (len(column), width)
+    )
 
 
 def to_table(batch: Batch) -> pa.Table:
     """Return a table of `SCHEMA`."""
-    columns, steps = batch.known.shape[1], batch.future.shape[1]
-    dense = []
-    for name, kind in _DENSE.items():
-        values = getattr(batch, name).astype(kind, copy=False)
-        dense += [byte_rows(values, batch.offsets), np.full(len(batch), values.shape[1])]
-    arrays = [
-        batch.keys,
-        batch.hashes,
-        batch.starts,
-        batch.lengths,
-        lists(batch.values, batch.offsets),
-        _missing_positions(batch),
-        _sparse_rows(batch.known, batch.offsets * columns),
-        _sparse_rows(batch.future, np.arange(len(batch) + 1) * steps * columns),
-        np.full(len(batch), columns),
-        np.full(len(batch), steps),
-        *dense,
-        lists(batch.static),
-        batch.groups,
-        batch.notes,
-        lists(batch.features),
-        lists(batch.actual),
-        batch.attributes,
-        lists(batch.outside if batch.outside.size else np.zeros(batch.actual.shape)),
-        lists(batch.actual_stock if batch.actual_stock.size else np.empty((len(batch), 0))),
-        batch.unit_values,
-        batch.families[:, 0] if batch.families.size else pa.repeat(b"", len(batch)),
-        batch.is_replaced,
-    ]
-    return pa.table(arrays, schema=SCHEMA)
+    count, arrays = len(batch), dict(vars(batch))
+    # Series and nodes share a table, so what only one kind has gets its default in the other.
+    arrays |= {"worth": batch.unit_values[:, None], "replaced": batch.is_replaced[:, None]}
+    arrays["outside"] = batch.outside if batch.outside.size else np.zeros(batch.actual.shape)
+    columns = {column: arrays[name] for name, column in _PLAIN.items()} | {"length": batch.lengths}
+    shapes = {name: arrays[name].shape[1:] for name in (*_DENSE, *_SPARSE)}
+    for name, shape in shapes.items():
+        values, offsets = arrays[name], batch.offsets if name in BY_VALUE else np.arange(count + 1)
+        if name in _DENSE:
+            columns[name] = byte_rows(values.astype(_DENSE[name], copy=False), offsets)
+            continue
+        cells, offsets = np.flatnonzero(values != 0), offsets * prod(shape)
+        edges, entries = np.searchsorted(cells, offsets), np.empty(len(cells), _ENTRY)
+        entries["place"], entries["value"] = (
+            cells - np.repeat(offsets[:-1], np.diff(edges)),
+            values.ravel()[cells],
+        )
+        columns[name] = byte_rows(entries, edges)
+    columns["shapes"] = pa.repeat(json.dumps(shapes), count)
+    columns["families"] = batch.families[:, 0] if batch.families.size else pa.repeat(b"", count)
+    return pa.table(columns, schema=SCHEMA)
 
 
-def _missing_positions(batch: Batch) -> pa.ListArray:
-    """Return for each series the positions that are not observed, counted from its start."""
-    missing = np.flatnonzero(~batch.observed)
-    positions = missing - batch.offsets[batch.owners[missing]]
-    return lists(positions, np.searchsorted(missing, batch.offsets))
-
-
-def _observed(missing: pa.ChunkedArray, offsets: Array) -> Array:
-    """Return [N] `Batch.observed` from the `_missing_positions`."""
-    observed = np.ones(offsets[-1], bool)
-    counts = pc.list_value_length(missing).to_numpy()
-    observed[np.repeat(offsets[:-1], counts) + flat(missing).astype(np.int64)] = False
-    return observed
+def columns_for(*names: str) -> list[str]:
+    """Return the columns from which `from_table` makes a batch that has these fields."""
+    return ["key", "hash", "start", "length", "shapes", *names]
 
 
 def from_table(table: pa.Table, bare: bool = False) -> Batch:
-    """Undo `to_table`. A `bare` batch is without covariates and siblings, and far faster to make."""
-    offsets = offsets_of(table["length"].to_numpy())
-
-    def count(name: str) -> int:
-        """Return a width, which all rows share, or 0 for a field that is left out."""
-        is_read = not bare or name == "stock_columns"
-        return table[name][0].as_py() if len(table) and is_read else 0
-
-    columns, steps = count("known_columns"), count("future_steps")
-    if bare:
-        nothing = pa.chunked_array([pa.repeat(b"", len(table))])
-        for name in ("known", "future", "past", "siblings", "with_events"):
-            table = table.set_column(table.column_names.index(name), name, nothing)
-    future = _from_sparse(table["future"], np.arange(len(table) + 1) * steps * columns)
-    dense = {
-        name: from_bytes(table[name], kind).reshape(offsets[-1], count(f"{name}_columns"))
-        for name, kind in _DENSE.items()
+    """Undo `to_table`. A `bare` batch is without covariates and siblings. Fields without a column are empty."""
+    names = set(table.column_names) - set(_BARE_WITHOUT if bare else ())
+    if not len(table):
+        return Batch.of([])
+    count, offsets = len(table), offsets_of(table["length"].to_numpy())
+    nothing = np.full(count, "", object)
+    arrays = {
+        name: table[column].to_numpy() if column in names else nothing
+        for name, column in _PLAIN.items()
     }
-    return Batch(
-        keys=table["key"].to_numpy(),
-        hashes=table["hash"].to_numpy(),
-        starts=table["start"].to_numpy(),
-        offsets=offsets,
-        values=flat(table["values"]),
-        observed=_observed(table["missing"], offsets),
-        known=_from_sparse(table["known"], offsets * columns).reshape(offsets[-1], columns),
-        future=future.reshape(len(table), steps, columns),
-        static=matrix(table["static"]),
-        groups=table["group"].to_numpy(),
-        notes=table["notes"].to_numpy(),
-        features=matrix(table["features"]),
-        actual=matrix(table["actual"]),
-        attributes=table["attributes"].to_numpy(),
-        outside=matrix(table["outside"]),
-        actual_stock=matrix(table["actual_stock"]),
-        worth=table["unit_value"].to_numpy()[:, None],
-        families=table["families"].to_numpy()[:, None],
-        replaced=table["replaced"].to_numpy()[:, None],
-        **dense,
-    )
+    for name, shape in json.loads(table["shapes"][0].as_py()).items():
+        edges = offsets if name in BY_VALUE else np.arange(count + 1)
+        if name not in names:
+            arrays[name] = np.empty((edges[-1], *(0 for _ in shape or [0])))
+        elif name in _DENSE:
+            arrays[name] = from_bytes(table[name], _DENSE[name]).reshape(edges[-1], *shape)
+        else:
+            entries, arrays[name] = from_bytes(table[name], _ENTRY), np.zeros((edges[-1], *shape))
+            firsts = np.repeat(
+                edges[:-1] * prod(shape),
+                pc.binary_length(table[name]).to_numpy() // _ENTRY.itemsize,
+            )
+            arrays[name].ravel()[firsts + entries["place"]] = entries["value"]
+    if "families" in names:
+        arrays["families"] = table["families"].to_numpy()[:, None]
+    return Batch(offsets=offsets, **arrays)
+
+
+def with_column(rows: pa.Table, name: str, values: pa.Array | Array) -> pa.Table:
+    return rows.set_column(rows.schema.get_field_index(name), name, [values])
 
 
 def nullable(values: Array) -> pa.Array:

@@ -9,7 +9,7 @@ import numpy as np
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def check_format(what: str, version: str, fix: str) -> None:

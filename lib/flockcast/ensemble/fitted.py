@@ -17,9 +17,8 @@ from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.forecast import Forecast, Outputs
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import member_forecasts_of, run_members
-from flockcast.ensemble.new_series import Peers, events_of_new
+from flockcast.ensemble.new_series import Launches, Peers, events_of_new, launch_sums
 from flockcast.ensemble.outcome import Outcome
-from flockcast.ensemble.totals.launches import Launches, launch_sums
 from flockcast.ensemble.totals.nodes import summed_series
 from flockcast.ensemble.training import (
     VALUES_PER_SERIES,

@@ -1,7 +1,5 @@
 """Loess and STL (Cleveland et al. 1990) without robustness iterations, and autoregressions as R's `ar` fits them.
 
-Loess and STL (Cleveland et al. 1990), without robustness iterations.
-
 On an even grid the loess weights depend on position only, so they are computed once per series
 and reused. That is what makes this many times faster than statsmodels, whose results it gives.
 """

@@ -8,8 +8,7 @@ import numpy as np
 from flockcast.core.arrays import Array, Arrays, offsets_of
 from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled
-from flockcast.history.remainder import Remainder, median_between, quantile_by
-from flockcast.history.scale import Scale
+from flockcast.history.remainder import Remainder, Scale, median_between, quantile_by
 from flockcast.task import Task
 
 SPIKE, DIP, LEVEL_SHIFT, STOCK_OUT = 1, 2, 3, 4

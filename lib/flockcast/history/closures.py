@@ -9,7 +9,7 @@ import pandas as pd
 
 from flockcast.calendars.calendar import day_of_year, period_days, period_length
 from flockcast.calendars.holidays import named_holidays, years_around
-from flockcast.calendars.units import DAY, WEEK
+from flockcast.calendars.numbering import DAY, WEEK
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch, Timeline
 from flockcast.core.compiled import compiled, helper

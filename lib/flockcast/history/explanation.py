@@ -1,7 +1,5 @@
 """Split the effects model's values into components that add up, and list the unusual past values.
 
-Split the effects model's values into amounts that add up, in the target's units.
-
 The level comes first, the trend acts on it, the seasons on both, and the events on all of these.
 So an event's amount is what the period would lose without it.
 """

@@ -1,10 +1,4 @@
-"""Learn from a sample what adjusting a series needs: the effects, and how long changes tend to last.
-
-Leave out the terms that mislead.
-
-A slowly changing column, such as a price index, can fit any trend by chance. Such a term is kept only
-if it passes a trial on the held-out end of the history.
-"""
+"""Learn from a sample what adjusting a series needs: the effects, and how long changes tend to last."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -119,6 +113,9 @@ def harmful_terms(
     """Return the known columns to leave out, and `THE_TREND` and `THE_MONTH` if those are to be.
 
     If the same terms were tried on an `earlier` history, its choice stands.
+
+    Leave out the terms that mislead. A slowly changing column, such as a price index, can fit any trend by
+    chance. Such a term is kept only if it passes a trial on the held-out end of the history.
     """
     gains = _doubtful_terms(batch, task)
     if earlier and earlier["tried"].tolist() == sorted(gains):

@@ -11,8 +11,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.compiled import compiled, helper
 from flockcast.core.parameters import Parameters
 from flockcast.history.anomalies import LEVEL_SHIFT, Anomalies
-from flockcast.history.remainder import Remainder, median_between
-from flockcast.history.scale import Scale
+from flockcast.history.remainder import Remainder, Scale, median_between
 from flockcast.history.survival import DROP, JUMP, SURE, Doubt, Episodes, chances_to_last
 from flockcast.task import Task
 

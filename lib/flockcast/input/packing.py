@@ -1,7 +1,5 @@
 """Turn each series' rows into consecutive periods, and check the result before any model runs.
 
-Turn each series' rows into consecutive periods.
-
 The input table has one row per series:
 
 - `key`, the series' ids.

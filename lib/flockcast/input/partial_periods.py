@@ -8,7 +8,7 @@ import numpy as np
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.grids import EvenGrid, MonthGrid
 from flockcast.calendars.inference import infer_calendar
-from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
+from flockcast.calendars.numbering import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
 from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch import Batch
 from flockcast.errors import InputError

@@ -1,7 +1,5 @@
 """The rows that are being packed, sorted by series and period, and merged as `--duplicates` asks.
 
-Merge the rows that share a period as `--duplicates` asks, or refuse them.
-
 `cells` is [rows] throughout: the place of each row's period among a batch's N values.
 """
 
@@ -14,7 +12,7 @@ import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.grids import EvenGrid
-from flockcast.calendars.units import HOUR
+from flockcast.calendars.numbering import HOUR
 from flockcast.core.arrays import Array
 from flockcast.core.keys import show_key
 from flockcast.input.columns import is_unordered

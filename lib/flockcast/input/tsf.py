@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from flockcast.calendars.grids import EvenGrid, Grid, MonthGrid
-from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
+from flockcast.calendars.numbering import DAY, HOUR, MINUTE, SECOND, WEEK, month_of, month_start
 from flockcast.core.arrays import Array, ranges
 from flockcast.errors import InputError, suggestion
 from flockcast.input.delimited import decode, detect_encoding

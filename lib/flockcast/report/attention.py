@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar, month_ahead
-from flockcast.core.arrays import Array, ranges
-from flockcast.core.batch_table import flat
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import flat, matrix, padded
 from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
 from flockcast.history.anomalies import KINDS, LEVEL_SHIFT, STOCK_OUT
@@ -18,7 +18,7 @@ from flockcast.report.charts import SeriesView, change_chart, component_chart, s
 from flockcast.report.markup import Html, amount, joined, relative, shortened, table, tag
 from flockcast.report.series_views import SeriesViews
 from flockcast.runs.record import Record, visible_records
-from flockcast.runs.stored import keyed, latest
+from flockcast.runs.stored import keyed, stored_series
 from flockcast.storage.store import Store
 
 LISTED = 6
@@ -60,17 +60,11 @@ def earlier_runs(store: Store, record: Record) -> list[Record]:
 
 def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, list[Entry]]:
     settings, calendar = record.settings, record.calendar
-    time, reasons = settings.time_col, record.has_reasons
-    paths = latest(
-        store, record, record.forecast_table, time=time, step="step", forecast="forecast"
+    time = settings.time_col
+    rows = stored_series(
+        store, record, ["forecast"], ["status", "history", "last_year", "unit_value"]
     )
-    rows = paths.aggregate(
-        ["key"], first=("min", "time"), steps=("list", "step"), forecasts=("list", "forecast")
-    )
-    described = ["status", "history", *["last_year"] * reasons]
-    described += ["unit_value"] * bool(settings.value_col)
-    rows = rows.join(keyed(store, record, "series", **{name: name for name in described}), ["key"])
-    if reasons:
+    if record.has_reasons:
         odd = keyed(
             store, record, "anomalies", time=time, actual="actual", expected="expected", kind="kind"
         )
@@ -81,13 +75,12 @@ def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, 
         )
     if sources := [record] if record.is_backtest else earlier:
         end = (
-            paths.between("step", 1, 2)
-            .aggregate([], end=("max", "time"))
-            .collect()["end"][0]
-            .as_py()
+            int(calendar.clock.stamps(np.array([record.input_end]))[0]) + 1
+            if record.read
+            else 2**62
         )
         first, *others = (
-            _bounds(store, one, age, calendar, end or 0) for age, one in enumerate(sources)
+            _bounds(store, one, age, calendar, end) for age, one in enumerate(sources)
         )
         before = first.union(*others).aggregate(
             ["key"], **{f"{name}_list": ("list", name) for name in _EARLIER.names[1:]}
@@ -134,25 +127,13 @@ def _bounds(store: Store, record: Record, age: int, calendar: Calendar, end: int
     return (rows.between("time", -(2**62), end) if age else rows).map(shape, _EARLIER)
 
 
-def _padded(column: pa.ChunkedArray, width: int, right: bool = False) -> Array:
-    """Return [n, width] of lists no longer than that, NaN where one has no value."""
-    lengths = pc.list_value_length(column).fill_null(0).to_numpy()
-    values = np.full((len(column), max(width, lengths.max())), np.nan)
-    values[
-        np.repeat(np.arange(len(column)), lengths),
-        ranges((values.shape[1] - lengths) * right, lengths),
-    ] = flat(column)
-    return values
-
-
 def _owners(column: pa.ChunkedArray) -> Array:
     return np.repeat(np.arange(len(column)), pc.list_value_length(column).fill_null(0).to_numpy())
 
 
 def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> pa.Table:
-    near, origins = month_ahead(calendar, horizon), calendar.periods(rows["first"].to_numpy())
-    forecasts, history = np.zeros((len(rows), horizon)), _padded(rows["history"], near, right=True)
-    forecasts[_owners(rows["steps"]), flat(rows["steps"]) - 1] = flat(rows["forecasts"])
+    near, origins = month_ahead(calendar, horizon), rows["origin"].to_numpy()
+    forecasts, history = matrix(rows["forecast"]), padded(rows, "history", near, right=True)
     total, lists = forecasts.sum(axis=1), dict[str, tuple[Array, ...]]()
 
     def against(reason: str, now: Array, then: Array, chosen: Array | bool = True) -> None:
@@ -162,7 +143,7 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
     for status in ("fallback", "new"):
         lists[status] = (np.abs(total) + 1e-9) * (rows["status"].to_numpy() == status), total, total
     if "last_year" in rows.column_names:
-        last_year = _padded(rows["last_year"], horizon)
+        last_year = padded(rows, "last_year", horizon)
         now, then = (forecasts * np.isfinite(last_year)).sum(axis=1), np.nansum(last_year, axis=1)
         against("last_year", now, then, np.abs(now - then) > _FAR * np.abs(then))
         lists["anomalies"] = _recent_anomalies(rows, calendar, origins, recent_periods(near))
@@ -192,9 +173,7 @@ def _ranked(rows: pa.Table, calendar: Calendar, horizon: int, compare: bool) -> 
             for one in (np.nan_to_num(excess), excess > 0, excess >= 0)
         )
         lists["band"] = stake * (misses >= np.maximum(_FEWEST_MISSES, judged / 2)), misses, judged
-    worth = (
-        rows["unit_value"].to_numpy() if "unit_value" in rows.column_names else np.ones(len(rows))
-    )
+    worth = rows["unit_value"].to_numpy()
     lists = {reason: (stake * (worth + 1e-12), *rest) for reason, (stake, *rest) in lists.items()}
     parts = [
         pa.table(

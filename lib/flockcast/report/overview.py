@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import month_ahead
-from flockcast.core.arrays import Array, ranges
-from flockcast.core.batch_table import flat
+from flockcast.core.arrays import Array
+from flockcast.core.batch_table import padded
 from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
 from flockcast.ensemble.outcome import history_length
@@ -17,22 +17,18 @@ from flockcast.report.attention import periods_text
 from flockcast.report.charts import SeriesView, series_chart
 from flockcast.report.markup import Html, amount, relative, tag
 from flockcast.runs.record import Record
-from flockcast.runs.stored import keyed, latest, run_table
+from flockcast.runs.stored import run_table, stored_series
 from flockcast.storage.store import Store
 
 _PATHS = ("history", "forecast", "actual", "last_year", "comparable")
-_SUMS = pa.schema({"path": pa.string(), "period": pa.int64(), "sum": pa.float64()})
 
 
 def overview_section(store: Store, record: Record) -> Html:
-    settings, calendar, (sums, origin) = (
-        record.settings,
-        record.calendar,
-        _sums(store, record),
-    )
-    if "forecast" not in sums:
+    settings, calendar = record.settings, record.calendar
+    if (sums := _sums(store, record)) is None:
         return tag("p", "No series has a forecast.")
     horizon, by_value = settings.horizon, bool(settings.value_col)
+    origin = int(sums["forecast"].last_valid_index()) + 1 - horizon
     ahead = sums.reindex(index=range(origin, origin + horizon), columns=_PATHS)
     # Series that ended earlier reach further back than the others' stored histories.
     history = sums.reindex(
@@ -92,77 +88,27 @@ def _against(subject: str, now: float, then: float, time: str) -> str:
     return f"{subject} is {change} against {time}, which had {amount(then)}."
 
 
-def _sums(store: Store, record: Record) -> tuple[pd.DataFrame, int]:
-    """Return each of `_PATHS` by period, and the latest first period of a forecast."""
-    settings, calendar, is_backtest = (
-        record.settings,
-        record.calendar,
-        record.is_backtest,
+def _sums(store: Store, record: Record) -> pd.DataFrame | None:
+    """Return each of `_PATHS` by period."""
+    horizon, numbers = (
+        record.settings.horizon,
+        ["forecast", "actual"] if record.is_backtest else ["forecast"],
     )
-    numbers = ["forecast", *["actual"] * is_backtest]
-    steps = latest(
-        store,
-        record,
-        record.forecast_table,
-        time=settings.time_col,
-        step="step",
-        **{one: one for one in numbers},
-    )
-    rows = steps.aggregate(
-        ["key"], first=("min", "time"), **{f"{one}s": ("list", one) for one in ("step", *numbers)}
-    )
-    described = [
-        "history",
-        *["last_year"] * record.has_reasons,
-        *["unit_value"] * bool(settings.value_col),
-    ]
-    rows = rows.join(keyed(store, record, "series", **{one: one for one in described}), ["key"])
 
-    def summed(piece: pa.Table) -> pa.Table:
-        origins = calendar.periods(piece["first"].to_numpy())
-        worth = (
-            piece["unit_value"].to_numpy()
-            if "unit_value" in piece.column_names
-            else np.ones(len(piece))
-        )
-        parts = [
-            pd.DataFrame(
-                {"path": name, "period": origins[owners] + places, "sum": values * worth[owners]}
+    def summed(rows: pa.Table) -> pd.DataFrame:
+        paths = {name: padded(rows, name, horizon, right=name == "history") for name in _PATHS}
+        paths["comparable"] = paths["forecast"] + 0 * paths["last_year"]
+        sums = {}
+        for name, values in paths.items():
+            steps = np.arange(values.shape[1]) - values.shape[1] * (name == "history")
+            worth = pd.Series((values * rows["unit_value"].to_numpy()[:, None]).ravel())
+            sums[name] = worth.groupby((rows["origin"].to_numpy()[:, None] + steps).ravel()).sum(
+                min_count=1
             )
-            for name, (owners, places, values) in _cells(piece).items()
-        ]
-        found = pd.concat(parts).dropna().groupby(["path", "period"], as_index=False).sum()
-        return pa.Table.from_pandas(found, _SUMS)
+        return pd.DataFrame(sums)
 
-    found = (
-        rows.map(summed, _SUMS).collect().to_pandas().pivot_table("sum", "period", "path", "sum")
-    )
-    return found, int(found["forecast"].last_valid_index()) + 1 - settings.horizon if len(
-        found
-    ) else 0
-
-
-def _cells(rows: pa.Table) -> dict[str, tuple[Array, Array, Array]]:
-    """Return for each path its values, with their series and their places from its first forecast."""
-
-    def listed(name: str, is_past: bool = False) -> tuple[Array, Array, Array]:
-        lengths = pc.list_value_length(rows[name]).fill_null(0).to_numpy().astype(np.int64)
-        return (
-            np.arange(len(rows)).repeat(lengths),
-            ranges(-lengths * is_past, lengths),
-            flat(rows[name]),
-        )
-
-    (owners, _, forecasts), steps = listed("forecasts"), flat(rows["steps"]) - 1
-    cells = {"history": listed("history", True), "forecast": (owners, steps, forecasts)}
-    if "actuals" in rows.column_names:
-        cells["actual"] = owners, steps, flat(rows["actuals"])
-    if "last_year" in rows.column_names:
-        cells["last_year"] = series, places, values = listed("last_year")
-        then = np.full((len(rows), steps.max() + 1), np.nan)
-        then[series, places] = values
-        cells["comparable"] = owners, steps, forecasts + 0 * then[owners, steps]
-    return cells
+    rows = stored_series(store, record, numbers, ["history", "last_year", "unit_value"])
+    return rows.summarise(summed, partial(pd.DataFrame.add, fill_value=0))
 
 
 def _total_bands(store: Store, record: Record) -> list[tuple[Array, Array]]:

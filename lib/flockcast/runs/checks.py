@@ -14,7 +14,7 @@ import pyarrow as pa
 from flockcast.config.settings import Settings
 from flockcast.ensemble.warm_up import start_compiling
 from flockcast.errors import InputError, first_line, missing_package
-from flockcast.input.key_columns import KeyColumns, describe_columns
+from flockcast.input.profile import KeyColumns, describe_columns
 from flockcast.models.base import GlobalModel
 from flockcast.runs.engines import Output
 from flockcast.runs.record import read_records

@@ -20,10 +20,9 @@ from flockcast.ensemble.forecast import Outputs
 from flockcast.errors import InputError
 from flockcast.input.covariates import Covariate, Covariates
 from flockcast.input.formats.evidence import quoted
-from flockcast.input.key_columns import KeyColumns, stored_type
 from flockcast.input.options import InputOptions
 from flockcast.input.packing import Packer
-from flockcast.input.profile import InputProfile
+from flockcast.input.profile import InputProfile, KeyColumns, stored_type
 from flockcast.input.sorted_rows import PackingError
 from flockcast.input.to_long import from_pandas
 from flockcast.runs.progress import about

@@ -1,18 +1,19 @@
 """What later commands take from stored runs: their rows by series, and their tuned options."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.clock import stamps_of
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import Array
-from flockcast.core.batch_table import nullable
-from flockcast.core.frame import Frame
+from flockcast.core.batch_table import lists, matrix, nullable, with_column
+from flockcast.core.frame import Frame, Measure
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.errors import InputError, first_line
 from flockcast.runs.engines import Output, engine_at_hand
@@ -107,6 +108,41 @@ def latest(store: Store, record: Record, table: str, **columns: str) -> Frame:
         return keyed(store, record, table, **columns)
     rows = keyed(store, record, table, **columns, window="window")
     return rows.between("window", record.settings.windows).select("key", *columns)
+
+
+def stored_series(
+    store: Store, record: Record, by_step: Sequence[str], described: Sequence[str]
+) -> Frame:
+    """Return a row per forecast series: `key`, `origin`, lists of the forecasts' columns `by_step`, and the
+    `described` columns of `series`. A column that the run lacks is left out, but `unit_value` is then 1.
+    """
+    listed = {name: name for name in ("step", *by_step)}
+    measures: dict[str, Measure] = {name: ("list", name) for name in listed}
+    steps = latest(store, record, record.forecast_table, time=record.settings.time_col, **listed)
+    written = own_table(store, record, "series").schema.names
+    present = [
+        name
+        for name in described
+        if name in written and (record.has_reasons or name != "last_year")
+    ]
+    series = keyed(store, record, "series", **{name: name for name in present})
+    rows, calendar = (
+        steps.aggregate(["key"], time=("min", "time"), **measures).join(series, ["key"]),
+        record.calendar,
+    )
+
+    def ordered(piece: pa.Table) -> pa.Table:
+        order = np.argsort(matrix(piece["step"]), axis=1)
+        for name in by_step:
+            piece = with_column(
+                piece,
+                name,
+                lists(np.take_along_axis(matrix(piece[name]), order, 1)).cast(piece[name].type),
+            )
+        return piece.append_column("origin", [calendar.periods(piece["time"].to_numpy())])
+
+    rows = rows.map(ordered, rows.schema.append(pa.field("origin", pa.int64())))
+    return rows if "unit_value" in present else rows.with_constants(unit_value=pa.scalar(1.0))
 
 
 def fetch(rows: Frame, keys: list[str]) -> pa.Table:

@@ -1,5 +1,6 @@
 """Add the aggregate nodes to a panel, so that the ensemble forecasts them like any series."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,13 @@ import pyarrow as pa
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.batch_table import SCHEMA, from_table, matrix, to_table
+from flockcast.core.batch_table import (
+    SCHEMA,
+    columns_for,
+    from_table,
+    to_table,
+    with_column,
+)
 from flockcast.core.frame import Frame
 from flockcast.core.panel import PanelSize
 from flockcast.ensemble.totals.nodes import PARTS, Hierarchy, Totals
@@ -57,40 +64,34 @@ class PanelWithNodes(StoredPanel):
 
 def add_nodes(panel: StoredPanel, hierarchy: Hierarchy, task: Task, history: int) -> StoredPanel:
     """`history` is the most periods that any member reads."""
-    described = panel.frame.select(
-        "start", "length", "known_columns", "past_columns", "siblings_columns", "actual"
-    ).map(_extent, _EXTENT)
-    (found,) = (
-        described.aggregate([], **{name: ("max", name) for name in _EXTENT.names})
-        .collect()
-        .to_pylist()
+    extent = panel.frame.select(*columns_for()).summarise(
+        _extent, lambda *both: np.max(both, axis=0)
     )
-    span = max(min(found["length"], history), 1)
-    totals = Totals(
-        hierarchy, task, span, found["end"], found["known"], found["past"], found["held_out"] > 0
-    )
-    nodes = panel.workspace.table(
-        f"{panel.name}nodes", lambda: _summed(panel, totals, found["siblings"])
-    )
-    levels = nodes.select("static", "length").map(_levels, _LEVELS)
-    counted = levels.aggregate(
-        ["level"], nodes=("count", "length"), values=("sum", "length")
-    ).collect()
-    size = PanelSize(
-        panel.size.series + sum(counted["nodes"].to_pylist()),
-        panel.size.values + sum(counted["values"].to_pylist()),
-    )
+    assert extent is not None
+    length, end, known, past, siblings, held_out = extent.tolist()
+    totals = Totals(hierarchy, task, max(min(length, history), 1), end, known, past, held_out > 0)
+    nodes = panel.workspace.table(f"{panel.name}nodes", lambda: _summed(panel, totals, siblings))
+
+    def by_level(rows: pa.Table) -> Array:
+        batch = from_table(rows)
+        return np.array(
+            [
+                np.bincount(task.levels_of(batch), weights, task.aggregates + 1)
+                for weights in (None, batch.lengths)
+            ],
+            int,
+        )
+
+    counted = nodes.select(*columns_for("static")).summarise(by_level)
+    counts, values = np.zeros((2, task.aggregates + 1), int) if counted is None else counted
+    size = PanelSize(panel.size.series + int(counts.sum()), panel.size.values + int(values.sum()))
     # Samples take the lowest hashes. Shrinking those of a small level gives it its share of them.
-    shrink = np.ones(task.aggregates + 1)
-    shares = counted["nodes"].to_numpy() / size.series
-    shrink[counted["level"].to_numpy()] = np.minimum(shares * len(shrink), 1)
+    shrink = np.minimum(np.where(counts > 0, counts / size.series * len(counts), 1), 1)
     favoured = panel.workspace.table(
         f"{panel.name}sampled_nodes", lambda: nodes.map(partial(_favoured, shrink), SCHEMA)
     )
     both = vars(replace(panel, frame=panel.frame.union(favoured), size=size))
-    return PanelWithNodes(
-        **both, series=panel, totals=totals, siblings=found["siblings"], shrink=shrink
-    )
+    return PanelWithNodes(**both, series=panel, totals=totals, siblings=siblings, shrink=shrink)
 
 
 def _summed(
@@ -113,33 +114,16 @@ def _summed(
 
 
 def _favoured(shrink: Array, rows: pa.Table) -> pa.Table:
-    hashes = rows["hash"].to_numpy() * shrink[_levels(rows)["level"].to_numpy()]
-    return rows.set_column(
-        SCHEMA.get_field_index("hash"), "hash", pa.array(hashes.astype(np.int64))
+    nodes = from_table(rows.select(columns_for("static")))
+    return with_column(
+        rows, "hash", (nodes.hashes * shrink[nodes.static[:, -1].astype(int)]).astype(np.int64)
     )
 
 
-_EXTENT = pa.schema(
-    dict.fromkeys(("length", "end", "known", "past", "siblings", "held_out"), pa.int64())
-)
-_LEVELS = pa.schema({"level": pa.int64(), "length": pa.int64()})
-
-
-def _extent(rows: pa.Table) -> pa.Table:
-    lengths = rows["length"].to_numpy()
-    ends = (rows["start"].to_numpy() + lengths)[lengths > 0]
-    columns = [
-        lengths.max(),
-        ends.max(initial=-(2**62)),
-        rows["known_columns"][0].as_py(),
-        rows["past_columns"][0].as_py(),
-        rows["siblings_columns"][0].as_py(),
-        len(rows["actual"][0]),
-    ]
-    return pa.table([[one] for one in columns], schema=_EXTENT)
-
-
-def _levels(rows: pa.Table) -> pa.Table:
-    return pa.table(
-        [matrix(rows["static"])[:, -1].astype(np.int64), rows["length"]], schema=_LEVELS
+def _extent(rows: pa.Table) -> Array:
+    """Return the greatest length and end, and the widths of the covariates, siblings and held-out values."""
+    batch, shapes = from_table(rows), json.loads(rows["shapes"][0].as_py())
+    widths = (shapes[name][0] for name in ("known", "past", "siblings", "actual"))
+    return np.array(
+        [batch.lengths.max(), batch.ends[batch.lengths > 0].max(initial=-(2**62)), *widths]
     )

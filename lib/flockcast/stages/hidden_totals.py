@@ -13,7 +13,7 @@ import scipy  # It loads `optimize` on first use, which few runs need.
 
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
-from flockcast.core.batch_table import flat
+from flockcast.core.batch_table import from_bytes
 from flockcast.core.frame import PICKLES, pickled, unpickled
 from flockcast.core.keys import key_of, show_key
 from flockcast.stages.panel import StoredPanel
@@ -53,7 +53,10 @@ def _ids(keys: Array) -> Array:
 
 def _largest(panel: StoredPanel, count: int) -> list[list[str]]:
     def volumes(rows: pa.Table) -> pa.Table:
-        ids, values = _ids(rows["key"].to_numpy()), np.nan_to_num(np.abs(flat(rows["values"])))
+        ids, values = (
+            _ids(rows["key"].to_numpy()),
+            np.nan_to_num(np.abs(from_bytes(rows["values"], float))),
+        )
         owners = np.repeat(np.arange(len(rows)), rows["length"].to_numpy())
         columns = [np.tile(np.arange(count), len(rows)), ids.ravel()]
         return pa.table(
@@ -81,7 +84,10 @@ def _sums(panel: StoredPanel, candidates: list[list[str]], end: int, totals: Tot
         sums = [np.zeros((len(ids) + 1, _PERIODS)) for ids in candidates]
         for rows in filter(len, pieces):
             ids, lengths = _ids(rows["key"].to_numpy()), rows["length"].to_numpy()
-            owners, values = np.repeat(np.arange(len(rows)), lengths), flat(rows["values"])
+            owners, values = (
+                np.repeat(np.arange(len(rows)), lengths),
+                from_bytes(rows["values"], float),
+            )
             places = ranges(rows["start"].to_numpy(), lengths) - (end - _PERIODS)
             used = (places >= 0) & np.isfinite(values) & ~_is_total(totals, ids)[owners]
             for into, known, own in zip(sums, candidates, ids.T, strict=True):

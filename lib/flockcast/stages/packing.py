@@ -19,7 +19,6 @@ from flockcast.core.panel import PanelSize
 from flockcast.errors import InputError
 from flockcast.input.columns import Reading
 from flockcast.input.covariates import Covariates, choose_covariates
-from flockcast.input.key_columns import KeyColumns
 from flockcast.input.options import InputOptions
 from flockcast.input.packing import (
     MOST_TWINS,
@@ -28,7 +27,7 @@ from flockcast.input.packing import (
     refuse_mostly_gaps,
     twin_notes,
 )
-from flockcast.input.profile import InputProfile
+from flockcast.input.profile import InputProfile, KeyColumns
 from flockcast.input.sorted_rows import PackingError
 from flockcast.stages.panel import StoredPanel
 from flockcast.storage.workspace import Workspace

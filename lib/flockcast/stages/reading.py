@@ -1,10 +1,4 @@
-"""Read text on either engine: settle each column's format from all its values, and parse it in parallel.
-
-Read large text files, and folders of them, on either engine.
-
-Three passes go over the bytes. A survey settles each file's encoding and margins. An inspection reads
-every row, and settles the formats. The last pass gives the typed rows.
-"""
+"""Read text on either engine: settle each column's format from all its values, and parse it in parallel."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -88,7 +82,12 @@ class _Inspection:
 def read_text_files(
     engine: Engine, files: Sequence[Location], options: InputOptions
 ) -> tuple[Frame, Reading]:
-    """Files may differ in dialect and column order, but share their dates' and numbers' format."""
+    """Files may differ in dialect and column order, but share their dates' and numbers' format.
+
+    Read large text files, and folders of them, on either engine. Three passes go over the bytes. A survey
+    settles each file's encoding and margins. An inspection reads every row, and settles the formats. The last
+    pass gives the typed rows.
+    """
     surveys = _surveys(engine, files)
     readers = dict(enumerate(_readers(files, surveys, options)))
     found = _inspect(engine, files, readers)

@@ -10,14 +10,15 @@ import pyarrow.compute as pc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from flockcast.core.arrays import Array, chunks, offsets_of
+from flockcast.core.arrays import Array, chunks
+from flockcast.core.batch import Batch
 from flockcast.core.batch_table import (
     SCHEMA,
     byte_rows,
+    columns_for,
     flat,
     from_bytes,
     from_table,
-    matrix,
     to_table,
 )
 from flockcast.core.frame import Frame
@@ -39,9 +40,8 @@ def add_siblings(
     count, span = len(groupings.columns), signals.span
     static_columns = slice(-1 if signals.task.aggregates else None)  # The last is the level.
 
-    def groups_of(rows: pa.Table) -> Array:
-        static = matrix(rows["static"])[:, static_columns]
-        return groupings.groups(rows["key"].to_numpy(), static, rows["attributes"].to_numpy())
+    def groups_of(batch: Batch) -> Array:
+        return groupings.groups(batch.keys, batch.static[:, static_columns], batch.attributes)
 
     def bounded(piece: pa.Table) -> Iterator[pa.Table]:
         return (
@@ -50,7 +50,8 @@ def add_siblings(
 
     def partial_sums(piece: pa.Table) -> Iterator[pa.Table]:
         for rows in bounded(piece):
-            groups, sums = signals.sums(from_table(rows, bare=True), groups_of(rows))
+            batch = from_table(rows, bare=True)
+            groups, sums = signals.sums(batch, groups_of(batch))
             yield pa.table([groups, byte_rows(sums, np.arange(len(sums) + 1))], schema=_SUMS)
 
     def finished(parts: pa.Table) -> pa.Table:
@@ -63,28 +64,26 @@ def add_siblings(
     def memberships(rows: pa.Table) -> pa.Table:
         series, places = np.divmod(np.arange(len(rows) * count), count)
         return pa.table(
-            [rows["key"].take(series), places, groups_of(rows).ravel()], schema=_MEMBERS
+            [rows["key"].take(series), places, groups_of(from_table(rows)).ravel()], schema=_MEMBERS
         )
 
     def attached(piece: pa.Table) -> Iterator[pa.Table]:
         for rows in bounded(piece):
             order = np.argsort(flat(rows["groupings"]).reshape(-1, count), axis=1)
             own = from_bytes(pc.list_flatten(rows["signals"]), np.float16).reshape(-1, count, span)
-            lengths = rows["length"].to_numpy()
-            own = own[np.arange(len(rows))[:, None], order]
-            beside = signals.beside(rows["start"].to_numpy(), lengths, own)
-            changed = {
-                "siblings": byte_rows(beside, offsets_of(lengths)),
-                "siblings_columns": np.full(len(rows), count),
-                "families": families.packed(from_table(rows, bare=True), own, signals.end),
-            }
-            yield pa.table([changed.get(name, rows[name]) for name in SCHEMA.names], schema=SCHEMA)
+            batch, own = from_table(rows), own[np.arange(len(rows))[:, None], order]
+            young = np.array(families.packed(batch, own, signals.end), object)[:, None]
+            yield to_table(
+                replace(
+                    batch, siblings=signals.beside(batch.starts, batch.lengths, own), families=young
+                )
+            )
 
     def joined() -> Frame:
         tasks = min(ceil(panel.size.series * 2 * span / _CELLS), panel.size.series)
         by_group = panel.frame.map(partial_sums, _SUMS).by_group("group", tasks, finished, _SIGNALS)
         by_series = (
-            panel.frame.select("key", "static", "attributes")
+            panel.frame.select(*columns_for("static", "attributes"))
             .map(memberships, _MEMBERS)
             .join(by_group, ["group"])
             .aggregate(["key"], groupings=("list", "grouping"), signals=("list", "signal"))

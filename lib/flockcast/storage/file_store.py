@@ -1,10 +1,4 @@
-"""Delta without jars: the engine writes Parquet, and `deltalake` commits the files.
-
-`runs` has a file per run, and every command reads it all. A copy of the older rows spares opening those files.
-
-A data file never changes, so its rows are cached under its name, and the table's log says which names count.
-The cache may be deleted at any time. Delta ignores it, since its name begins with an underscore.
-"""
+"""Delta without jars: the engine writes Parquet, and `deltalake` commits the files."""
 
 import json
 import time
@@ -184,7 +178,13 @@ _MOST_UNCACHED = 8
 def read_through_cache(
     folder: Location, files: list[Location], schema: pa.Schema, values: pa.Table
 ) -> pa.Table:
-    """`values` has a row per file, with the columns that are not in it."""
+    """`values` has a row per file, with the columns that are not in it.
+
+    `runs` has a file per run, and every command reads it all. A copy of the older rows spares opening those
+    files. A data file never changes, so its rows are cached under its name, and the table's log says which
+    names count. The cache may be deleted at any time. Delta ignores it, since its name begins with an
+    underscore.
+    """
     names, labelled = (
         ["/".join(file.path.split("/")[-2:]) for file in files],
         schema.append(pa.field(_FILE, pa.string())),

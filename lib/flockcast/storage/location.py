@@ -1,8 +1,7 @@
 """A file or folder that both the driver and Spark can reach, on a disk or in an object store.
 
-Reach S3, Google's and Azure's storage with the usual environment variables.
-
-Three clients must agree: pyarrow and deltalake on the driver, and Hadoop's in the embedded Spark.
+Stores are reached with the usual environment variables, on which three clients must agree: pyarrow and
+deltalake on the driver, and Hadoop's in the embedded Spark.
 """
 
 import os

@@ -18,8 +18,8 @@ from flockcast.core.keys import SEED, is_plain_id, keys_of, murmur
 from flockcast.engines.local.engine import LocalEngine, LocalFrame, Workers
 from flockcast.errors import InputError
 from flockcast.input.columns import ORDER, Reading, find_columns, numbered
-from flockcast.input.key_columns import KeyColumns, stored_type
 from flockcast.input.options import InputOptions
+from flockcast.input.profile import KeyColumns, stored_type
 from flockcast.input.to_long import LongTable, parse_text, reshape
 from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
 from flockcast.stages.reading import read_text_files

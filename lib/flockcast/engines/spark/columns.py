@@ -23,7 +23,7 @@ from pyspark.sql.types import (
     TimestampType,
 )
 
-from flockcast.calendars.units import DAY
+from flockcast.calendars.numbering import DAY
 from flockcast.core.frame import joined_pieces, pack_piece, unpack_piece
 
 

@@ -15,7 +15,7 @@ from flockcast.engines.spark.columns import key_column, spark_schema, to_stamps,
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import cores
 from flockcast.input.columns import ORDER
-from flockcast.input.key_columns import KeyColumns
+from flockcast.input.profile import KeyColumns
 from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
 
 _MOST_STAMPS = 2_000_000

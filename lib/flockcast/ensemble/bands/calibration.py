@@ -1,13 +1,7 @@
 """Learn from held-out forecasts how far values fall from a forecast, in units of its spread.
 
-The quantiles are split-conformal, within kinds of series, for single steps and for sums.
-
-Replay the held-out errors under the conditions of many past origins.
-
-Series that move together make a validation window one draw, however many they are: a Christmas, or a
-calm month. The track records show two things at every past origin: the error that all series shared,
-and how large their own errors were. So the ensemble's own errors are scaled to each origin, and that
-origin's shared error is added.
+The quantiles are those of the held-out errors, within kinds of series, for single steps and for sums. The spread
+was fitted on the same errors, so their coverage is measured, and not guaranteed.
 """
 
 from collections.abc import Iterator
@@ -208,6 +202,14 @@ class _Conditions(NamedTuple):
 
 
 class Replay(NamedTuple):
+    """Replay the held-out errors under the conditions of many past origins.
+
+    Series that move together make a validation window one draw, however many they are: a Christmas, or a
+    calm month. The track records show two things at every past origin: the error that all series shared,
+    and how large their own errors were. So the ensemble's own errors are scaled to each origin, and that
+    origin's shared error is added.
+    """
+
     own: Array
     """[n, horizon] the ensemble's errors without what they share, as in a period of usual roughness."""
     shared: Array

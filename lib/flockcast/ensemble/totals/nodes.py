@@ -1,6 +1,4 @@
-"""The nodes above the series, and the history of each.
-
-The history of each aggregate node: like for like, as if today's series had always been there.
+"""The nodes above the series, and their histories: like for like, as if today's series had always been there.
 
 A plain sum steps up at each launch and down at each end, and a model would carry those steps on.
 So a series counts at its first level before its launch, and one that has ended is taken out at

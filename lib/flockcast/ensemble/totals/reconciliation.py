@@ -1,9 +1,8 @@
 """Make forecasts add up, by summing the series or by weighted least squares.
 
-Weighted least squares through its dual, which has a row per aggregate node and none per series.
-
-Each series moves by its variance times the sum of its nodes' multipliers, within its limits. The
-nodes are then the sums of their series, so they add up however far the search has come.
+Least squares is solved through its dual, which has a row per aggregate node and none per series. Each series
+moves by its variance times the sum of its nodes' multipliers, within its limits. The nodes are then the sums of
+their series, so they add up however far the search has come.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from dateutil.easter import easter
 
 from flockcast.calendars.calendar import Calendar, day_of_year, period_days
 from flockcast.calendars.holidays import day_edges, holiday_days, named_holidays, years_around
-from flockcast.calendars.units import DAY, month_of, month_start
+from flockcast.calendars.numbering import DAY, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters

@@ -1,9 +1,4 @@
-"""A batch split into level, trend, seasons and events.
-
-A series whose season is unlike any other's must not be shrunk towards the panel's.
-
-Otherwise the season stays in its residuals, passes for noise, and is credited to events.
-"""
+"""A batch split into level, trend, seasons and events."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -144,6 +139,33 @@ class Decomposition:
 
 
 def _fit(parameters: Parameters, design: Design, series: Array, task: Task) -> Solution:
+    """Fit the given series.
+
+    A model of format 4 also holds how each static category's events differ from the panel's, and its young
+    series start from those. The solver takes one prior, so that effect is taken out first and put back after.
+    """
+    if "family_effects" not in parameters:
+        return _fit_to_panel_prior(parameters, design, series, task)
+    batch, levels = design.batch, np.array(task.static_levels, int)
+    young = batch.lengths < parameters["young_length"]
+    young[np.flatnonzero(batch.families.astype(bool))] = True
+    codes = (batch.static[:, : len(levels)] + levels.cumsum() - levels)[:, levels > 0]
+    offsets = parameters["family_effects"][np.nan_to_num(codes, nan=levels.sum()).astype(int)].sum(
+        axis=1
+    )
+    offsets = offsets * (young & design.scale.logged)[:, None].astype(float)
+    explained = effect_of(design, offsets, np.ones(offsets.shape[1]))
+    solution = _fit_to_panel_prior(
+        parameters, replace(design, targets=design.targets - explained), series, task
+    )
+    solution.coefficients[:, : offsets.shape[1]] += offsets
+    solution.fitted[:] += explained
+    return solution
+
+
+def _fit_to_panel_prior(
+    parameters: Parameters, design: Design, series: Array, task: Task
+) -> Solution:
     """Fit each series with the prior for its scale. Fit again those whose season is unlike the panel's."""
     solution, is_logged = None, design.scale.logged
     for logged in (False, True):
@@ -181,7 +203,11 @@ _FREE_VARIANCE = 25.0  # In variances of the series' noise: wide enough for the 
 
 
 def has_own_season(design: Design, solution: Solution, task: Task) -> Array:
-    """Mark [n] the series whose residuals repeat after the shortest season, more than after half of it."""
+    """Mark [n] the series whose residuals repeat after the shortest season, more than after half of it.
+
+    A series whose season is unlike any other's must not be shrunk towards the panel's. Otherwise the season
+    stays in its residuals, passes for noise, and is credited to events.
+    """
     rows, season, used = design.rows, task.season_length, design.weights > 0
     if season == 1:
         return np.zeros(len(design.batch), bool)

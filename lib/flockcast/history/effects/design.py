@@ -31,7 +31,7 @@ from flockcast.history.effects.terms import (
     seasonal_terms,
     side_by_side,
 )
-from flockcast.history.scale import Scale
+from flockcast.history.remainder import Scale
 from flockcast.history.zeros import State, Zeros
 from flockcast.task import Task
 

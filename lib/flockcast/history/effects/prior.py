@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.linalg import lapack
 
 from flockcast.calendars.calendar import day_of_year
-from flockcast.calendars.units import DAY
+from flockcast.calendars.numbering import DAY
 from flockcast.core.arrays import Array, chunks
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters

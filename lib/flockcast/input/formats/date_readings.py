@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
-from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND
+from flockcast.calendars.numbering import DAY, HOUR, MINUTE, SECOND
 
 ORDERS = ("dmy", "mdy", "ymd")
 # Month names in English, German, French, Spanish, Italian, Portuguese and Dutch.

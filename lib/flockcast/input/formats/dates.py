@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.frequencies import month_grid
 from flockcast.calendars.inference import integer_clock
-from flockcast.calendars.units import DAY, month_of
+from flockcast.calendars.numbering import DAY, month_of
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError
 from flockcast.input.formats.date_readings import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.calendars.units import DAY, HOUR, MINUTE, SECOND
+from flockcast.calendars.numbering import DAY, HOUR, MINUTE, SECOND
 from flockcast.errors import InputError
 from flockcast.input.formats.dates import DateFormat, date_evidence, infer_date_format
 from flockcast.input.formats.evidence import Evidence, evidence_of, quoted, trimmed

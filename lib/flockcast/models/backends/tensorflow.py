@@ -1,7 +1,5 @@
 """Load TensorFlow inside the tasks that train a network, and descend there with Adam or COCOB.
 
-Gradient descent as one TensorFlow loop, with Adam or COCOB.
-
 There are no variables: the weights are the loop's state. So a worker traces each kind of network
 once, whatever its sizes, and trains any number of them in flat memory.
 """

@@ -1,14 +1,4 @@
-"""LightGBM on one thread, reproducibly; a faster way to apply its models; and a linear start for them.
-
-Apply a LightGBM model with the library's own values, many times faster.
-
-Inputs are binned once, at the model's thresholds. Each tree then keeps a byte per row, the node
-that the row is at, and visits its nodes in order. Without a branch, the compiler vectorises that.
-
-A ridge regression that trees start from. They would need many rounds to draw its straight lines.
-
-Each input has one slope for all steps, and one that fades with the step.
-"""
+"""LightGBM on one thread, reproducibly; a faster way to apply its models; and a linear start for them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,7 +43,12 @@ def predict_trees(model: Array, inputs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Forest:
-    """Each input has three rows of bins: with NaN lowest, with NaN highest, and as a category."""
+    """Each input has three rows of bins: with NaN lowest, with NaN highest, and as a category.
+
+    Apply a LightGBM model with the library's own values, many times faster. Inputs are binned once, at the
+    model's thresholds. Each tree then keeps a byte per row, the node that the row is at, and visits its nodes
+    in order. Without a branch, the compiler vectorises that.
+    """
 
     thresholds: list[Array]
     categorical: Array
@@ -209,7 +204,11 @@ _HUBER_WIDTH = 0.5  # In mean absolute steps of the window.
 def fit_linear_start(
     inputs: Array, steps: Array, targets: Array, weights: Array, used: Array, loss: Loss
 ) -> Parameters:
-    """`inputs` is [rows, inputs] in random order, and `used` marks the columns to read."""
+    """`inputs` is [rows, inputs] in random order, and `used` marks the columns to read.
+
+    A ridge regression that trees start from. They would need many rounds to draw its straight lines. Each input
+    has one slope for all steps, and one that fades with the step.
+    """
     steps, targets, weights = steps[:_ROWS], targets[:_ROWS], weights[:_ROWS]
     design = np.nan_to_num(inputs[:_ROWS].astype(float)) * used
     low, high, mean = design.min(axis=0), design.max(axis=0), design.mean(axis=0)

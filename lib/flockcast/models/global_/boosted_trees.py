@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from flockcast.calendars.units import DAY, month_of, month_start
+from flockcast.calendars.numbering import DAY, month_of, month_start
 from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.models.backends.trees import (

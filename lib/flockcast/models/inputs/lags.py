@@ -1,7 +1,5 @@
 """Read lagged values and covariates out of a batch, on the scales that models need.
 
-Reading lagged values out of a batch, and choosing where training windows end.
-
 An *origin* counts the values of a series that a window may see; lag 1 is the last of them.
 """
 
