@@ -52,7 +52,8 @@ def predict(request: Request, user_options: UserOptions, model_run: str | None) 
         _check_frequency(job.input, record)
         models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
         fitted = serialisation.restore(models, artifacts, job.input.task)
-        _find_holidays(fitted.global_models, job.input)
+        for stored in (fitted.global_models, *fitted.kinds.models.values()):
+            _find_holidays(stored, job.input)
         if (
             job.settings.lead_time or job.settings.sum_by
         ) and "sums" not in fitted.validation.calibrations[0].intervals:

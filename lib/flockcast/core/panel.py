@@ -56,6 +56,9 @@ class Panel(Protocol):
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
         """Return `function` of every batch. The caller keeps the total bounded."""
 
+    def summarise(self, function: Callable[[Batch], Result]) -> Result | None:
+        """Return the sum of `function` of every batch, which has only the values and the static columns."""
+
     def gather(
         self,
         keys: Sequence[Key],
@@ -100,6 +103,9 @@ class MemoryPanel:
 
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
         return [function(self.batch)] if len(self.batch) else []
+
+    def summarise(self, function: Callable[[Batch], Result]) -> Result | None:
+        return function(self.batch) if len(self.batch) else None
 
     def gather(
         self,

@@ -146,6 +146,17 @@ class Ensemble(Spec):
     """The most series that one global model is trained on."""
     bagging: Bagging | None = None
     adjust: Adjust = Adjust()
+    kinds: bool = False
+    """Give each small kind of series its own effects, global models, weights and bands, where that pays."""
+
+    def without_groupings(self) -> "Ensemble":
+        members = {
+            name: member.model_copy(update={"grouping": None})
+            if member.grouping and member.global_model is member.model
+            else member
+            for name, member in self.members.items()
+        }
+        return self.model_copy(update={"members": members})
 
     def pinned(self) -> Self:
         members = {

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flockcast.clustering.kinds import Census, find_kinds
 from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, in_sample
@@ -15,7 +16,13 @@ from flockcast.ensemble.bands.distribution import paths_with_doubt
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.forecast import Forecast, Outputs
-from flockcast.ensemble.global_models import GlobalModels
+from flockcast.ensemble.global_models import (
+    GlobalModels,
+    compared_partitions,
+    grouping_owner,
+    shown_partition,
+)
+from flockcast.ensemble.kinds import PARTITION, Kinds, Overall, prior_rows
 from flockcast.ensemble.members import member_forecasts_of, run_members
 from flockcast.ensemble.new_series import Launches, Peers, events_of_new, launch_sums
 from flockcast.ensemble.outcome import Outcome
@@ -35,12 +42,14 @@ from flockcast.ensemble.validation import (
     counted_actual,
     fit_combination,
     is_evidence,
+    looked_up,
 )
 from flockcast.history.cleaning import has_ended, is_intermittent, is_modelled, prepare
 from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
 from flockcast.history.explanation import Explain, Explanation, component_names
 from flockcast.history.zeros import State, idle_periods
+from flockcast.models.base import GlobalModel
 from flockcast.task import Task
 
 _MOST_PEERS = 5000  # Peers travel to every task, so their number is bounded.
@@ -60,6 +69,7 @@ class FittedEnsemble:
     peers: Peers | None = None
     """The sample that new series are forecast from, if the run has any new series."""
     launches: Launches = field(default_factory=Launches)
+    kinds: Kinds = field(default_factory=Kinds)
 
     @classmethod
     def on(
@@ -79,18 +89,38 @@ class FittedEnsemble:
                 sample, ensemble, task, past.models() if ensemble.updates else None
             )
 
-        def validated(windows: Past) -> tuple[ValidationResult, Array]:
+        def validated(windows: Past) -> tuple[ValidationResult, MemberForecasts]:
             held_out = windows.held_out()
-            return fit_combination(held_out, ensemble, task), np.unique(held_out.origins)
+            return fit_combination(held_out, ensemble, task), held_out
 
-        calls: list[Callable[[], Any]] = [partial(validated, past), final_models]
-        (validation, origins), global_models = panel.concurrently(calls)
+        def census() -> Census | None:
+            return panel.summarise(partial(Census.of, task=task)) if ensemble.kinds else None
+
+        calls: list[Callable[[], Any]] = [partial(validated, past), final_models, census]
+        (validation, held_out), global_models, counted = panel.concurrently(calls)
         # Only the whole history shows a shock to be over. If validation lay in it, that is done again.
         shocks = tuple(map(tuple, global_models.effects.get("shocks", np.empty(0)).tolist()))
-        if not all(is_evidence(origin, replace(task, ignored=shocks)) for origin in origins):
-            calm = replace(task, ignored=task.ignored + shocks)
-            validation, _ = validated(HeldOutWindows(panel, ensemble, calm, "calm"))
-        return cls(ensemble, task, global_models, validation)
+        if not all(
+            is_evidence(origin, replace(task, ignored=shocks))
+            for origin in np.unique(held_out.origins)
+        ):
+            past = HeldOutWindows(
+                panel, ensemble, replace(task, ignored=task.ignored + shocks), "calm"
+            )
+            validation, held_out = validated(past)
+        kinds = Kinds()
+        if found := counted and find_kinds(counted):
+            overall = Overall(past.models(), validation.calibrations[0], prior_rows(held_out))
+            kinds = Kinds.of(panel, found, ensemble, task, overall)
+        return cls(ensemble, task, global_models, validation, kinds=kinds)
+
+    def of_kind(self, label: int) -> "FittedEnsemble":
+        """Return the ensemble with the kind's effects, models, weights and bands, if it has any."""
+        if (own := self.kinds.models.get(label)) is None:
+            return self
+        models = replace(own, partitions=self.global_models.partitions)
+        validation = replace(self.validation, calibrations=[self.kinds.calibrations[label]])
+        return replace(self, global_models=models, validation=validation)
 
     def with_effects(self, panel: Panel) -> "FittedEnsemble":
         """Add the effects model if the ensemble lacks it: anomalies and explanations need it."""
@@ -137,14 +167,48 @@ class FittedEnsemble:
 
     @property
     def component_names(self) -> list[str]:
-        return component_names(self.global_models.effects, self.task)
+        every = [self.global_models, *self.kinds.models.values()]
+        return list(
+            dict.fromkeys(
+                name for models in every for name in component_names(models.effects, self.task)
+            )
+        )
+
+    @property
+    def partition_owners(self) -> dict[tuple[str, str], str]:
+        """By member and partition, the name under which the table `series` has its labels."""
+        ensemble = self.ensemble
+        owners = {
+            (name, partition): f"{grouping_owner(ensemble, name)}/{partition}"
+            for name in ensemble.members
+            for partition in self.global_models.partitions_of(ensemble, name)
+        }
+        trained = [
+            name
+            for name, member in ensemble.members.items()
+            if isinstance(member.model, GlobalModel)
+        ]
+        kinds = {(name, PARTITION[1]): "/".join(PARTITION) for name in (PARTITION[0], *trained)}
+        return kinds | owners if self.kinds.found else owners
 
     @property
     def partition_names(self) -> list[str]:
-        partitions = self.global_models.partitions
-        return sorted(
-            {f"{owner}/{name}" for (owner, _), named in partitions.items() for name in named}
-        )
+        return sorted(set(self.partition_owners.values()))
+
+    def cluster_errors(self, hashes: Array) -> dict[tuple[str, str], Array]:
+        """Return by member and partition [n, 2] held-out errors: of a series' cluster's model, and of that of all."""
+        by_slot = self.validation.of_series("localisation", hashes)
+        errors = {
+            key: by_slot[:, column, [slot, 0]]
+            for key, (column, slot) in compared_partitions(
+                self.ensemble, self.global_models
+            ).items()
+        }
+        if found := self.kinds.found:
+            by_member = looked_up(found["errors"], found["hashes"], hashes)
+            for column, name in enumerate([*self.ensemble.members, PARTITION[0]]):
+                errors[name, PARTITION[1]] = by_member[:, column]
+        return errors
 
     def blank(self, batch: Batch, outputs: Outputs, sold: Batch | None = None) -> Outcome:
         sizes = len(self.ensemble.members), len(self.component_names), len(self.partition_names)
@@ -161,17 +225,25 @@ class FittedEnsemble:
         task, names, sold = self.task, self.component_names, batch.bare
         batch = prepare(batch, task)
         outcome = self.blank(batch.bare, outputs, sold)
-        outcome.validation_error[:], *errors = self.validation.errors_of(batch.hashes)
+        outcome.validation_error[:] = self.validation.of_series("by_series", batch.hashes)
         if not batch.actual.shape[1]:
-            outcome.cluster_model_error[:], outcome.global_model_error[:] = errors
+            self._compare(
+                outcome, slice(None), self.validation.of_series("localisation", batch.hashes)
+            )
         modelled = is_modelled(batch) & ~has_ended(batch, task)
         new = (sold.lengths == 0) & (self.peers is not None)
-        rows = np.flatnonzero(modelled)
-        explanation = (
-            self._forecast_modelled(outcome, batch.take(rows), rows, validated)
-            if len(rows)
-            else None
-        )
+        labels, explained = self.kinds.labels(sold, task), []
+        if self.kinds.found:
+            outcome.clusters[modelled, self.partition_names.index("/".join(PARTITION))] = labels[
+                modelled
+            ]
+        labels[~np.isin(labels, list(self.kinds.models))] = 0
+        for label in np.unique(labels[modelled]):
+            rows = np.flatnonzero(modelled & (labels == label))
+            found = self.of_kind(label)._forecast_modelled(
+                outcome, batch.take(rows), rows, 0.0 if label else validated
+            )
+            explained.append((rows, found))
         if len(flat := np.flatnonzero(~modelled & (batch.lengths > 0))):
             self._forecast_flat(outcome, batch.bare.take(flat), flat)
         if new.any():
@@ -179,7 +251,7 @@ class FittedEnsemble:
         outcome.mark(
             np.flatnonzero((batch.lengths == 0) & ~new), "skipped", "no values: none is finite"
         )
-        outcome.list_anomalies(sold, batch, rows, explanation, names, task)
+        outcome.list_anomalies(sold, batch, explained, names, task)
         if outputs.explain:
             outcome.components[:, -1] = outcome.forecasts - outcome.components.sum(axis=1)
         if task.aggregates and not self.is_before_format_4:
@@ -208,12 +280,10 @@ class FittedEnsemble:
         results = run_members(batch, ensemble, self.global_models, task, diagnosis)
         members = results.members
         if batch.actual.shape[1]:
-            outcome.cluster_model_error[rows], outcome.global_model_error[rows] = (
-                members.localisation.T
-            )
+            self._compare(outcome, rows, members.localisation)
             counted = replace(members, actual=counted_actual(batch, task))
             kept = counted.take(in_sample(batch.hashes, validated) & has_values(counted.actual))
-            outcome.held_out[0] = dump_parameters(kept.named())
+            outcome.held_out[rows[0]] = dump_parameters(kept.named())
         for (owner, _, partition), (places, labels) in results.clusters.items():
             outcome.clusters[rows[places], self.partition_names.index(f"{owner}/{partition}")] = (
                 labels
@@ -239,6 +309,13 @@ class FittedEnsemble:
         )
         outcome.explain(rows, diagnosis, combined, names, task)
         return diagnosis.explanation
+
+    def _compare(self, outcome: Outcome, rows: Array | slice, localisation: Array) -> None:
+        """Store the errors of the partition that the report shows."""
+        shown = shown_partition(self.ensemble, self.global_models)
+        if shown and (place := compared_partitions(self.ensemble, self.global_models).get(shown)):
+            outcome.cluster_model_error[rows] = localisation[:, *place]
+            outcome.global_model_error[rows] = localisation[:, place[0], 0]
 
     def _forecast_flat(self, outcome: Outcome, batch: Batch, rows: Array) -> None:
         """Forecast constant and very short series as their mean, and those that have gone as 0."""

@@ -11,7 +11,6 @@ from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.history.cleaning import is_intermittent
-from flockcast.history.diagnosis import Diagnosis
 from flockcast.task import Task
 
 EVERY_CLUSTER = -1  # In a key: one model for all clusters, which takes the cluster as an input.
@@ -62,6 +61,17 @@ class GlobalModels:
                 for name, partition in partitions.items():
                     clusters[owner, group, name] = rows, grouping.assign(partition, part)
         return clusters
+
+    def partitions_of(self, ensemble: Ensemble, name: str) -> list[str]:
+        owner = grouping_owner(ensemble, name)
+        return sorted(
+            {
+                partition
+                for key, named in self.partitions.items()
+                if key[0] == owner
+                for partition in named
+            }
+        )
 
     def nearest(self, key: ModelKey) -> FittedModel | None:
         """Return the model of the key, or the next wider one that was trained."""
@@ -149,7 +159,7 @@ def predict_member(
     return totals / np.where(counts > 0, counts, np.nan)
 
 
-_SHOWN_CLUSTERS = 4  # About as many as a reader can compare at a glance.
+SHOWN_CLUSTERS = 4  # About as many as a reader can compare at a glance.
 
 
 def shown_partition(ensemble: Ensemble, global_models: GlobalModels) -> tuple[str, str] | None:
@@ -160,7 +170,7 @@ def shown_partition(ensemble: Ensemble, global_models: GlobalModels) -> tuple[st
         (
             ensemble.members[owner].models_effects,
             order.index(owner),
-            abs(int(partition["count"]) - _SHOWN_CLUSTERS),
+            abs(int(partition["count"]) - SHOWN_CLUSTERS),
             owner,
             name,
         )
@@ -171,26 +181,17 @@ def shown_partition(ensemble: Ensemble, global_models: GlobalModels) -> tuple[st
     return min(candidates)[-2:] if candidates else None
 
 
-def cluster_and_overall_forecasts(
-    ensemble: Ensemble,
-    global_models: GlobalModels,
-    clusters: Clusters,
-    diagnosis: Diagnosis,
-    task: Task,
-) -> Iterator[Array]:
-    """Yield [n, horizon] forecasts of the shown partition's models, and then of the overall model."""
-    if not (shown := shown_partition(ensemble, global_models)):
-        return
-    name, with_events = shown[0], ensemble.members[shown[0]].models_effects
-    shown_clusters = {key: labels for key, labels in clusters.items() if key[::2] == shown}
-    for used_clusters in (shown_clusters, {}):
-        with np.errstate(all="ignore"):
-            path = predict_member(
-                ensemble,
-                name,
-                global_models,
-                used_clusters,
-                diagnosis.repaired if with_events else diagnosis.plain,
-                task,
-            )
-        yield path if with_events else diagnosis.ahead.restore(path)
+COMPARED_PARTITIONS = 8  # Of each member. Each costs another forecast of the held-out series.
+
+
+def compared_partitions(
+    ensemble: Ensemble, global_models: GlobalModels
+) -> dict[tuple[str, str], tuple[int, int]]:
+    """Return by member and partition where its errors lie in `MemberForecasts.localisation`."""
+    places = {}
+    for column, name in enumerate(ensemble.members):
+        for slot, partition in enumerate(
+            global_models.partitions_of(ensemble, name)[:COMPARED_PARTITIONS], 1
+        ):
+            places[name, partition] = column, slot
+    return places

@@ -12,10 +12,11 @@ from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
+    COMPARED_PARTITIONS,
     Clusters,
     GlobalModels,
     ModelKey,
-    cluster_and_overall_forecasts,
+    compared_partitions,
     eligible,
     predict_member,
 )
@@ -115,12 +116,11 @@ def run_members(
     tried, held_back, by_member, resampled = {}, {}, {}, {}
     for name, member in ensemble.members.items():
         tried[name] = eligible(member, diagnosis.plain, task)
-        history = diagnosis.repaired if member.models_effects else diagnosis.plain
-        result = runner.forecast(name, history, tried[name])
+        result = runner.forecast(name)
         if bagging := member.bagging or ensemble.bagging:
             samples = [
-                runner.forecast(name, sample, tried[name]).values
-                for sample in bagging.resample(history, task)
+                runner.forecast(name, sample).values
+                for sample in bagging.resample(runner.history(name), task)
             ]
             resampled[name] = np.clip([result.values, *samples], low, high)
             result.values = np.where(
@@ -139,9 +139,21 @@ def run_members(
     if spreads := [result.spread for result in by_member.values() if result.spread is not None]:
         members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * diagnosis.ahead.factors
     if batch.actual.shape[1]:
-        paths = cluster_and_overall_forecasts(ensemble, global_models, clusters, diagnosis, task)
-        for column, path in enumerate(paths):
-            members.localisation[:, column] = _percent_errors(np.clip(path, low, high), members)
+        for (name, partition), place in compared_partitions(ensemble, global_models).items():
+            if ModelKey(name) in global_models.models:
+                own = {key: labels for key, labels in clusters.items() if key[2] == partition}
+                is_all = len(global_models.partitions_of(ensemble, name)) == 1
+                path = (
+                    by_member[name].values
+                    if is_all
+                    else replace(runner, clusters=own).forecast(name).values
+                )
+                members.localisation[:, *place] = percent_errors(np.clip(path, low, high), members)
+                if place[1] == 1:
+                    path = replace(runner, clusters={}).forecast(name).values
+                    members.localisation[:, place[0], 0] = percent_errors(
+                        np.clip(path, low, high), members
+                    )
     return MemberResults(members, by_member, tried, held_back, clusters, resampled)
 
 
@@ -155,11 +167,19 @@ class _MemberRunner:
     diagnosis: Diagnosis
     task: Task
 
-    def forecast(self, name: str, history: Batch, tried: Array) -> Forecasts:
-        """Return a member's forecasts, events included. A local model runs only where [n] `tried`."""
-        member = self.ensemble.members[name]
+    def history(self, name: str) -> Batch:
+        return (
+            self.diagnosis.repaired
+            if self.ensemble.members[name].models_effects
+            else self.diagnosis.plain
+        )
+
+    def forecast(self, name: str, history: Batch | None = None) -> Forecasts:
+        """Return a member's forecasts, events included. A local model runs only on the series that it is for."""
+        member, history = self.ensemble.members[name], history or self.history(name)
         if isinstance(member.model, LocalModel):
-            result = _forecast_locally(member.model, history, np.flatnonzero(tried), self.task)
+            rows = np.flatnonzero(eligible(member, self.diagnosis.plain, self.task))
+            result = _forecast_locally(member.model, history, rows, self.task)
         else:
             result = self._forecast_globally(name, history)
         if not member.models_effects:
@@ -184,7 +204,7 @@ class _MemberRunner:
             raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
 
 
-def _percent_errors(forecasts: Array, members: MemberForecasts) -> Array:
+def percent_errors(forecasts: Array, members: MemberForecasts) -> Array:
     """Return [n] the mean absolute error of [n, horizon] forecasts, in percent of each series' size."""
     forecasts = np.maximum(forecasts, members.lowest[:, None]) * ~members.closed
     return 100 * mean_of_finite(np.abs(forecasts - members.actual) / members.scale(), axis=1)
@@ -236,7 +256,7 @@ def member_forecasts_of(
         origins=batch.ends,
         closed=diagnosis.ahead.shut,
         spread=unknown.copy(),
-        localisation=np.full((len(batch), 2), np.nan),
+        localisation=np.full((*forecasts.shape[:2], 1 + COMPARED_PARTITIONS), np.nan, np.float32),
         lengths=batch.lengths,
         events=diagnosis.ahead.events,
         track=track_record(batch, task, held_out),

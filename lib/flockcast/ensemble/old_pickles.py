@@ -14,6 +14,7 @@ from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.global_models import FittedModel, GlobalModels, ModelKey
+from flockcast.ensemble.serialisation import upgraded_scores
 from flockcast.ensemble.validation import ValidationResult
 from flockcast.task import Task
 
@@ -60,13 +61,13 @@ def upgrade(old: Any) -> FittedEnsemble:
     partitions = {
         (member, group): by_name for (member, group), by_name in old.trained.partitions.items()
     }
+    definition, global_models = Ensemble.model_validate(ensemble), GlobalModels(partitions, models)
+    scores = upgraded_scores(old.learned.scores, definition, global_models)
     return FittedEnsemble(
-        Ensemble.model_validate(ensemble),
+        definition,
         Task(old.task.horizon, old.task.seasons, old.task.aim, old.task.seed),
-        GlobalModels(partitions, models),
-        ValidationResult(
-            [Calibration(old.learned.combiner, old.learned.intervals)], old.learned.scores
-        ),
+        global_models,
+        ValidationResult([Calibration(old.learned.combiner, old.learned.intervals)], scores),
     )
 
 

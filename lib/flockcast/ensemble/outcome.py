@@ -1,5 +1,6 @@
 """All that a fitted ensemble says of a batch. It is stored as it is, and the tables are made from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +89,7 @@ class Outcome(Arrays):
     unstocked: Array
     """How many are not scored, since stock was short."""
     held_out: Array
-    """[n, 1] in a batch's first row, the bytes of the members' forecasts that validate later windows."""
+    """[n, 1] in one row of a batch, the bytes of the members' forecasts that validate later windows."""
 
     @classmethod
     def blank(
@@ -202,15 +203,16 @@ class Outcome(Arrays):
         self,
         sold: Batch,
         batch: Batch,
-        rows: Array,
-        found: Explanation | None,
+        explained: Sequence[tuple[Array, Explanation | None]],
         names: list[str],
         task: Task,
     ) -> None:
-        """Store what was `found` in `rows`, and the periods that the input marks as short of stock."""
+        """Store what was found in some rows, and the periods that the input marks as short of stock."""
         listed = np.zeros(len(batch.values), ANOMALY)
         listed["period"], listed["actual"] = batch.periods, batch.values
-        if found is not None:
+        for rows, found in explained:
+            if found is None:
+                continue
             places = ranges(batch.offsets[rows], batch.lengths[rows])
             for name, values in {
                 "kind": found.kinds,

@@ -1,16 +1,27 @@
 """A fitted ensemble as rows of the `models`, `artifacts` and `weights` tables, and back."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from flockcast.core.frame import pack_piece, unpack_piece
-from flockcast.core.parameters import dump_parameters, load_parameters
+from flockcast.core.parameters import Parameters, dump_parameters, load_parameters
 from flockcast.ensemble.calibration import Calibration
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.ensemble.global_models import FittedModel, GlobalModels, ModelKey
+from flockcast.ensemble.global_models import (
+    COMPARED_PARTITIONS,
+    FittedModel,
+    GlobalModels,
+    ModelKey,
+    compared_partitions,
+    shown_partition,
+)
+from flockcast.ensemble.kinds import PARTITION, Kinds
 from flockcast.ensemble.validation import ValidationResult
 from flockcast.task import Task
 
@@ -41,15 +52,20 @@ def _kind_at_level(kind: str, level: int) -> str:
 
 
 def model_rows(fitted: FittedEnsemble) -> pa.Table:
-    global_models, ensemble = fitted.global_models, fitted.ensemble
+    models = dict(fitted.global_models.models)
+    for label, own in fitted.kinds.models.items():
+        models |= {
+            ModelKey(key.member, "", PARTITION[1], label): model
+            for key, model in own.models.items()
+        }
     rows = [
         key._asdict()
         | {
-            "model": ensemble.members[key.member].model.model,
+            "model": fitted.ensemble.members[key.member].model.model,
             "series": model.series,
             "parameters": dump_parameters(model.parameters),
         }
-        for key, model in global_models.models.items()
+        for key, model in models.items()
     ]
     return pa.Table.from_pylist(rows, _MODELS)
 
@@ -68,6 +84,10 @@ def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
         "effects": global_models.effects,
         "age": {"periods": np.array(global_models.age)},
     }
+    by_kind["kinds"] = fitted.kinds.found
+    for label, own in fitted.kinds.models.items():
+        parts = vars(fitted.kinds.calibrations[label]) | {"effects": own.effects}
+        by_kind |= {f"kinds/{label}/{name}": parameters for name, parameters in parts.items()}
     by_kind |= {"ensemble": {"json": np.array(fitted.ensemble.model_dump_json())}}
     rows = [
         {"kind": kind, "parameters": dump_parameters(stored)}
@@ -95,30 +115,54 @@ def weight_rows(fitted: FittedEnsemble) -> pa.Table:
 
 
 def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble:
-    global_models, by_kind = GlobalModels(), {}
-    for row in models.to_pylist():
-        key = ModelKey(*(row[name] for name in ModelKey._fields))
-        global_models.models[key] = FittedModel(row["series"], load_parameters(row["parameters"]))
+    shared, stored = GlobalModels(), defaultdict[str, Parameters](dict)
     for row in artifacts.to_pylist():
         parameters = load_parameters(row["parameters"])
         if row["kind"] == "partition":
-            partitions = global_models.partitions.setdefault((row["member"], row["group"]), {})
-            partitions[row["partition"]] = parameters
+            shared.partitions.setdefault((row["member"], row["group"]), {})[row["partition"]] = (
+                parameters
+            )
         else:
-            by_kind[row["kind"]] = parameters
-    global_models.effects = by_kind.get("effects", {})
-    global_models.age = int(by_kind.get("age", {}).get("periods", 0))
-    ensemble = Ensemble.model_validate_json(str(by_kind.pop("ensemble")["json"]))
+            stored[row["kind"]] = parameters
+    shared.effects, shared.age = stored["effects"], int(stored["age"].get("periods", 0))
+
+    def calibration(name_of: Callable[[str], str]) -> Calibration:
+        return Calibration(*(stored[name_of(part.name)] for part in fields(Calibration)))
+
+    kinds = Kinds(stored["kinds"])
+    for label in range(len(kinds.found.get("series", ()))):
+        if stored[f"kinds/{label}/intervals"]:
+            kinds.models[label] = GlobalModels(effects=stored[f"kinds/{label}/effects"])
+            kinds.calibrations[label] = calibration(f"kinds/{label}/{{}}".format)
+    for row in models.to_pylist():
+        key, owner = ModelKey(*(row[name] for name in ModelKey._fields)), shared
+        if key.partition == PARTITION[1]:
+            key, owner = ModelKey(key.member), kinds.models[key.cluster]
+        owner.models[key] = FittedModel(row["series"], load_parameters(row["parameters"]))
+    ensemble = Ensemble.model_validate_json(str(stored["ensemble"]["json"]))
     calibrations = [
-        Calibration(
-            *(by_kind.get(_kind_at_level(kind.name, level), {}) for kind in fields(Calibration))
-        )
-        for level in range(task.aggregates + 1)
+        calibration(partial(_kind_at_level, level=level)) for level in range(task.aggregates + 1)
     ]
-    validation_result = ValidationResult(
-        calibrations, by_kind["scores"], by_kind.get("held_out", {})
+    scores = upgraded_scores(stored["scores"], ensemble, shared)
+    return FittedEnsemble(
+        ensemble,
+        task,
+        shared,
+        ValidationResult(calibrations, scores, stored["held_out"]),
+        kinds=kinds,
     )
-    return FittedEnsemble(ensemble, task, global_models, validation_result)
+
+
+def upgraded_scores(scores: Parameters, ensemble: Ensemble, models: GlobalModels) -> Parameters:
+    """Before format 5, only the partition that the report shows was compared with the model of all series."""
+    given = scores.get("localisation", np.full((len(scores["hashes"]), 2), np.nan))
+    if given.ndim > 2:
+        return scores
+    errors = np.full((len(given), len(ensemble.members), 1 + COMPARED_PARTITIONS), np.nan)
+    shown = shown_partition(ensemble, models)
+    if shown and (place := compared_partitions(ensemble, models).get(shown)):
+        errors[:, place[0], [place[1], 0]] = given
+    return scores | {"localisation": errors}
 
 
 def dump(fitted: FittedEnsemble) -> bytes:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
+from math import prod
 from threading import Lock
 from typing import Any, Protocol
 
@@ -44,7 +45,7 @@ class ValidationResult:
     - `by_step`: [2, horizon] errors of the ensemble and of seasonal naive
     - `total_error`: the relative error of the sum of all series
     - `by_series`: [series] errors of the ensemble, in the order of `hashes`
-    - `localisation`: [series, 2] errors of the cluster's model and of the overall one
+    - `localisation`: as in `MemberForecasts`, in that order too
     """
     held_out: Parameters = field(default_factory=dict)
     """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node."""
@@ -63,14 +64,14 @@ class ValidationResult:
             "by_step": plain_lists(self.scores["by_step"]),
         }
 
-    def errors_of(self, hashes: Array) -> Array:
-        """Return [3, n] the errors of the ensemble, of the cluster's model and of the overall one, or NaN."""
-        known = self.scores["hashes"]
-        by_model = self.scores.get("localisation", np.full((len(known), 2), np.nan))
-        errors = np.vstack(
-            [np.column_stack([self.scores["by_series"], by_model]), np.full(3, np.nan)]
-        )
-        return errors[pd.Index(known).get_indexer(hashes)].T
+    def of_series(self, name: str, hashes: Array) -> Array:
+        """Return the rows of a score by series, with NaN for the series that were not held out."""
+        return looked_up(self.scores[name], self.scores["hashes"], hashes)
+
+
+def looked_up(values: Array, known: Array, hashes: Array) -> Array:
+    padded = np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
+    return padded[pd.Index(known).get_indexer(hashes)]
 
 
 def joined_forecasts(
@@ -134,10 +135,13 @@ class HeldOutWindows:
 
     def by_window(self) -> list[MemberForecasts]:
         """Return the forecasts of each window, latest first."""
-        trained = self._trained()
         return self._panel.concurrently(
-            [partial(_forecast, *window, self._ensemble, self._task) for window in trained]
+            [partial(_forecast, *window, self._ensemble, self._task) for window in self._trained()]
         )
+
+    def latest_by(self, models: GlobalModels, ensemble: Ensemble) -> MemberForecasts:
+        """Return other models' forecasts of the latest window."""
+        return _forecast(self._trained()[0][0], models, ensemble, self._task)
 
     def models(self) -> GlobalModels:
         ignored = sum(
@@ -183,17 +187,24 @@ def scorable(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     return batch.take(has_values(batch.actual))
 
 
-def fit_combination(members: MemberForecasts, ensemble: Ensemble, task: Task) -> ValidationResult:
-    """Calibrate every level on held-out forecasts, and score the series."""
+def calibrated(
+    members: MemberForecasts, ensemble: Ensemble, task: Task
+) -> tuple[Calibration, Array]:
+    """Return `Calibration.fit` with the members' priors."""
     definitions = list(ensemble.members.values())
     combiner = ensemble.combiner.favouring([member.weight for member in definitions])
     unbiased = [
         column for column, member in enumerate(definitions) if isinstance(member.model, WindowModel)
     ]
+    return Calibration.fit(members, combiner, task, unbiased)
+
+
+def fit_combination(members: MemberForecasts, ensemble: Ensemble, task: Task) -> ValidationResult:
+    """Calibrate every level on held-out forecasts, and score the series."""
     calibrations, combined = [], np.zeros(members.actual.shape)
     for level in range(task.aggregates + 1):
         peers, at_level = peers_of(level, members), members.levels == level
-        calibration, forecasts = Calibration.fit(members.take(peers), combiner, task, unbiased)
+        calibration, forecasts = calibrated(members.take(peers), ensemble, task)
         calibrations.append(calibration)
         combined[at_level & peers] = forecasts[at_level[peers]]
     combined = members.doubt.resolved(combined[:, None], task.aim)[:, 0]
@@ -205,7 +216,7 @@ def fit_combination(members: MemberForecasts, ensemble: Ensemble, task: Task) ->
     }
     is_series = members.levels == 0
     series = calibrations[0].corrected(members.take(is_series))
-    scores = {"weights": _mean_weights(combiner, calibrations[0], series)}
+    scores = {"weights": _mean_weights(ensemble.combiner, calibrations[0], series)}
     scores |= _error_scores(series, combined[is_series], task)
     return ValidationResult(calibrations, scores, held_out if task.aggregates else {})
 
@@ -222,8 +233,6 @@ def _error_scores(members: MemberForecasts, combined: Array, task: Task) -> Para
     by_member = np.moveaxis(members.doubt.resolved(members.forecasts, task.aim), 1, 0)
     compared = [*by_member, combined, members.naive]
     misses = 100 * np.abs(np.array([combined, members.naive]) - members.actual) / members.scale()
-    by_series = pd.Series(mean_of_finite(misses[0], axis=1)).groupby(members.hashes).mean()
-    localisation = pd.DataFrame(members.localisation).groupby(members.hashes).mean()
     return {
         "errors": np.array([members.error(forecasts) for forecasts in compared]),
         "squared_errors": np.array(
@@ -231,10 +240,16 @@ def _error_scores(members: MemberForecasts, combined: Array, task: Task) -> Para
         ),
         "by_step": mean_of_finite(misses, axis=1),
         "total_error": np.array(_total_error(members, combined)),
-        "by_series": by_series.to_numpy(),
-        "localisation": localisation.to_numpy(),
-        "hashes": by_series.index.to_numpy(),
+        "by_series": mean_by_series(mean_of_finite(misses[0], axis=1), members.hashes),
+        "localisation": mean_by_series(members.localisation, members.hashes),
+        "hashes": np.unique(members.hashes),
     }
+
+
+def mean_by_series(values: Array, hashes: Array) -> Array:
+    """Average [rows, ...] values over each series' windows, in the order of the hashes."""
+    flat = pd.DataFrame(values.reshape(len(values), prod(values.shape[1:])))
+    return flat.groupby(hashes).mean().to_numpy().reshape(-1, *values.shape[1:])
 
 
 def _total_error(members: MemberForecasts, combined: Array) -> float:

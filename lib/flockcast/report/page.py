@@ -36,7 +36,6 @@ from flockcast.report.series_views import SeriesViews, level_views
 from flockcast.report.summary import override_rows, value_added_tables
 from flockcast.runs.checks import check_destination
 from flockcast.runs.record import Record, find_record
-from flockcast.runs.stored import run_table
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 
@@ -109,7 +108,7 @@ def render(
         sections |= {
             "What was repaired": _repairs(record),
             "Members, weights and error by step": _members(store, record),
-            "Clusters": cluster_section(run_table(store, record, "series"), record),
+            "Clusters": cluster_section(store, record),
         }
     if forecasts:
         typical, worst = views.typical_and_worst(4)

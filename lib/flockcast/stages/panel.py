@@ -4,14 +4,16 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from math import ceil
+from operator import add
 
 import numpy as np
 import pyarrow as pa
 
 from flockcast.core.arrays import chunks
 from flockcast.core.batch import HASH_RANGE, Batch
-from flockcast.core.batch_table import SCHEMA, from_table, to_table
+from flockcast.core.batch_table import SCHEMA, columns_for, from_table, to_table
 from flockcast.core.frame import Frame
 from flockcast.core.panel import Key, PanelSize, Result, in_hash_order
 from flockcast.storage.workspace import Workspace
@@ -87,6 +89,10 @@ class StoredPanel:
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
         pickled = self.apply(lambda batch: _pickled(0, function(batch)), _PICKLES)
         return [pickle.loads(one) for one in pickled.collect()["result"].to_pylist()]
+
+    def summarise(self, function: Callable[[Batch], Result]) -> Result | None:
+        rows = self.frame.select(*columns_for("values", "static"))
+        return rows.summarise(lambda piece: reduce(add, map(function, _bounded(piece))))
 
     def gather(
         self,

@@ -11,6 +11,7 @@ from flockcast.core.metrics import POINT_METRICS
 from flockcast.ensemble.serialisation import artifact_rows, model_rows, weight_rows
 from flockcast.input.options import InputOptions
 from flockcast.stages.results import Results
+from flockcast.tables.clusters import cluster_rows
 from flockcast.tables.forecasts import (
     SpansAt,
     calendar_periods,
@@ -79,6 +80,7 @@ _LISTED = (
     Table("artifacts", ("forecast",), lambda results: artifact_rows(results.fitted)),
     Table("models", ("forecast",), lambda results: model_rows(results.fitted)),
     Table("weights", _ALL, lambda results: weight_rows(results.fitted)),
+    Table("clusters", _ALL, cluster_rows),
     Table("metrics", ("backtest", "score"), columns=_METRICS),
     _forecasts("backtest_forecasts", ("backtest",), steps, "step"),
     Table("member_forecasts", _FORECASTS, member_forecast_rows, "member|forecast", by_window=True),

@@ -25,3 +25,4 @@ members:
   imapa: {model: imapa, series: intermittent}
 combiner: weighted
 adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}
+kinds: true

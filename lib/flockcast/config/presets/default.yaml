@@ -11,3 +11,4 @@ members:
   tsb: {model: tsb, series: intermittent}
 combiner: weighted
 adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}
+kinds: true

@@ -12,3 +12,4 @@ members:
   chronos: {model: chronos, weight: 2}
 combiner: weighted
 adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}
+kinds: true

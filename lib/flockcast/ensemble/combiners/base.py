@@ -49,7 +49,7 @@ class MemberForecasts(Arrays):
     spread: Array
     """[n, horizon] half the width of the 80% band of a member that gives one, or NaN."""
     localisation: Array
-    """[n, 2] the held-out errors of the series' cluster model and of the overall one, or NaN."""
+    """[n, members, 1 + partitions] held-out errors of the model of all series, and then of the series' clusters'."""
     lengths: Array
     events: Array
     """[n, horizon] the size of the events, as a share of the level."""
