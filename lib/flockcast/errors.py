@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The run could not finish for a known reason other than its input."""
 
 
+class CountsDiffer(InputError):
+    """A stage holds more or fewer rows than it was given, so none of the working data can be trusted."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that points from a mistyped `name` to the `known` ones."""
     names = list(known)

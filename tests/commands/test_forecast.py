@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from flockcast import Forecaster, InputError, Run, RunError
 from flockcast.core.parameters import load_parameters
-from flockcast.engines.spark.frame import _round_robin
+from flockcast.engines.spark.frame import SparkFrame
 from samples import (
     CHEAP,
     LOCAL,
@@ -83,12 +83,9 @@ def test_forecasts_depend_on_neither_row_order_nor_partitions_nor_spark(
 
 
 @pytest.mark.parametrize("tasks", [3, 8])
-def test_jobs_are_dealt_to_tasks_evenly(spark, tasks):
-    placed = (
-        _round_robin(spark.range(2 * tasks).toDF("job"), tasks)
-        .groupBy(F.spark_partition_id())
-        .count()
-    )
+def test_ranges_are_dealt_to_tasks_evenly(spark, tasks):
+    spread = SparkFrame.of(spark.range(2 * tasks)).spread("id", 2, tasks)
+    placed = spread.dataframe.groupBy(F.spark_partition_id()).count()
     assert [row["count"] for row in placed.collect()] == [2] * tasks
 
 

@@ -11,7 +11,6 @@ from deltalake import DeltaTable, write_deltalake
 
 from flockcast import InputError
 from flockcast.config.loading import load_settings
-from flockcast.core.panel import MemoryPanel
 from flockcast.engines.local.engine import Workers
 from flockcast.engines.local.rows import LocalRows
 from flockcast.engines.spark.engine import SparkEngine
@@ -119,7 +118,7 @@ def last_values(spark, engine, data, **options):
     with run_settings(spark):
         rows, settings = opened(spark, engine, data, duplicates="last", **options)
         found = read_input(rows, None, settings, FromStoredRun())
-        return MemoryPanel.of(found.packer.pack(found.by_series().collect())).batch.values.tolist()
+        return found.in_memory().batch.values.tolist()
 
 
 def rows_of(*values):

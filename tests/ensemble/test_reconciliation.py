@@ -1,7 +1,12 @@
 import numpy as np
 import pytest
 
-from flockcast.ensemble.totals.reconciliation import Leaves, reconcile, sums_are_better
+from flockcast.ensemble.totals.reconciliation import (
+    Leaves,
+    reconcile,
+    summing_matrix,
+    sums_are_better,
+)
 
 # Two regions crossed with two products. The nodes are the total, the regions and the products.
 NODES = np.array([[0, 1, 3], [0, 1, 4], [0, 2, 3], [0, 2, 4]])
@@ -14,12 +19,14 @@ FORECASTS = np.array(
 def solve(nodes, forecasts, variance, lowest, **options):
     count = nodes.max() + 1
     limits = np.tile([lowest, np.inf], (len(nodes), 1))
-    leaves = Leaves(nodes, forecasts[count:], variance[count:], limits)
+    leaves = Leaves(
+        summing_matrix(nodes, np.arange(count)), forecasts[count:], variance[count:], limits
+    )
     multipliers, totals = reconcile(
         forecasts[:count],
         variance[:count],
-        leaves.overlaps(count),
-        lambda one: leaves.sums(one)[1],
+        leaves.overlaps,
+        leaves.sums,
         **options,
     )
     return totals, leaves.moved(multipliers)
@@ -64,15 +71,13 @@ def test_crossed_levels_of_very_unequal_nodes_match_the_dense_formula():
 def test_what_one_series_cannot_take_goes_to_the_other(cap, closed, first, expected):
     """A total of 40 is as sure as the second series' 10. They meet halfway, given the first series."""
     leaves = Leaves(
-        nodes=np.zeros((2, 1), int),
+        summing=summing_matrix(np.zeros((2, 1), int), np.arange(1)),
         forecasts=np.array([[first], [10.0]]),
         variance=np.ones(2),
         limits=np.array([[0, cap], [0, np.inf]]),
         closed=np.array([[closed], [False]]),
     )
-    multipliers, totals = reconcile(
-        np.array([[40.0]]), np.ones(1), leaves.overlaps(1), lambda pull: leaves.sums(pull)[1]
-    )
+    multipliers, totals = reconcile(np.array([[40.0]]), np.ones(1), leaves.overlaps, leaves.sums)
     assert leaves.moved(multipliers)[:, 0] == pytest.approx(expected, abs=0.05)
     assert totals.item() == pytest.approx(sum(expected), abs=0.05)
 

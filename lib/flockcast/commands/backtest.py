@@ -18,7 +18,6 @@ from flockcast.commands.forecast import (
     with_nodes,
 )
 from flockcast.config.settings import Settings
-from flockcast.core.batch import Batch
 from flockcast.core.frame import Frame, pack_piece, unpack_piece
 from flockcast.core.panel import Panel
 from flockcast.core.parameters import dump_parameters
@@ -72,9 +71,10 @@ def _run_windows(job: Job, panel: StoredPanel, cutoffs: list[int]) -> dict[int, 
     try:
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
-                cut = partial(Batch.until, end=cutoff + 1, horizon=job.settings.horizon)
-                past = with_successors(panel.derive(f"cutoff_{number}", cut), successions)
-                past = with_nodes(job, past)
+                past = panel.until(
+                    f"cutoff_{number}", cutoff + 1, job.input.end, job.settings.horizon
+                )
+                past = with_nodes(job, with_successors(past, successions), cutoff + 1)
                 fitted = fit(job, past, partial(rolling.before, cutoff))
                 forecasts = background.submit(forecast_all, job, past, fitted, cutoff + 1)
                 rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))
@@ -122,7 +122,7 @@ def _publish(job: Job, windows: dict[int, Results], errors: Frame, details: dict
         if table.make or table.spans:
             rows = stacked(job, windows, table.rows) if table.by_window else table.rows(latest)
             tables[table.name] = job.input.restore(rows, table.of_nodes)
-    job.publish(tables, latest.series.counts(), **details)
+    job.publish(tables, latest.counts(), **details)
 
 
 class Window(NamedTuple):

@@ -47,7 +47,7 @@ def backtest_details(
 ) -> dict[str, Any]:
     described = []
     for cutoff, results in windows.items():
-        counts = results.series.counts()
+        counts = results.counts()
         counts.failure_counts.refuse_broken_members()
         skipped, scored = counts.statuses["skipped"], counts.scorable
         shown = job.input.packer.calendar.show(cutoff)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,12 @@ from flockcast.stages.aggregation import PanelWithNodes, add_nodes
 from flockcast.stages.hidden_totals import without_totals
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.reconciliation import reconciled
-from flockcast.stages.relations import add_siblings, find_successions, with_successors
+from flockcast.stages.relations import (
+    add_siblings,
+    find_successions,
+    in_hash_ranges,
+    with_successors,
+)
 from flockcast.stages.results import Results
 from flockcast.tables.definitions import tables_of
 from flockcast.task import Task
@@ -50,12 +56,13 @@ def forecast(request: Request, settings: Settings) -> Job:
 def prepared_panel(job: Job) -> StoredPanel:
     """Return the input as the ensemble takes it: packed, with siblings, successors and totals."""
     panel = packed_panel(job)
-    return with_nodes(job, with_successors(panel, successions_of(job, panel)))
+    return with_nodes(job, with_successors(panel, successions_of(job, panel)), job.input.end)
 
 
 def packed_panel(job: Job, backtested: int = 0) -> StoredPanel:
     """Return the packed series with their groups' signals. A backtest holds out `backtested` periods."""
-    panel = job.input.pack(job.workspace)
+    is_slow = not all(member.suits_threads for member in job.settings.members.values())
+    panel = replace(job.input.pack(job.workspace), is_slow=is_slow)
     if job.settings.aggregate:
         end = job.input.end
         panel, remarks = without_totals(panel, job.settings.id_col, end)
@@ -82,7 +89,7 @@ def _with_siblings(job: Job, panel: StoredPanel, backtested: int) -> StoredPanel
     models = [member.model for member in job.settings.members.values()]
     window_models = [model for model in models if isinstance(model, WindowModel)]
     if not (groupings.columns and (window_models or job.settings.adjust.effects)):
-        return panel
+        return in_hash_ranges(panel)
     first, end = job.input.first_period, job.input.end
     validated = _validated_periods(job)
     families = Families(task, first, earliest_cutoff=end - backtested - validated)
@@ -101,12 +108,12 @@ def _validated_periods(job: Job) -> int:
     return 2 * horizon + (windows - 1) * horizon // 2
 
 
-def with_nodes(job: Job, panel: StoredPanel) -> StoredPanel:
-    """Add the totals of `--aggregate` to the panel."""
+def with_nodes(job: Job, panel: StoredPanel, end: int) -> StoredPanel:
+    """Add the totals of `--aggregate` to the panel, whose history ends before period `end`."""
     if not job.settings.aggregate:
         return panel
     history = max(member.model.history(job.input.task) for member in job.settings.members.values())
-    return add_nodes(panel, Hierarchy.of(job.settings), job.input.task, history)
+    return add_nodes(panel, Hierarchy.of(job.settings), job.input.task, history, end)
 
 
 def fit(
@@ -140,7 +147,7 @@ def forecast_all(job: Job, panel: StoredPanel, fitted: FittedEnsemble, end: int)
         panel, fitted, job.input.outputs, settings.input_options, job.command == "backtest"
     )
     if settings.aggregate:
-        results = reconciled(results, settings.reconcile, job.workspace, panel.name)
+        results = reconciled(results, settings.reconcile, panel)
     return results
 
 
@@ -149,7 +156,7 @@ def write_forecasts(job: Job, results: Results, model_run: str | None = None) ->
 
     Without a `model_run`, the models are the run's own.
     """
-    counts = results.series.counts()
+    counts = results.counts()
     counts.failure_counts.refuse_broken_members()
     tables = {
         table.name: job.input.restore(table.rows(results), table.of_nodes)

@@ -123,7 +123,7 @@ def share_out(
     run: StoredPaths, paths: Frame, changes: list[Change]
 ) -> list[tuple[Change, float, float]]:
     """A floor, a cap or negative values make series differ, so the driver then holds each changed one."""
-    has_limits = run.record.settings.floor is not None or run.record.settings.cap is not None
+    has_limits = bool(run.record.settings.floor) or run.record.settings.cap is not None
 
     def summed(rows: pa.Table) -> dict[tuple[object, ...], Cells]:
         cells, named = run.cells(rows), defaultdict(list)

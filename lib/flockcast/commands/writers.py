@@ -22,7 +22,7 @@ import pyarrow.parquet as pq
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import nullable
-from flockcast.core.frame import pack_piece
+from flockcast.core.frame import gathered, pack_piece
 from flockcast.core.keys import keys_of
 from flockcast.errors import InputError
 
@@ -150,7 +150,7 @@ def sorted_on_disk(
     """
     with TemporaryDirectory(prefix="flockcast-") as folder, ExitStack() as files:
         runs = []
-        for at, piece in enumerate(_gathered(pieces)):
+        for at, piece in enumerate(gathered(pieces, PART_BYTES)):
             keys = [key for key in keys if not pa.types.is_nested(piece.schema.field(key).type)]
             path = Path(folder, str(at))
             path.write_bytes(pack_piece(_sorted(piece, keys)))
@@ -158,18 +158,6 @@ def sorted_on_disk(
                 pa.ipc.open_stream(files.enter_context(pa.memory_map(str(path)))).read_all()
             )
         yield sum(map(len, runs)), _merged(runs, keys) if keys and len(runs) > 1 else iter(runs)
-
-
-def _gathered(pieces: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    held, size = [], 0
-    for piece in pieces:
-        held.append(piece)
-        size += piece.nbytes
-        if size >= PART_BYTES:
-            yield pa.concat_tables(held)
-            held, size = [], 0
-    if held:
-        yield pa.concat_tables(held)
 
 
 def _sorted(rows: pa.Table, keys: list[str]) -> pa.Table:

@@ -3,13 +3,14 @@
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from hashlib import sha256
 from inspect import getfile
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,16 +24,36 @@ def compiled(function: Function) -> Function:
     """
     function.__qualname__ += f"_{_fingerprint(function)}"  # Numba names the cached files by it.
     with suppress(RuntimeError):
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return _cached(function)
     settings = cast(Any, numba.config)
     before = settings.CACHE_DIR
     try:
         settings.CACHE_DIR = _private_folder()
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return _cached(function)
     except (RuntimeError, OSError):
         return cast(Function, numba.njit(**_OPTIONS)(function))
     finally:
         settings.CACHE_DIR = before
+
+
+def _cached(function: Function) -> Function:
+    """One process of a machine compiles. The others wait for it, and then find the result in the cache."""
+    kernel = numba.njit(cache=True, **_OPTIONS)(function)
+    compile_for, lock = (
+        kernel.compile,
+        Path(kernel.stats.cache_path, f"{function.__qualname__}.lock"),
+    )
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as held:
+            with suppress(ImportError, OSError):  # Windows and some shared disks have no such lock.
+                import fcntl
+
+                fcntl.flock(held.enter_context(lock.open("a")), fcntl.LOCK_EX)
+            return compile_for(signature)
+
+    kernel.compile = in_turn
+    return cast(Function, kernel)
 
 
 def helper(function: Function) -> Function:

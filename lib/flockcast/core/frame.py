@@ -4,15 +4,17 @@ import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import chain
-from operator import add
+from itertools import chain, groupby, pairwise
+from operator import add, itemgetter
 from typing import Any, Literal, TypeVar
 from uuid import uuid4
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from flockcast.core.batch import HASH_RANGE
 from flockcast.core.keys import ids_of, keys_of
 
 Change = Callable[[pa.Table], pa.Table | Iterable[pa.Table]]
@@ -47,12 +49,12 @@ class Frame(ABC):
     def union(self, *others: "Frame") -> "Frame": ...
 
     @abstractmethod
-    def spread(self, column: str, tasks: int) -> "Frame":
-        """Share the rows out among `tasks` by a column of whole numbers."""
+    def spread(self, column: str, step: int, ranges: int) -> "Frame":
+        """Bring the rows together whose whole number lies in one range of `step`. A task gets a few ranges in turn."""
 
     @abstractmethod
-    def by_group(self, column: str, groups: int, function: Change, schema: pa.Schema) -> "Frame":
-        """Call `function` once with all the rows whose `column` leaves one remainder of `groups`."""
+    def merged(self, tasks: int) -> "Frame":
+        """Run in at most so many tasks, without a shuffle."""
 
     @abstractmethod
     def join(
@@ -74,6 +76,17 @@ class Frame(ABC):
 
     def map(self, function: Change, schema: pa.Schema) -> "Frame":
         return self.pipe(partial(mapped, function), schema)
+
+    def by_group(
+        self, column: str, groups: int, function: Change, schema: pa.Schema, end: int = HASH_RANGE
+    ) -> "Frame":
+        """Cut the numbers below `end` into equal ranges, and call `function` with all the rows of each."""
+        step = range_step(groups, end)
+        return (
+            self.spread(column, step, groups)
+            .pipe(partial(_grouped, column, step), self.schema)
+            .map(function, schema)
+        )
 
     def summarise(
         self,
@@ -139,6 +152,33 @@ class Frame(ABC):
         return names.collect()["name"].to_pylist()
 
 
+def range_step(ranges: int, end: int = HASH_RANGE) -> int:
+    return max(-(-end // ranges), 1)
+
+
+def _grouped(column: str, step: int, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    def runs(piece: pa.Table) -> Iterator[tuple[int, pa.Table]]:
+        labels = piece[column].to_numpy() // step
+        edges = [*np.flatnonzero(np.diff(labels, prepend=-1)), len(labels)]
+        return ((labels[first], piece[first:end]) for first, end in pairwise(edges))
+
+    for _, group in groupby(chain.from_iterable(map(runs, pieces)), itemgetter(0)):
+        yield pa.concat_tables(rows for _, rows in group)
+
+
+def gathered(pieces: Iterable[pa.Table], size: int) -> Iterator[pa.Table]:
+    """Join pieces until they have so many bytes."""
+    held, total = [], 0
+    for piece in filter(len, pieces):
+        held.append(piece)
+        total += piece.nbytes
+        if total >= size:
+            yield pa.concat_tables(held)
+            held, total = [], 0
+    if held:
+        yield pa.concat_tables(held)
+
+
 def mapped(function: Change, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
     for piece in filter(len, pieces):
         result = function(piece)
@@ -181,7 +221,7 @@ def pack_piece(table: pa.Table) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def unpack_piece(piece: bytes) -> pa.Table:
+def unpack_piece(piece: bytes | pa.Buffer) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(piece)).read_all()
 
 

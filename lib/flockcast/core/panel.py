@@ -1,6 +1,7 @@
 """A collection of series too large for one batch. Spark implements it, and so does a list."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -20,6 +21,14 @@ Key = TypeVar("Key", bound=Hashable)
 class PanelSize:
     series: int
     values: int
+    has_groups: bool = False
+
+    def __add__(self, other: "PanelSize") -> "PanelSize":
+        return PanelSize(
+            self.series + other.series,
+            self.values + other.values,
+            self.has_groups or other.has_groups,
+        )
 
     def share(self, series: int, values: int) -> float:
         """Return the share of series that keeps a sample within both bounds, and not empty."""
@@ -42,7 +51,7 @@ class Panel(Protocol):
         """The share of the input's series that this panel was sampled from."""
 
     def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> "Panel":
-        """Store `change` of a share of the series as a new panel."""
+        """Store `change` of a share of the series as a new panel. Its size may be an estimate."""
 
     def earlier(
         self,
@@ -64,8 +73,12 @@ class Panel(Protocol):
         keys: Sequence[Key],
         route: Callable[[Batch], Mapping[Key, Batch]],
         work: Callable[[Key, Batch], Result],
+        is_small: bool = False,
     ) -> dict[Key, Result]:
-        """Bring the series that `route` sends to each key together, in hash order, for `work`."""
+        """Bring the series that `route` sends to each key together, in hash order, for `work`.
+
+        If the panel `is_small`, one task may read all of it.
+        """
 
     def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
         """Make independent calls, at the same time if that helps."""
@@ -86,7 +99,7 @@ class MemoryPanel:
 
     @property
     def size(self) -> PanelSize:
-        return PanelSize(len(self.batch), len(self.batch.values))
+        return PanelSize(len(self.batch), len(self.batch.values), any(self.batch.groups))
 
     def derive(self, name: str, change: Callable[[Batch], Batch], share: float = 1.0) -> Panel:
         share *= self.share
@@ -112,6 +125,7 @@ class MemoryPanel:
         keys: Sequence[Key],
         route: Callable[[Batch], Mapping[Key, Batch]],
         work: Callable[[Key, Batch], Result],
+        is_small: bool = False,
     ) -> dict[Key, Result]:
         routed = route(self.batch) if keys else {}
         with threadpool_limits(1):  # As in a task. More threads would round differently.
@@ -123,3 +137,9 @@ class MemoryPanel:
 
     def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
         return [call() for call in calls]
+
+
+def concurrently(calls: Iterable[Callable[[], Result]]) -> list[Result]:
+    """Make the calls in threads, so that a cluster works on all of their jobs at once."""
+    with ThreadPoolExecutor(8) as threads:
+        return list(threads.map(lambda call: call(), calls))

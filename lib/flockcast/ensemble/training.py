@@ -11,7 +11,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.panel import Panel, PanelSize, in_sample
+from flockcast.core.panel import MemoryPanel, Panel, PanelSize, in_sample
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import (
@@ -56,9 +56,26 @@ _Jobs = Callable[[Batch], Iterator[tuple[TrainingKey, Array]]]
 def training_sample(panel: Panel, ensemble: Ensemble, task: Task) -> Panel:
     """Return the prepared sample that the final models are trained on."""
     factor = _ADJUSTED_SAMPLE_FACTOR if ensemble.adjust.any else _SAMPLE_FACTOR
-    series = factor * ensemble.training_series
-    share = panel.size.share(series, series * VALUES_PER_SERIES)
-    return panel.derive("training", partial(for_training, ensemble=ensemble, task=task), share)
+    series, values = (
+        factor * ensemble.training_series,
+        factor * ensemble.training_series * VALUES_PER_SERIES,
+    )
+    if _is_one_task_each(ensemble, panel.size):  # Long series have yet to be cut.
+        series, values = ensemble.training_series, 2 * ensemble.training_series * VALUES_PER_SERIES
+    return panel.derive(
+        "training",
+        partial(for_training, ensemble=ensemble, task=task),
+        panel.size.share(series, values),
+    )
+
+
+def _is_one_task_each(ensemble: Ensemble, size: PanelSize) -> bool:
+    """Whether every member learns from the same series, and its clusters' models are quickly made."""
+    return not size.has_groups and all(
+        member.series == "all" and (not member.grouping or member.global_model.refines_quickly)
+        for member in ensemble.members.values()
+        if isinstance(member.model, GlobalModel)
+    )
 
 
 def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
@@ -71,7 +88,7 @@ def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
 def fit_effects(
     sample: Panel, ensemble: Ensemble, task: Task, earlier: Parameters | None = None
 ) -> Parameters:
-    share = sample.share * sample.size.share(MOST_SERIES, MOST_VALUES)
+    share = sample.share * sample.size.share(MOST_SERIES, 2 * MOST_VALUES)
     # Effects that only explain always model closures, so that these are not listed as anomalies.
     adjust = ensemble.adjust
     if not ensemble.uses_effects:
@@ -80,6 +97,7 @@ def fit_effects(
         ["effects"],
         lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
         lambda _, batch: learn_adjusted(batch, task, adjust, earlier),
+        is_small=True,
     )
     return results.get("effects", {})
 
@@ -97,12 +115,13 @@ def fit_global_models(
         earlier = GlobalModels()
     effects = fit_effects(sample, ensemble, task, earlier.effects) if ensemble.uses_effects else {}
     trainer = _Trainer(ensemble, task, GlobalModels(effects=effects, age=earlier.age), earlier)
-    if effects and ensemble.adjust.any and trainer.learns_from_series:
+    adjusts = bool(effects and ensemble.adjust.any and trainer.learns_from_series)
+    if _is_one_task_each(ensemble, sample.size):
+        trainer.run_by_member(sample, adjusts)
+        return trainer.global_models
+    if adjusts:
         sample = sample.derive("adjusted", trainer.without_events)
-    if trainer.names:
-        trainer.run(sample, trainer.overall_jobs)
-    if any(trainer.global_models.partitions.values()):
-        trainer.run(sample, trainer.cluster_jobs)
+    trainer.run_all(sample)
     return trainer.global_models
 
 
@@ -112,11 +131,16 @@ class _Trainer:
     task: Task
     global_models: GlobalModels
     earlier: GlobalModels
+    only: str | None = None
 
     @property
     def names(self) -> list[str]:
         members = self.ensemble.members
-        return [name for name in members if isinstance(members[name].model, GlobalModel)]
+        return (
+            [self.only]
+            if self.only
+            else [name for name in members if isinstance(members[name].model, GlobalModel)]
+        )
 
     @property
     def learns_from_series(self) -> bool:
@@ -137,8 +161,11 @@ class _Trainer:
             for group in np.unique(batch.groups):
                 if group:
                     yield ModelKey(name, group), np.flatnonzero(used & (batch.groups == group))
-                if member.grouping and grouping_owner(self.ensemble, name) == name:
-                    yield Clustering(name, group), np.flatnonzero(batch.groups == group)
+                # A member alone in its task repeats the clustering that it shares, with the same result.
+                if member.grouping and (
+                    (owner := grouping_owner(self.ensemble, name)) == name or self.only
+                ):
+                    yield Clustering(owner, group), np.flatnonzero(batch.groups == group)
 
     def cluster_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:
         clusters = self.global_models.clusters(self.ensemble, batch)
@@ -146,6 +173,35 @@ class _Trainer:
             used = eligible(self.ensemble.members[name], batch, self.task)
             for key, rows in cluster_keys(self.ensemble, name, clusters):
                 yield key, rows[used[rows]]
+
+    def run_by_member(self, sample: Panel, adjusts: bool) -> None:
+        """Train each member in one task, clusters and all. That spares the cluster a chain of short stages."""
+        names = sorted(
+            self.names, key=lambda name: -self.ensemble.members[name].global_model.effort
+        )
+
+        share = sample.share
+
+        def alone(name: str, batch: Batch) -> GlobalModels:
+            trainer = replace(
+                self, global_models=GlobalModels(effects=self.global_models.effects), only=name
+            )
+            trainer.run_all(MemoryPanel(batch, share))
+            return replace(trainer.global_models, effects={})
+
+        def route(batch: Batch) -> dict[str, Batch]:
+            return dict.fromkeys(names, self.without_events(batch) if adjusts else batch)
+
+        trained = sample.gather(names, route, alone)
+        for name in filter(trained.__contains__, self.names):
+            self.global_models.models |= trained[name].models
+            self.global_models.partitions |= trained[name].partitions
+
+    def run_all(self, sample: Panel) -> None:
+        if self.names:
+            self.run(sample, self.overall_jobs)
+        if any(self.global_models.partitions.values()):
+            self.run(sample, self.cluster_jobs)
 
     def run(self, sample: Panel, jobs: _Jobs) -> None:
         """Train each job on a bounded sample of its series, the costliest first, and keep the results."""

@@ -84,7 +84,7 @@ def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:
     import optuna
 
     assert member.tuning
-    if not sample.size.series:
+    if not sample.summarise(len):
         return {}
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     kinds: dict[type, Any] = {

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from flockcast.calendars.calendar import period_length
 from flockcast.core.arrays import Array, ranges
@@ -89,11 +88,8 @@ class Signals:
     end: int
     span: int
 
-    def sums(self, batch: Batch, groups: Array) -> tuple[Array, Array]:
-        """Return the distinct ones of the [n, groupings] `groups`, and their [groups, 2 * span] sums.
-
-        A group's row holds its series' values in each period, and then their usual values.
-        """
+    def terms(self, batch: Batch) -> Array:
+        """Return [n, 2 * span] what each series adds to its groups' sums: its values, and then its usual values."""
         periods = batch.periods
         used = batch.observed & (batch.in_stock == 1) & ~self.task.ignores(periods)
         usual = _means_before(
@@ -103,13 +99,10 @@ class Signals:
         rows, places = batch.owners[used], periods[used] - (self.end - self.span)
         terms = np.zeros((len(batch), 2, self.span))
         terms[rows, 0, places], terms[rows, 1, places] = np.abs(batch.values[used]), usual[used]
-        distinct, codes = np.unique(groups.ravel(), return_inverse=True)
-        series = np.repeat(np.arange(len(batch)), groups.shape[1])
-        membership = sparse.csr_array((np.ones(len(codes)), (codes, series)))
-        return distinct, np.asarray(membership @ terms.reshape(len(batch), -1))
+        return terms.reshape(len(batch), -1)
 
     def of_sums(self, sums: Array) -> Array:
-        """Return [groups, span] signals from the `sums`, NaN where no series counts in a period."""
+        """Return [groups, span] signals from the summed `terms`, NaN where no series counts in a period."""
         sold, usual = np.hsplit(sums, 2)
         signals = sold / np.where(usual > 0, usual, np.nan)
         return np.minimum(signals, _LARGEST_SIGNAL).astype(np.float16)

@@ -112,6 +112,8 @@ class GlobalModel(Model):
     takes_cluster_input: ClassVar[bool] = True
     updates: ClassVar[bool] = False
     """It implements `update`, which costs less than `fit`."""
+    refines_quickly: ClassVar[bool] = False
+    """A cluster's model takes a small part of the time of the model of all series."""
 
     @property
     def effort(self) -> int:

@@ -12,8 +12,9 @@ from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock, clock_kind
 from flockcast.calendars.inference import infer_calendar
 from flockcast.config.settings import Settings
-from flockcast.core.frame import Frame
-from flockcast.core.panel import MemoryPanel
+from flockcast.core.batch_table import SCHEMA, to_table
+from flockcast.core.frame import Change, Frame
+from flockcast.core.panel import MemoryPanel, in_hash_order
 from flockcast.engines.local.engine import Workers
 from flockcast.engines.local.rows import LocalRows
 from flockcast.ensemble.forecast import Outputs
@@ -97,8 +98,15 @@ class Input:
         columns = self.node_columns if of_nodes else self.key_columns
         return columns.restore(rows) if columns and isinstance(rows, Frame) else rows
 
-    def by_series(self) -> Frame:
-        return self.rows.by_series(self.key_columns, self.future, self.profile.rows)
+    def by_series(self, tasks: int, function: Change, schema: pa.Schema) -> Frame:
+        return self.rows.by_series(self.key_columns, self.future, tasks, function, schema)
+
+    def in_memory(self) -> MemoryPanel:
+        try:
+            packed = self.by_series(1, lambda rows: map(to_table, self.packer.pack(rows)), SCHEMA)
+            return MemoryPanel(in_hash_order(packed.collect()))
+        except PackingError as refusal:
+            raise InputError(str(refusal)) from None
 
     def pack(self, workspace: Workspace) -> StoredPanel:
         return pack(self.by_series, self.profile, self.packer, workspace)
@@ -294,7 +302,4 @@ def pack_in_memory(
 
     future_rows = None if future is None else rows(future, settings.for_future())
     input = read_input(rows(data, settings), future_rows, settings, FromStoredRun())
-    try:
-        return MemoryPanel.of(input.packer.pack(input.by_series().collect())), input.task
-    except PackingError as refusal:
-        raise InputError(str(refusal)) from None
+    return input.in_memory(), input.task

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.core.frame import Frame
+from flockcast.core.panel import concurrently
 from flockcast.errors import InputError
 from flockcast.runs.progress import Progress
 from flockcast.runs.record import NO_SCORES, Record, read_records, visible_records, write_record
@@ -39,7 +40,10 @@ def publish(
         retry_conflicts(attempt)
 
     with progress.stage("write"):
-        commits = {name: store.stage(name, run_id, rows) for name, rows in tables.items()}
+        staged = concurrently(
+            [partial(store.stage, name, run_id, rows) for name, rows in tables.items()]
+        )
+        commits = dict(zip(tables, staged, strict=True))
         earlier = next(iter(read_records(store, pc.field("run_id") == run_id)), None)
         kept = _last_finished(store, earlier) if earlier else None
         columns = {name: rows.schema.names for name, rows in tables.items()}
@@ -47,11 +51,13 @@ def publish(
         writing = replace(record, status="writing", replaces=kept.row() if kept else None)
         as_owner(partial(write_record, store, writing))
         try:
-            for name in _RESULT_TABLES:
-                if name in commits:
-                    as_owner(commits[name])
-                elif earlier and store.schema(name):
-                    as_owner(partial(store.delete, name, run_id))
+            for name in set(_RESULT_TABLES) - set(commits) if earlier else ():
+                if store.schema(name):
+                    commits[name] = partial(store.delete, name, run_id)
+            last = commits.pop("forecasts", None)  # It appears only when all else is there.
+            concurrently([partial(as_owner, commit) for commit in commits.values()])
+            if last:
+                as_owner(last)
             seconds = progress.seconds | {"write": round(time.monotonic() - started, 2)}
             record = replace(record, finished_at=datetime.now(UTC), stage_seconds=seconds)
             as_owner(partial(write_record, store, record))

@@ -13,23 +13,21 @@ import scipy  # It loads `optimize` on first use, which few runs need.
 
 from flockcast.core.arrays import Array, ranges
 from flockcast.core.batch import Batch
-from flockcast.core.batch_table import from_bytes
+from flockcast.core.batch_table import columns_for, from_bytes, from_table
 from flockcast.core.frame import PICKLES, pickled, unpickled
-from flockcast.core.keys import key_of, show_key
 from flockcast.stages.panel import StoredPanel
 
 _MOST_IDS = 300  # Totals are among the largest. The others count as one.
 _PERIODS = 200
-_VOLUMES = pa.schema({"column": pa.int64(), "id": pa.string(), "volume": pa.float64()})
 Totals = set[tuple[int, str]]
-"""Each one's id column, and its id as a key."""
+"""Each one's id column, and its id."""
 
 
 def without_totals(
     panel: StoredPanel, names: Sequence[str], end: int
 ) -> tuple[StoredPanel, list[str]]:
     """Also return remarks. `names` are the id columns, and the history ends before period `end`."""
-    candidates, totals = _largest(panel, len(names)), Totals()
+    candidates, totals = _largest(panel, end), Totals()
     sums = _sums(panel, candidates, end, totals)
     for column, ids in enumerate(candidates):
         if found := find_totals(sums[column]):
@@ -38,7 +36,7 @@ def without_totals(
     if not totals:
         return panel, []
     remarks = [
-        f"{names[column]} {show_key(key)} is the sum of others, so it is "
+        f"{names[column]} {key!r} is the sum of others, so it is "
         "left out; --aggregate gives the totals"
         for column, key in sorted(totals)
     ]
@@ -47,34 +45,31 @@ def without_totals(
 
 
 def _ids(keys: Array) -> Array:
-    """Return [n, id columns] each id as a key of its own."""
-    return np.array([[key_of([one]) for one in json.loads(key)] for key in keys], object)
+    """Return [n, id columns] the ids. An empty one is named so."""
+    ids = np.array(json.loads(f"[{','.join(keys)}]"), object)
+    return np.where(pd.isna(ids), "(empty)", ids)
 
 
-def _largest(panel: StoredPanel, count: int) -> list[list[str]]:
-    def volumes(rows: pa.Table) -> pa.Table:
-        ids, values = (
-            _ids(rows["key"].to_numpy()),
-            np.nan_to_num(np.abs(from_bytes(rows["values"], float))),
+def _largest(panel: StoredPanel, end: int) -> list[list[str]]:
+    """Return for each column the ids of the largest series."""
+
+    def top(*volumes: pd.Series) -> pd.Series:
+        return (
+            pd.concat(volumes)
+            .groupby(level=0)
+            .max()
+            .sort_values(ascending=False, kind="stable")[:_MOST_IDS]
         )
-        owners = np.repeat(np.arange(len(rows)), rows["length"].to_numpy())
-        columns = [np.tile(np.arange(count), len(rows)), ids.ravel()]
-        return pa.table(
-            [*columns, np.bincount(owners, values, len(rows)).repeat(count)], schema=_VOLUMES
-        )
 
-    def top(rows: pa.Table) -> pa.Table:
-        rows = rows.sort_by(
-            [("column", "ascending"), ("volume", "descending"), ("id", "ascending")]
-        )
-        columns = rows["column"].to_numpy()
-        return rows.filter(np.arange(len(rows)) - np.searchsorted(columns, columns) < _MOST_IDS)
+    def of_batch(rows: pa.Table) -> list[pd.Series]:
+        batch = from_table(rows)
+        volumes = batch.reduce(np.add, np.nan_to_num(np.abs(batch.values)) * (batch.periods < end))
+        return [top(pd.Series(volumes, ids)) for ids in _ids(batch.keys).T]
 
-    each = panel.frame.select("key", "length", "values").map(volumes, _VOLUMES)
-    found = top(
-        each.aggregate(["column", "id"], volume=("sum", "volume")).map(top, _VOLUMES).collect()
+    columns = panel.frame.select(*columns_for("values")).summarise(
+        of_batch, lambda *both: list(map(top, *both))
     )
-    return [found["id"].filter(found["column"].to_numpy() == at).to_pylist() for at in range(count)]
+    return [volumes.index.tolist() for volumes in columns or ()]
 
 
 def _sums(panel: StoredPanel, candidates: list[list[str]], end: int, totals: Totals) -> list[Array]:

@@ -1,22 +1,38 @@
 """The long input as an engine holds it, and the stage that brings each series' rows together."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
+from functools import partial, reduce
+from math import ceil
+from operator import add
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.clock import clock_kind
 from flockcast.core import limits
-from flockcast.core.batch_table import SCHEMA, to_table
-from flockcast.core.frame import Frame
+from flockcast.core.arrays import Array, offsets_of
+from flockcast.core.batch import HASH_RANGE
+from flockcast.core.batch_table import SCHEMA, columns_for, to_table
+from flockcast.core.frame import (
+    PICKLES,
+    Change,
+    Frame,
+    gathered,
+    pack_piece,
+    pickled,
+    unpack_piece,
+    unpickled,
+)
+from flockcast.core.keys import keys_of
 from flockcast.core.panel import PanelSize
-from flockcast.errors import InputError
+from flockcast.ensemble.totals.nodes import Hierarchy
+from flockcast.errors import CountsDiffer, InputError
 from flockcast.input.columns import Reading
 from flockcast.input.covariates import Covariates, choose_covariates
 from flockcast.input.options import InputOptions
@@ -58,8 +74,42 @@ class LongRows(ABC):
         """Return a column's commonest values as text, in that order, with their counts."""
 
     @abstractmethod
-    def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
-        """Return what `Packer.pack` takes. There are about `count` rows."""
+    def internal(self, key_columns: KeyColumns, texts: set[str]) -> Frame:
+        """Return the columns under their internal names. An id is of a type that Python and Spark write alike."""
+
+    def by_series(
+        self,
+        key_columns: KeyColumns,
+        future: Self | None,
+        tasks: int,
+        function: Change,
+        schema: pa.Schema,
+    ) -> Frame:
+        """Call `function` on tables as `Packer.pack` takes them. A task bundles its rows before they are shuffled."""
+        frames = [
+            rows.internal(key_columns, self.text_roles(future))
+            for rows in filter(None, [self, future])
+        ]
+        if future:
+            frames = [
+                frame.with_constants(future=pa.scalar(at > 0)) for at, frame in enumerate(frames)
+            ]
+        bundles = [
+            frame.pipe(partial(_bundled, len(key_columns.ids), tasks), _BUNDLES) for frame in frames
+        ]
+        columns = pa.unify_schemas([frame.schema for frame in frames])
+        described = [*self.descriptive_roles, *(future.descriptive_roles if future else ())]
+        return (
+            bundles[0]
+            .union(*bundles[1:])
+            .by_group(
+                "task",
+                tasks,
+                lambda rows: function(_series_of(rows, columns, described)),
+                schema,
+                tasks,
+            )
+        )
 
     @property
     def number_roles(self) -> dict[str, str]:
@@ -113,47 +163,104 @@ class LongRows(ABC):
         return choose_covariates(self.schema, self.options, self.most_frequent)
 
 
+_BUNDLES = pa.schema({"task": pa.int64(), "rows": pa.binary()})
+_BUNDLED_BYTES = 48_000_000  # Of the rows that a task sorts at once.
+_CELLS_PER_TASK = 5_000_000
+
+
+def _bundled(ids: int, tasks: int, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    for rows in gathered(pieces, _BUNDLED_BYTES):
+        hashes = np.zeros(len(rows), np.uint64)
+        for column in rows.columns[:ids]:
+            encoded = column.combine_chunks().dictionary_encode("encode")
+            texts = (
+                encoded.dictionary.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
+            )
+            hashes = (
+                hashes * np.uint64(31)
+                + pd.util.hash_array(texts, categorize=False)[encoded.indices]
+            )
+        numbers = (hashes % np.uint64(tasks)).astype(np.min_scalar_type(tasks))
+        rows, edges = (
+            rows.take(np.argsort(numbers, kind="stable")),
+            offsets_of(np.bincount(numbers)),
+        )
+        used = np.flatnonzero(np.diff(edges))
+        yield pa.table(
+            [used, [pack_piece(rows[edges[at] : edges[at + 1]]) for at in used]], schema=_BUNDLES
+        )
+
+
+def _series_of(bundles: pa.Table, columns: pa.Schema, described: list[str]) -> pa.Table:
+    pieces = (unpack_piece(bundle.as_buffer()) for bundle in bundles["rows"])
+    rows = pa.concat_tables([columns.empty_table(), *pieces], promote_options="default")
+    ids = [name for name in rows.column_names if name.startswith("id_")]
+    keys = keys_of(rows.select(ids))
+    owners = keys.indices.to_numpy()
+    rows = rows.drop_columns(ids).take(np.argsort(owners, kind="stable"))
+    offsets = pa.array(offsets_of(np.bincount(owners)), pa.int32())
+    columns = {"rows": rows.drop_columns(described).to_struct_array()} | {
+        name: rows[name] for name in described
+    }
+    lists = {
+        name: pa.ListArray.from_arrays(offsets, values.combine_chunks())
+        for name, values in columns.items()
+    }
+    return pa.table({"key": keys.dictionary} | lists)
+
+
 _CHECKS = pa.schema(
-    {"refusal": pa.string(), "plain_key": pa.int64(), "thin_key": pa.string(), "rows": pa.int64()}
+    {"refusal": pa.string(), "plain_key": pa.int64(), "thin": pa.bool_(), "rows": pa.int64()}
 )
 _PACKED = pa.schema([*SCHEMA, *_CHECKS])
+_SURVEYED_SERIES = 200_000
+_SKETCHED_NODES = 1024  # A level with more nodes is counted to within about 3%.
 
 
 def pack(
-    by_series: Callable[[], Frame], profile: InputProfile, packer: Packer, workspace: Workspace
+    by_series: Callable[[int, Change, pa.Schema], Frame],
+    profile: InputProfile,
+    packer: Packer,
+    workspace: Workspace,
 ) -> StoredPanel:
-    packed = workspace.table("packed", lambda: by_series().map(partial(_pack, packer), _PACKED))
-    (found,) = (
-        packed.aggregate(
-            [],
-            series=("count", "key"),
-            values=("sum", "length"),
-            rows=("sum", "rows"),
-            shortest=("min", "length"),
-            refusal=("min", "refusal"),
-            filled=("nulls", "thin_key"),
-            thin=("min", "thin_key"),
-        )
-        .collect()
-        .to_pylist()
+    options = packer.options
+    cells = profile.rows * (
+        3 + len(options.id_col) + len(options.known_col) + len(options.history_columns)
     )
-    if found["refusal"]:
-        raise InputError(found["refusal"])
-    if found["rows"] != profile.rows:
-        raise InputError(
-            f"The input had {profile.rows:,} rows, and a moment later {found['rows'] or 0:,}. Run "
-            "again when nothing writes to it, or pass a Delta table, whose version is pinned."
+    tasks = max(
+        ceil(cells / _CELLS_PER_TASK), min(4 * workspace.engine.cores, ceil(profile.rows / 10_000))
+    )
+    packed = workspace.table("packed", lambda: by_series(tasks, partial(_pack, packer), _PACKED))
+    light = packed.select(*columns_for("group", "attributes"), *_CHECKS.names)
+    # A series has a dozen rows or more, as a rule.
+    groups, survey = ceil(profile.rows / 12 / _SURVEYED_SERIES), partial(_Survey.of, options)
+    found = reduce(
+        add,
+        unpickled(light.by_group("plain_key", groups, lambda rows: pickled(survey(rows)), PICKLES)),
+    )
+    if found.refusals:
+        raise InputError(found.refusals[0])
+    if found.rows != profile.rows:
+        raise CountsDiffer(
+            f"The input had {profile.rows:,} rows, but {found.rows:,} were packed. Run again when nothing "
+            "writes to it, or pass a Delta table, whose version is pinned."
         )
-    if 2 * found["filled"] < found["series"]:
-        refuse_mostly_gaps(packer, profile.stamps, found["series"], found["thin"])
-    size = PanelSize(found["series"], found["values"])
-    workspace.engine.expect(size.values / size.series)
+    if 2 * found.thin > found.size.series:
+        refuse_mostly_gaps(packer, profile.stamps, found.size.series, found.thin_keys[0])
+    workspace.engine.expect(found.size.values / found.size.series)
+    nodes = [
+        len(ids) if len(ids) < _SKETCHED_NODES else round(len(ids) / ids[-1] * HASH_RANGE)
+        for ids in found.nodes
+    ]
     return StoredPanel(
         packed.select(*SCHEMA.names),
-        size,
+        found.size,
         workspace,
-        notes=_twin_notes(packed),
-        has_new=found["shortest"] == 0,
+        notes=twin_notes(found.twins),
+        has_new=found.has_new,
+        longest=found.longest,
+        nodes=np.array(nodes, int),
+        shapes=found.shapes,
     )
 
 
@@ -167,22 +274,71 @@ def _pack(packer: Packer, rows: pa.Table) -> Iterator[pa.Table]:
             thin = (batch.lengths >= 5) & (
                 2 * batch.reduce(np.add, ~batch.observed) >= batch.lengths - 1
             )
-            checks = [
-                pa.nulls(len(batch), pa.string()),
-                plain_keys(batch.keys),
-                pa.array(batch.keys, pa.string(), mask=~thin),
-                count * (np.arange(len(batch)) == 0),
-            ]
-            count = 0
+            counts = count * (np.arange(len(batch)) == 0)
+            checks, count = (
+                [pa.nulls(len(batch), pa.string()), plain_keys(batch.keys), thin, counts],
+                0,
+            )
             yield pa.table([*to_table(batch).columns, *checks], schema=_PACKED)
     except PackingError as refusal:
-        yield pa.Table.from_pylist([{"refusal": str(refusal)}], _PACKED)
+        yield pa.Table.from_pylist([{"refusal": str(refusal), "plain_key": 0}], _PACKED)
 
 
-def _twin_notes(packed: Frame) -> dict[str, str]:
-    alike = packed.aggregate(["plain_key"], twins=("list", "key"), count=("count", "key"))
-    twins = alike.between("count", 2).select("twins")
-    first = twins.pipe(
-        lambda pieces: (piece[:MOST_TWINS] for piece in islice(pieces, 1)), twins.schema
-    )
-    return twin_notes(first.collect()["twins"].to_pylist())
+@dataclass(frozen=True)
+class _Survey:
+    """What the packed series show in all."""
+
+    refusals: list[str]
+    size: PanelSize
+    rows: int
+    longest: int
+    has_new: bool
+    thin: int
+    thin_keys: list[str]
+    twins: list[list[str]]
+    nodes: list[Array]
+    """By level, the lowest ids of its nodes."""
+    shapes: dict[str, list[int]]
+
+    @classmethod
+    def of(cls, options: InputOptions, rows: pa.Table) -> "_Survey":
+        """Look-alike ids are all among the `rows`, or none is."""
+        refusals = sorted(rows["refusal"].drop_null().to_pylist())[:1]
+        rows = rows.filter(rows["refusal"].is_null())
+        keys, lengths, thin = (rows[name].to_numpy() for name in ("key", "length", "thin"))
+        alike = pd.Series(keys, rows["plain_key"].to_numpy())
+        twins = alike[alike.index.duplicated(keep=False)].sort_values().groupby(level=0).agg(list)
+        levels: Iterable[Array] = (
+            Hierarchy.of(options).node_ids(rows["attributes"].to_numpy()).T
+            if options.aggregate
+            else []
+        )
+        return cls(
+            refusals=refusals,
+            size=PanelSize(len(rows), int(lengths.sum()), any(rows["group"].unique().to_pylist())),
+            rows=int(rows["rows"].to_numpy().sum()),
+            longest=int(lengths.max(initial=0)),
+            has_new=bool((lengths == 0).any()),
+            thin=int(thin.sum()),
+            thin_keys=sorted(keys[thin])[:1],
+            twins=sorted(twins)[:MOST_TWINS],
+            nodes=[np.unique(ids)[:_SKETCHED_NODES] for ids in levels],
+            shapes=json.loads(rows["shapes"][0].as_py()) if len(rows) else {},
+        )
+
+    def __add__(self, other: "_Survey") -> "_Survey":
+        return _Survey(
+            refusals=sorted(self.refusals + other.refusals)[:1],
+            size=self.size + other.size,
+            rows=self.rows + other.rows,
+            longest=max(self.longest, other.longest),
+            has_new=self.has_new or other.has_new,
+            thin=self.thin + other.thin,
+            thin_keys=sorted(self.thin_keys + other.thin_keys)[:1],
+            twins=sorted(self.twins + other.twins)[:MOST_TWINS],
+            nodes=[
+                np.union1d(*both)[:_SKETCHED_NODES]
+                for both in zip(self.nodes, other.nodes, strict=True)
+            ],
+            shapes=self.shapes | other.shapes,
+        )

@@ -1,26 +1,24 @@
 """A stored table of packed series, and the ways that kernels run over it."""
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cache, partial, reduce
 from math import ceil
 from operator import add
 
 import numpy as np
 import pyarrow as pa
 
-from flockcast.core.arrays import chunks
+from flockcast.core.arrays import Array, chunks
 from flockcast.core.batch import HASH_RANGE, Batch
 from flockcast.core.batch_table import SCHEMA, columns_for, from_table, to_table
-from flockcast.core.frame import Frame
-from flockcast.core.panel import Key, PanelSize, Result, in_hash_order
+from flockcast.core.frame import PICKLES, Change, Frame, gathered, pickled, unpickled
+from flockcast.core.panel import Key, PanelSize, Result, concurrently, in_hash_order
 from flockcast.storage.workspace import Workspace
 
 _BUCKET_SERIES = 4_000
 _BUCKET_VALUES = 1_000_000
-_PICKLES = pa.schema({"job": pa.int64(), "result": pa.binary()})
+_PIECE_BYTES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -34,32 +32,53 @@ class StoredPanel:
     """By key, notes on a few series that only the whole panel shows."""
     has_new: bool = False
     """Some series have no history: only the future table has them."""
+    longest: int = 0
+    nodes: Array = field(default_factory=lambda: np.empty(0, int))
+    """By level of the hierarchy, about how many nodes the series belong to."""
+    shapes: Mapping[str, list[int]] = field(default_factory=dict)
+    """Those of the batches' fields."""
+    is_slow: bool = False
+    """Its members take so long that the series are dealt out afresh for them, and not taken file by file."""
 
     def sample(self, share: float) -> "StoredPanel":
         """Return a share of the series. Its size is an estimate."""
-        size = PanelSize(ceil(self.size.series * share), ceil(self.size.values * share))
+        size = replace(
+            self.size, series=ceil(self.size.series * share), values=ceil(self.size.values * share)
+        )
         frame = self.frame.between("hash", 0, int(self.share * share * HASH_RANGE))
         return replace(self, frame=frame, size=size, share=self.share * share)
 
     def derive(
         self, name: str, change: Callable[[Batch], Batch], share: float = 1.0
     ) -> "StoredPanel":
+        """A sample lies in a few files, so it is spread over many."""
         sample, name = self.sample(share), f"{self.name}{name}_"
 
         def changed(piece: pa.Table) -> Iterator[pa.Table]:
             return (to_table(change(batch)) for batch in _bounded(piece))
 
-        frame = self.workspace.table(
-            name.rstrip("_"),
-            lambda: sample.frame.spread("hash", sample._buckets()).map(changed, SCHEMA),
+        def make() -> Frame:
+            return (
+                sample.frame.map(changed, SCHEMA)
+                if share == 1
+                else sample.by_bucket(changed, SCHEMA)
+            )
+
+        return replace(sample, frame=self.workspace.table(name.rstrip("_"), make), name=name)
+
+    def by_bucket(self, function: Change, schema: pa.Schema, horizon: int = 0) -> Frame:
+        """Shuffle the series into ranges of their hashes, and call `function` on each range."""
+        return self.frame.by_group(
+            "hash", self.buckets(horizon), function, schema, ceil(self.share * HASH_RANGE)
         )
-        (found,) = (
-            frame.aggregate([], series=("count", "length"), values=("sum", "length"))
-            .collect()
-            .to_pylist()
-        )
+
+    def until(self, name: str, end: int, whole_end: int, horizon: int) -> "StoredPanel":
+        """Hold out what follows the periods before `end`. The whole history ends before `whole_end`."""
+        past = self.derive(name, partial(Batch.until, end=end, horizon=horizon))
         return replace(
-            sample, frame=frame, size=PanelSize(found["series"], found["values"] or 0), name=name
+            past,
+            longest=max(self.longest - (whole_end - end), 1),
+            shapes={**self.shapes, "actual": [horizon]},
         )
 
     def earlier(
@@ -74,21 +93,22 @@ class StoredPanel:
     def apply(
         self, function: Callable[[Batch], pa.Table], schema: pa.Schema, horizon: int = 0
     ) -> Frame:
-        """Run `function` over buckets of many series each."""
+        """Run `function` over batches of many series each."""
         notes = self.notes
 
-        def over_bucket(rows: pa.Table) -> Iterator[pa.Table]:
-            for batch in _bounded(rows, 2 * _BUCKET_VALUES):
+        def over_piece(rows: pa.Table) -> Iterator[pa.Table]:
+            for batch in _bounded(rows, horizon):
                 noted = [row for row, key in enumerate(batch.keys) if key in notes] if notes else []
                 yield function(
                     batch.noted(np.array(noted), [notes[batch.keys[row]] for row in noted])
                 )
 
-        return self.frame.by_group("hash", self._buckets(horizon), over_bucket, schema)
+        if self.is_slow:
+            return self.by_bucket(over_piece, schema, horizon)
+        return self.frame.pipe(partial(gathered, size=_PIECE_BYTES), SCHEMA).map(over_piece, schema)
 
     def collect(self, function: Callable[[Batch], Result]) -> list[Result]:
-        pickled = self.apply(lambda batch: _pickled(0, function(batch)), _PICKLES)
-        return [pickle.loads(one) for one in pickled.collect()["result"].to_pylist()]
+        return unpickled(self.apply(lambda batch: pickled(function(batch)), PICKLES))
 
     def summarise(self, function: Callable[[Batch], Result]) -> Result | None:
         rows = self.frame.select(*columns_for("values", "static"))
@@ -99,6 +119,7 @@ class StoredPanel:
         keys: Sequence[Key],
         route: Callable[[Batch], Mapping[Key, Batch]],
         work: Callable[[Key, Batch], Result],
+        is_small: bool = False,
     ) -> dict[Key, Result]:
         if not keys:
             return {}
@@ -106,34 +127,37 @@ class StoredPanel:
 
         def send(piece: pa.Table) -> Iterator[pa.Table]:
             for batch in _bounded(piece):
+                table_of = cache(to_table)  # Several keys may get the same series.
                 for key, part in route(batch).items():
-                    yield to_table(part).append_column(
+                    yield table_of(part).append_column(
                         "job", pa.array(np.full(len(part), numbers[key]))
                     )
 
         def receive(rows: pa.Table) -> pa.Table:
-            number = rows["job"][0].as_py()
-            return _pickled(number, work(keys[number], in_hash_order(rows)))
+            key = keys[rows["job"][0].as_py()]
+            return pickled((key, work(key, in_hash_order(rows))))
 
         sent = self.frame.map(send, SCHEMA.append(pa.field("job", pa.int64())))
-        results = sent.by_group("job", len(keys), receive, _PICKLES).collect().to_pylist()
-        return {keys[row["job"]]: pickle.loads(row["result"]) for row in results}
+        if is_small and len(keys) == 1:
+            whole = sent.merged(1).pipe(partial(gathered, size=2**62), sent.schema)
+            return dict(unpickled(whole.map(receive, PICKLES)))
+        return dict(unpickled(sent.by_group("job", len(keys), receive, PICKLES, len(keys))))
 
     def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:
-        with ThreadPoolExecutor(4) as threads:
-            return list(threads.map(lambda call: call(), calls))
+        return concurrently(calls)
 
-    def _buckets(self, horizon: int = 0) -> int:
+    def buckets(self, horizon: int = 0) -> int:
         """Enough to bound each one's memory, and to keep every core busy."""
         series, width = self.size.series, self.workspace.engine.cores
-        values = self.size.values + 10 * horizon * series
-        needed = max(series / _BUCKET_SERIES, values / _BUCKET_VALUES, min(series / 100, 2 * width))
+        needed = max(
+            (self.size.values + 10 * horizon * series) / _BUCKET_VALUES,
+            min(series / 100, 4 * width),
+        )
         return max(min(width * ceil(needed / width), series), 1)
 
 
-def _bounded(piece: pa.Table, values: int = _BUCKET_VALUES) -> Iterator[Batch]:
-    return (from_table(piece[part]) for part in chunks(piece["length"].to_numpy(), values))
-
-
-def _pickled(job: int, result: object) -> pa.Table:
-    return pa.table([[job], [pickle.dumps(result)]], schema=_PICKLES)
+def _bounded(piece: pa.Table, horizon: int = 0) -> Iterator[Batch]:
+    """What is forecast of a series takes about as much memory as ten values for each step."""
+    sizes = np.maximum(piece["length"].to_numpy() + 10 * horizon, _BUCKET_VALUES // _BUCKET_SERIES)
+    parts = -(-sizes.sum() // _BUCKET_VALUES)
+    return (from_table(piece[part]) for part in chunks(sizes, -(-sizes.sum() // parts)))

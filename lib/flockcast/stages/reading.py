@@ -1,6 +1,6 @@
 """Read text on either engine: settle each column's format from all its values, and parse it in parallel."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -32,38 +32,58 @@ def all_seen(parts: Iterable[Seen]) -> Seen:
     return found
 
 
-def look_at_text(long: Frame, options: InputOptions) -> Seen:
+_MOST_COUNTED = 2000
+Counted = dict[str, Counter[str] | None]
+"""By column, how often it has each value. None stands for too many values."""
+
+
+def look_at_text(long: Frame, options: InputOptions) -> tuple[Seen, Counted]:
     names = text_columns(long.schema, options)
     if not names:
-        return {}
+        return {}, {}
     texts, plain = long.select(*names), [f"c{at}" for at in range(len(names))]
     # Categories repeat a few combinations, which are cheaper to count than to look at.
     is_counted = {options.time_col, options.hour_col, options.target_col}.isdisjoint(names)
     if is_counted:
         texts = texts.rename(*plain).aggregate(plain, rows=("count", plain[0]))
 
-    def look(piece: pa.Table) -> Seen:
-        counts = piece["rows"].combine_chunks() if is_counted else None
-        return text_evidence(piece.select(range(len(names))).rename_columns(names), options, counts)
+    def look(piece: pa.Table) -> tuple[Seen, Counted]:
+        counts, counted = piece["rows"].combine_chunks() if is_counted else None, Counted()
+        for name, column in zip(names, plain, strict=True) if is_counted else ():
+            sums = piece.group_by(column).aggregate([("rows", "sum")]).drop_null()
+            counted[name] = Counter(
+                dict(zip(sums[column].to_pylist(), sums["rows_sum"].to_pylist(), strict=True))
+            )
+        return text_evidence(
+            piece.select(range(len(names))).rename_columns(names), options, counts
+        ), counted
 
-    def digest(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        yield pickled(all_seen(map(look, filter(len, pieces))))
+    def join(left: tuple[Seen, Counted], right: tuple[Seen, Counted]) -> tuple[Seen, Counted]:
+        counted = dict.fromkeys(left[1])
+        for name, counts in left[1].items():
+            if (
+                counts is not None
+                and (more := right[1][name]) is not None
+                and len(counts | more) <= _MOST_COUNTED
+            ):
+                counted[name] = counts + more
+        return all_seen([left[0], right[0]]), counted
 
-    seen = all_seen(unpickled(texts.pipe(digest, PICKLES)))
+    seen, counted = texts.summarise(look, join) or ({}, {})
     refuse_empty(len(seen))
-    return seen
+    return seen, counted
 
 
 def with_parsed_text(
     long: Frame, seen: Seen, options: InputOptions, delimiter: str | None = None
-) -> tuple[Frame, list[str | None]]:
-    """Also return remarks."""
+) -> tuple[Frame, dict[str, str | None]]:
+    """Also return a remark, or None, for each column that was parsed."""
     formats = infer_formats(seen, options, delimiter)
     if not formats:
-        return long, []
+        return long, {}
     parse = partial(parsed, formats, options)
     schema = parse(long.schema.empty_table()).schema
-    return long.map(parse, schema), [one.remark for one in formats.values()]
+    return long.map(parse, schema), {name: one.remark for name, one in formats.items()}
 
 
 # A sheet has at most a million rows, so a larger file is no pivot table.
@@ -116,7 +136,7 @@ def read_text_files(
         delimiters.pop() if len(delimiters) == 1 else None,
     )
     reading = Reading.of_parts(readings)
-    return long, reading.remarking(*reading.remarks, *remarks)
+    return long, reading.remarking(*reading.remarks, *remarks.values())
 
 
 def _parts(pieces: Iterator[pa.Table]) -> Iterator[tuple[_Part, Iterator[bytes]]]:

@@ -1,89 +1,222 @@
-"""Make the results add up. The driver holds the nodes, and the series stay where they are."""
+"""Make the results add up. Small nodes are settled in the task that holds their series, and the others on the driver.
 
-from collections.abc import Callable
-from dataclasses import replace
+The series are grouped by one level, such as the item. That level and those within it are *local*. The driver
+holds the *shared* nodes, such as the stores and the total, and each of its rounds is a pass over the groups.
+"""
+
+import pickle
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
+from math import ceil, prod
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from scipy import sparse
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch_table import arrays_of, arrays_table
-from flockcast.core.frame import Frame
+from flockcast.core.frame import PICKLES, Change, Frame, pickled
 from flockcast.ensemble.outcome import Outcome
-from flockcast.ensemble.totals.reconciliation import Leaves, reconcile, sums_are_better
+from flockcast.ensemble.totals.nodes import Hierarchy, parsed_attributes
+from flockcast.ensemble.totals.reconciliation import (
+    Leaves,
+    reconcile,
+    summing_matrix,
+    sums_are_better,
+)
+from flockcast.errors import CountsDiffer
+from flockcast.stages.panel import StoredPanel
 from flockcast.stages.results import Results
-from flockcast.storage.workspace import Workspace
 
-_READ = ("level", "status", "outside", "nodes", "variance", "to_date", "forecast")
+_ONE_TASK = 15_000  # So many series and nodes are settled in one task, without any round.
+_GROUP_SERIES = 5000
+_ROUNDS = 3
+_READ = (
+    *("hash", "level", "status", "outside", "nodes", "variance", "to_date"),
+    *(f"forecast_{name}" for name in ("point", "periods", "least", "most")),
+)
 
 
-def reconciled(results: Results, asked: str, workspace: Workspace, name: str) -> Results:
-    method = _chosen_method(results) if asked == "auto" else asked
-    frame = workspace.table(f"{name}reconciled", lambda: _reconciled(results, method))
-    return replace(results, frame=frame, reconciled=method)
+@dataclass(frozen=True)
+class _Division:
+    level: int
+    """The place of the level by which the series are grouped."""
+    local: Array
+    """[levels] true for the levels whose nodes lie within that one's."""
+    groups: int
+    large: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    """The ids of that level's nodes with too many series for a task. They and the nodes within them are shared."""
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy, panel: StoredPanel) -> "_Division":
+        """Choose the level that leaves the driver the fewest nodes."""
+        if panel.size.series <= _ONE_TASK:
+            return cls(0, np.ones(len(panel.nodes), bool), 1)
+        within = (hierarchy.columns[None] >= hierarchy.columns[:, None]).all(axis=2)
+        within &= (panel.nodes * _GROUP_SERIES > panel.size.series)[:, None]
+        level = int(np.argmax(within @ panel.nodes))
+        return cls(level, within[level], max(ceil(panel.size.series / _GROUP_SERIES), 2))
+
+    def is_grouped(self, rows: Outcome) -> Array:
+        return self.local[self.level] & ~np.isin(rows.nodes[:, self.level], self.large)
+
+    def is_shared(self, rows: Outcome) -> Array:
+        return (rows.level > 0) & ~(self.local[rows.level - 1] & self.is_grouped(rows))
+
+    def by_group(
+        self, results: Results, frame: Frame, function: Change, schema: pa.Schema
+    ) -> Frame:
+        blank, names = results.blank, frame.schema.names
+
+        def labelled(piece: pa.Table) -> pa.Table:
+            rows = arrays_of(piece.select(["hash", "nodes"]), blank)
+            return piece.append_column(
+                "group", [np.where(self.is_grouped(rows), rows.nodes[:, self.level], rows.hash)]
+            )
+
+        def in_order(rows: pa.Table) -> pa.Table | Iterable[pa.Table]:
+            return function(
+                rows.select(names).sort_by([("hash", "ascending"), ("key", "ascending")])
+            )
+
+        rows = frame.map(labelled, frame.schema.append(pa.field("group", pa.int64())))
+        return rows.by_group("group", self.groups, in_order, schema)
 
 
-def _chosen_method(results: Results) -> str:
-    held_out = results.fitted.validation.held_out
-    if not len(hashes := np.unique(held_out["hashes"])):
-        return "wls"
-    low = replace(results, frame=results.frame.between("hash", 0, int(hashes.max()) + 1))
-    parts = low.summarise(
-        lambda rows: [rows.take(np.isin(rows.hash, hashes))], "hash", "level", "nodes"
+class _Shared(NamedTuple):
+    """The driver's nodes."""
+
+    ids: Array
+    multipliers: Array
+    sums: Array
+    """See `_added`."""
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What some groups add to the shared nodes. Only the first round has the `overlaps`."""
+
+    sums: Array
+    overlaps: Any
+    series: int
+
+    def __add__(self, other: "_Round") -> "_Round":
+        return _Round(
+            self.sums + other.sums, self.overlaps + other.overlaps, self.series + other.series
+        )
+
+
+def reconciled(results: Results, asked: str, panel: StoredPanel) -> Results:
+    division = _Division.of(Hierarchy.of(results.options), panel)
+    nodes, sample = _survey(results, division)
+    if len(large := _own_ids(nodes)[division.local[nodes.level - 1]]):
+        division = replace(division, large=large)
+        nodes, sample = _survey(results, division)
+    held_out, method = results.fitted.validation.held_out, asked
+    if asked == "auto":
+        is_better = len(sample) and sums_are_better(
+            held_out, sample[:, 0], sample[:, 1], sample[:, 2:]
+        )
+        method = "bottom-up" if is_better else "wls"
+
+    def make() -> Frame:
+        blank, shared = results.blank, _settle_shared(results, division, nodes, method, panel)
+
+        def moved(rows: pa.Table) -> pa.Table:
+            return arrays_table(_moved(arrays_of(rows, blank), division, shared, method))
+
+        return division.by_group(results, results.frame, moved, results.frame.schema)
+
+    return replace(
+        results, frame=panel.workspace.table(f"{panel.name}reconciled", make), reconciled=method
     )
-    sample = Outcome.join(parts or [results.blank])
-    return (
-        "bottom-up"
-        if len(sample) and sums_are_better(held_out, sample.hash, sample.level, sample.nodes)
-        else "wls"
+
+
+def _survey(results: Results, division: _Division) -> tuple[Outcome, Array]:
+    """Return the shared nodes, with those that are too large for a group; and the validated rows' labels."""
+    validated = results.fitted.validation.held_out["hashes"]
+
+    def chosen(rows: Outcome) -> list[tuple[Outcome, Array]]:
+        is_large = (rows.level == division.level + 1) & (division.groups > 1)
+        is_large[is_large] = [
+            row[0] > _GROUP_SERIES for row in parsed_attributes(rows.attributes[is_large])
+        ]
+        labels = np.column_stack([rows.hash, rows.level, rows.nodes])[np.isin(rows.hash, validated)]
+        return [(rows.take(division.is_shared(rows) | is_large), labels)]
+
+    parts, labels = zip(*results.summarise(chosen, "attributes", *_READ) or (), strict=True)
+    nodes = Outcome.join(parts)
+    return nodes.take(np.argsort(_own_ids(nodes))), np.vstack(labels)
+
+
+def _settle_shared(
+    results: Results, division: _Division, nodes: Outcome, method: str, panel: StoredPanel
+) -> _Shared:
+    ids, blank, horizon = _own_ids(nodes), results.blank, nodes.forecast.horizon
+    multipliers = np.zeros((len(ids), horizon))
+    if not len(ids):
+        return _Shared(ids, multipliers, _added(nodes, multipliers))
+    light = results.frame.select("key", *_READ)
+    # A group is stored as one row, so that the rounds need no shuffle.
+    groups = panel.workspace.table(
+        f"{panel.name}groups", lambda: division.by_group(results, light, pickled, PICKLES)
     )
 
+    def of_group(multipliers: Array, group: pa.Scalar) -> _Round:
+        rows = arrays_of(pickle.loads(group.as_buffer()), blank)
+        sums = _summing(rows, ids) @ _added(
+            rows, _settled(rows, division, ids, multipliers, method)
+        )
+        return _Round(
+            sums,
+            0 if multipliers.any() else _leaves(rows, ids).overlaps,
+            int(np.sum(rows.level == 0)),
+        )
 
-def _reconciled(results: Results, method: str) -> Frame:
-    nodes = results.nodes.collect(*_READ)
-    if not len(nodes):
-        return results.frame
-    nodes = nodes.take(np.argsort(_own_ids(nodes)))
-    ids, horizon = _own_ids(nodes), nodes.forecast.horizon
-
-    def summed(values_of: Callable[[Outcome], Array], width: int) -> Array:
-        def of_piece(rows: Outcome) -> Array:
-            places, totals = np.searchsorted(ids, rows.nodes), np.zeros((len(ids), width))
-            for level in places.T:
-                np.add.at(totals, level, values_of(rows))
-            return totals
-
-        totals = results.series.summarise(of_piece, *_READ)
+    @cache
+    def summed(given: bytes) -> _Round:
+        of_one = partial(of_group, np.frombuffer(given).reshape(-1, horizon))
+        totals = groups.summarise(lambda piece: reduce(add, map(of_one, piece["pickle"])))
         assert totals is not None
+        results.check_count(totals.series)
         return totals
 
-    def sums(multipliers: Array) -> Array:
-        return summed(
-            lambda rows: _leaves(rows, ids).moved(multipliers) * _is_leaf(rows)[:, None], horizon
+    if method == "wls":
+        overlaps = summed(multipliers.tobytes()).overlaps
+        multipliers, _ = reconcile(
+            nodes.forecasts,
+            nodes.variance,
+            overlaps,
+            lambda tried: summed(tried.tobytes()).sums[:, :horizon],
+            _ROUNDS,
         )
+    return _Shared(ids, multipliers, summed(multipliers.tobytes()).sums)
 
-    multipliers = np.zeros((len(ids), horizon))
-    if method == "bottom-up":
-        totals = sums(multipliers)
-    else:
-        overlaps = results.series.summarise(
-            lambda rows: _leaves(rows.take(_is_leaf(rows)), ids).overlaps(len(ids)), *_READ
-        )
-        multipliers, totals = reconcile(nodes.forecasts, nodes.variance, overlaps, sums)
 
-    def apart(rows: Outcome) -> Array:
-        """What no node's history holds comes on top, with its variance. What a node has had is its series' sum."""
-        outside = np.column_stack([rows.forecasts, rows.variance])
-        return np.hstack(
-            [np.where(rows.outside[:, None], outside, 0), rows.to_date.reshape(len(rows), -1)]
-        )
+def _settled(
+    rows: Outcome, division: _Division, shared: Array, multipliers: Array, method: str
+) -> Array:
+    """Return [n, horizon] the forecasts of a group's series, given the multipliers of the `shared` nodes."""
+    leaves, nodes = _leaves(rows, shared), rows.take((rows.level > 0) & ~division.is_shared(rows))
+    ids, own = _own_ids(nodes), np.zeros(nodes.forecasts.shape)
+    if len(np.unique(ids)) < len(ids):
+        raise CountsDiffer("A total was stored twice, as by a task that was lost. Run again.")
+    leaves = replace(_leaves(rows, ids), forecasts=leaves.pulled(multipliers))
+    if method == "wls" and len(ids):
+        own, _ = reconcile(nodes.forecasts, nodes.variance, leaves.overlaps, leaves.sums)
+    return np.where(_is_leaf(rows)[:, None], leaves.moved(own), rows.forecasts)
 
-    added = summed(apart, horizon + 1 + nodes.to_date[0].size)
-    added[:, :horizon] += totals
-    blank = results.blank
-    return results.frame.map(
-        lambda rows: arrays_table(_moved(arrays_of(rows, blank), ids, multipliers, added)),
-        results.frame.schema,
-    )
+
+def _added(rows: Outcome, after: Array) -> Array:
+    """Return what each series adds to its nodes: its forecasts, a variance, and what its calendar periods have had.
+
+    A series that no node's history holds comes on top, with its variance.
+    """
+    had = rows.to_date.reshape(len(rows), prod(rows.to_date.shape[1:]))
+    return np.column_stack([np.nan_to_num(after), rows.variance * rows.outside, had])
 
 
 def _own_ids(nodes: Outcome) -> Array:
@@ -94,22 +227,36 @@ def _is_leaf(rows: Outcome) -> Array:
     return (rows.level == 0) & rows.is_forecast & ~rows.outside
 
 
+def _summing(rows: Outcome, ids: Array, chosen: Array | None = None) -> sparse.csr_array:
+    return summing_matrix(
+        np.where((rows.level == 0 if chosen is None else chosen)[:, None], rows.nodes, -1), ids
+    )
+
+
 def _leaves(rows: Outcome, ids: Array) -> Leaves:
-    forecast, nodes = rows.forecast, np.searchsorted(ids, rows.nodes).clip(max=len(ids) - 1)
+    forecast = rows.forecast
     limits, closed = (
         np.column_stack([forecast.least, forecast.most]),
         forecast.periods[:, : forecast.horizon] == 0,
     )
-    return Leaves(nodes, np.nan_to_num(rows.forecasts), rows.variance, limits, closed)
+    return Leaves(
+        _summing(rows, ids, _is_leaf(rows)),
+        np.nan_to_num(rows.forecasts),
+        rows.variance,
+        limits,
+        closed,
+    )
 
 
-def _moved(rows: Outcome, ids: Array, multipliers: Array, sums: Array) -> Outcome:
-    horizon, leaves, nodes = rows.forecast.horizon, _is_leaf(rows), rows.level > 0
-    after, deviations = rows.forecasts.copy(), np.zeros(rows.forecast.point.shape)
-    after[leaves] = _leaves(rows.take(leaves), ids).moved(multipliers)
-    own = sums[np.searchsorted(ids, _own_ids(rows.take(nodes)))]
-    after[nodes], deviations[nodes, :horizon] = own[:, :horizon], np.sqrt(own[:, horizon, None])
-    rows.to_date[nodes] = own[:, horizon + 1 :].reshape(rows.to_date[nodes].shape)
+def _moved(rows: Outcome, division: _Division, shared: _Shared, method: str) -> Outcome:
+    horizon, nodes = rows.forecast.horizon, rows.level > 0
+    after = _settled(rows, division, shared.ids, shared.multipliers, method)
+    ids, is_shared = _own_ids(rows)[nodes], division.is_shared(rows)[nodes]
+    sums = _summing(rows, ids) @ _added(rows, after)
+    sums[is_shared] = shared.sums[np.searchsorted(shared.ids, ids[is_shared])]
+    deviations = np.zeros(rows.forecast.point.shape)
+    after[nodes], deviations[nodes, :horizon] = sums[:, :horizon], np.sqrt(sums[:, horizon, None])
+    rows.to_date[nodes] = sums[:, horizon + 1 :].reshape(rows.to_date[nodes].shape)
     return replace(
         rows, forecast=rows.forecast.moved(after - rows.forecasts).widened(deviations).finished()
     )

@@ -1,96 +1,131 @@
 """What series take from each other: their groups' signals, and their predecessors' histories."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from math import ceil
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from flockcast.core.arrays import Array, chunks
+from flockcast.core.arrays import Array, as_sparse, chunks
 from flockcast.core.batch import Batch
 from flockcast.core.batch_table import (
     SCHEMA,
     byte_rows,
     columns_for,
-    flat,
     from_bytes,
     from_table,
+    sparse_bytes,
     to_table,
 )
-from flockcast.core.frame import Frame
-from flockcast.ensemble.totals.nodes import sum_by
+from flockcast.core.frame import Frame, range_step
+from flockcast.ensemble.totals.nodes import PARTS, added_up
 from flockcast.history.families import Families
 from flockcast.input.siblings import Groupings, Signals
 from flockcast.input.successors import Links, Succession, hand_over
 from flockcast.stages.panel import StoredPanel
+from flockcast.stages.sums import summed_by_id
 
 _CELLS = 2_000_000  # Of the sums or signals that a task works on at once.
-_SUMS = pa.schema({"group": pa.int64(), "sums": pa.binary()})
-_SIGNALS = pa.schema({"group": pa.int64(), "signal": pa.binary()})
-_MEMBERS = pa.schema({"key": pa.string(), "grouping": pa.int64(), "group": pa.int64()})
 
 
 def add_siblings(
     panel: StoredPanel, groupings: Groupings, signals: Signals, families: Families
 ) -> StoredPanel:
-    count, span = len(groupings.columns), signals.span
+    """Each group's signal travels to the buckets that hold its series, as a row without a key.
+
+    Such a row has the group in `start`. Which buckets those are is summed along with the sales.
+    """
+    span, buckets = signals.span, panel.buckets()
+    step, width = range_step(buckets), 2 * span + buckets
     static_columns = slice(-1 if signals.task.aggregates else None)  # The last is the level.
 
-    def groups_of(batch: Batch) -> Array:
-        return groupings.groups(batch.keys, batch.static[:, static_columns], batch.attributes)
-
-    def bounded(piece: pa.Table) -> Iterator[pa.Table]:
-        return (
-            piece[part] for part in chunks(np.maximum(piece["length"].to_numpy(), 2 * span), _CELLS)
-        )
-
-    def partial_sums(piece: pa.Table) -> Iterator[pa.Table]:
-        for rows in bounded(piece):
-            batch = from_table(rows, bare=True)
-            groups, sums = signals.sums(batch, groups_of(batch))
-            yield pa.table([groups, byte_rows(sums, np.arange(len(sums) + 1))], schema=_SUMS)
-
-    def finished(parts: pa.Table) -> pa.Table:
-        groups, owners = np.unique(parts["group"].to_numpy(), return_inverse=True)
-        found = signals.of_sums(
-            sum_by(owners, from_bytes(parts["sums"], float).reshape(len(parts), -1))
-        )
-        return pa.table([groups, byte_rows(found, np.arange(len(found) + 1))], schema=_SIGNALS)
-
-    def memberships(rows: pa.Table) -> pa.Table:
-        series, places = np.divmod(np.arange(len(rows) * count), count)
-        return pa.table(
-            [rows["key"].take(series), places, groups_of(from_table(rows)).ravel()], schema=_MEMBERS
-        )
-
-    def attached(piece: pa.Table) -> Iterator[pa.Table]:
-        for rows in bounded(piece):
-            order = np.argsort(flat(rows["groupings"]).reshape(-1, count), axis=1)
-            own = from_bytes(pc.list_flatten(rows["signals"]), np.float16).reshape(-1, count, span)
-            batch, own = from_table(rows), own[np.arange(len(rows))[:, None], order]
-            young = np.array(families.packed(batch, own, signals.end), object)[:, None]
-            yield to_table(
-                replace(
-                    batch, siblings=signals.beside(batch.starts, batch.lengths, own), families=young
-                )
+    def bounded(piece: pa.Table) -> Iterator[tuple[pa.Table, Batch, Array]]:
+        for part in chunks(np.maximum(piece["length"].to_numpy(), 2 * span), _CELLS):
+            batch = from_table(piece[part], bare=True)
+            yield (
+                piece[part],
+                batch,
+                groupings.groups(batch.keys, batch.static[:, static_columns], batch.attributes),
             )
 
-    def joined() -> Frame:
-        tasks = min(ceil(panel.size.series * 2 * span / _CELLS), panel.size.series)
-        by_group = panel.frame.map(partial_sums, _SUMS).by_group("group", tasks, finished, _SIGNALS)
-        by_series = (
-            panel.frame.select(*columns_for("static", "attributes"))
-            .map(memberships, _MEMBERS)
-            .join(by_group, ["group"])
-            .aggregate(["key"], groupings=("list", "grouping"), signals=("list", "signal"))
-        )
-        return panel.frame.join(by_series, ["key"]).map(attached, SCHEMA)
+    def parts(piece: pa.Table) -> Iterator[pa.Table]:
+        for _, batch, groups in bounded(piece):
+            ids, codes = np.unique(groups.ravel(), return_inverse=True)
+            series = np.arange(len(batch)).repeat(groups.shape[1])
+            members = sparse.csr_array((np.ones(len(codes)), (codes, series)))
+            homes = sparse.csr_array(
+                (np.ones(len(batch)), batch.hashes // step, np.arange(len(batch) + 1)),
+                (len(batch), buckets),
+            )
+            sums = sparse.hstack(
+                [as_sparse(members @ signals.terms(batch)), members @ homes], format="csr"
+            )
+            yield pa.table(
+                [pa.repeat("", len(ids)), ids, 0 * ids, sparse_bytes(sums)], schema=PARTS
+            )
 
-    return replace(panel, frame=panel.workspace.table("siblings", joined))
+    def addressed(parts: pa.Table) -> Iterator[pa.Table]:
+        groups, sums = added_up(parts, width)
+        found = byte_rows(
+            signals.of_sums(sums[:, : 2 * span].toarray()), np.arange(len(groups) + 1)
+        )
+        rows, homes = sums[:, 2 * span :].nonzero()
+        for part in chunks(np.full(len(rows), span), _CELLS):
+            given = {
+                "hash": homes[part].astype(int) * step,
+                "start": groups["id"].take(rows[part]),
+                "siblings": found.take(rows[part]),
+            }
+            yield pa.table(
+                [given.get(one.name, pa.nulls(len(rows[part]), one.type)) for one in SCHEMA],
+                schema=SCHEMA,
+            )
+
+    def attached(bucket: pa.Table) -> Iterator[pa.Table]:
+        sent = bucket.filter(bucket["key"].is_null())
+        ids, values = (
+            pd.Index(sent["start"].to_numpy()),
+            from_bytes(sent["siblings"], np.float16).reshape(-1, span),
+        )
+        for rows, batch, groups in bounded(bucket.filter(bucket["key"].is_valid())):
+            own = values[ids.get_indexer(groups.ravel())].reshape(*groups.shape, span)
+            columns = {
+                "siblings": byte_rows(
+                    signals.beside(batch.starts, batch.lengths, own), batch.offsets
+                ),
+                "families": pa.array(families.packed(batch, own, signals.end), pa.binary()),
+                "shapes": pa.repeat(json.dumps(shapes), len(rows)),
+            }
+            yield pa.table([columns.get(name, rows[name]) for name in SCHEMA.names], schema=SCHEMA)
+
+    def joined() -> Frame:
+        read = panel.frame.select(
+            *columns_for("values", "observed", "stock", "static", "attributes")
+        )
+        count, cores = panel.size.series * len(groupings.columns), panel.workspace.engine.cores
+        sent = summed_by_id(read.map(parts, PARTS), count, span, addressed, SCHEMA, cores)
+        return panel.frame.union(sent).by_group("hash", buckets, attached, SCHEMA)
+
+    shapes = {**panel.shapes, "siblings": [len(groupings.columns)]}
+    return replace(panel, frame=panel.workspace.table("siblings", joined), shapes=shapes)
+
+
+_SAMPLED_WHOLE = 50_000  # A sample of a smaller panel may as well read all of it.
+
+
+def in_hash_ranges(panel: StoredPanel) -> StoredPanel:
+    """Store the series by their hashes, as `add_siblings` does, so that a sample skips most files."""
+    if panel.size.series <= _SAMPLED_WHOLE:
+        return panel
+    spread = partial(panel.frame.spread, "hash", range_step(panel.buckets()), panel.buckets())
+    return replace(panel, frame=panel.workspace.table("ranges", spread))
 
 
 _VALUES_PER_TASK = 500_000
@@ -130,7 +165,9 @@ def with_successors(panel: StoredPanel, successions: Sequence[Succession]) -> St
         tasks = min(
             ceil(len(keys) * panel.size.values / panel.size.series / _VALUES_PER_TASK), count
         )
-        changed = rows.between("lineage", 0).by_group("lineage", max(tasks, 1), handed_over, SCHEMA)
+        changed = rows.between("lineage", 0).by_group(
+            "lineage", max(tasks, 1), handed_over, SCHEMA, count
+        )
         return rows.between("lineage", -1, 0).select(*SCHEMA.names).union(changed)
 
     return replace(panel, frame=panel.workspace.table(f"{panel.name}successors", make))

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import ceil
 from operator import add
 
 import numpy as np
@@ -19,8 +20,11 @@ from flockcast.ensemble.members import FailureCounts
 from flockcast.ensemble.outcome import Outcome
 from flockcast.ensemble.totals.nodes import Hierarchy
 from flockcast.ensemble.validation import joined_forecasts, load_forecasts, validation_sample
+from flockcast.errors import CountsDiffer
 from flockcast.input.options import InputOptions
 from flockcast.stages.panel import StoredPanel
+
+_ROWS_PER_FILE = 1_000_000  # Of forecasts: about 40 MB.
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class Results:
     options: InputOptions
     blank: Outcome
     """The outcome of no series. It has the shapes that the stored arrays are read in."""
+    count: int
+    """The number of series, without the nodes."""
     reconciled: str = ""
     """How the levels were made to add up."""
 
@@ -94,7 +100,7 @@ class Results:
             f"{panel.name}results",
             lambda: panel.apply(forecast, arrays_table(blank).schema, horizon),
         )
-        return cls(frame, fitted, options, blank)
+        return cls(frame, fitted, options, blank, getattr(panel, "series", panel).size.series)
 
     @property
     def outputs(self) -> Outputs:
@@ -163,8 +169,25 @@ class Results:
             "actual",
             "unstocked",
         )
-        return (
-            self.summarise(partial(SeriesCounts.of, members=self.members), *names) or SeriesCounts()
+        counts = (
+            self.series.summarise(partial(SeriesCounts.of, members=self.members), *names)
+            or SeriesCounts()
+        )
+        self.check_count(counts.statuses.total())
+        return counts
+
+    def check_count(self, series: int) -> None:
+        if series != self.count:
+            raise CountsDiffer(
+                f"{self.count:,} series were packed, but a later stage holds {series:,}, as when a lost task "
+                "leaves a file behind. Nothing was published. Run again."
+            )
+
+    def for_files(self) -> "Results":
+        """Return the results in as many tasks as a table should have files."""
+        return replace(
+            self,
+            frame=self.frame.merged(ceil(self.count * self.fitted.task.horizon / _ROWS_PER_FILE)),
         )
 
     def _select(self, names: Sequence[str]) -> Frame:

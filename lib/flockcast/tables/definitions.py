@@ -47,7 +47,7 @@ class Table:
     """What a run's summary calls it."""
 
     def rows(self, results: Results, for_scores: bool = False) -> Frame | pa.Table:
-        results = results.nodes if self.of_nodes else results.series
+        results = (results.nodes if self.of_nodes else results.series).for_files()
         if self.spans:
             return span_rows(self.spans, results, for_scores)
         assert self.make

@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flockcast.core.frame import Change, Frame, Measure, Pipe, joined_pieces, mapped
+from flockcast.core.batch import HASH_RANGE
+from flockcast.core.frame import Change, Frame, Measure, Pipe, joined_pieces, mapped, range_step
 from flockcast.core.panel import Result
 from flockcast.engines.interface import CHUNKS, Engine
 from flockcast.storage.location import Location
@@ -106,14 +107,27 @@ class LocalFrame(Frame):
         tasks = [task for one in (self, *others) for task in cast(LocalFrame, one).tasks]
         return replace(self, tasks=tasks)
 
-    def spread(self, column: str, tasks: int) -> Frame:
-        return self._holding(*self._groups(column, tasks), schema=self.schema)
+    def spread(self, column: str, step: int, ranges: int) -> Frame:
+        return self._holding(*self._groups(column, step), schema=self.schema)
 
-    def by_group(self, column: str, groups: int, function: Change, schema: pa.Schema) -> Frame:
-        work = partial(_applied, function, schema)
-        return self._holding(
-            *self.workers.map(work, self._groups(column, groups), models=True), schema=schema
+    def merged(self, tasks: int) -> Frame:
+        def in_turn(first: int, wanted: pa.Schema) -> Iterator[pa.Table]:
+            return (piece for task in self.tasks[first::tasks] for piece in task(wanted))
+
+        return replace(
+            self, tasks=[partial(in_turn, first) for first in range(min(tasks, len(self.tasks)))]
         )
+
+    def by_group(
+        self, column: str, groups: int, function: Change, schema: pa.Schema, end: int = HASH_RANGE
+    ) -> Frame:
+        if not self.workers.processes:
+            return super().by_group(column, groups, function, schema, end)
+        work, tables = (
+            partial(_applied, function, schema),
+            self._groups(column, range_step(groups, end)),
+        )
+        return self._holding(*self.workers.map(work, tables, models=True), schema=schema)
 
     def join(
         self, other: Frame, keys: Sequence[str], how: Literal["inner", "left"] = "inner"
@@ -171,10 +185,10 @@ class LocalFrame(Frame):
     def _holding(self, *tables: pa.Table, schema: pa.Schema) -> Frame:
         return LocalFrame.of(tables, schema, self.workers)
 
-    def _groups(self, column: str, groups: int) -> list[pa.Table]:
+    def _groups(self, column: str, step: int) -> list[pa.Table]:
         found = defaultdict(list)
         for batch in self.collect().to_batches():
-            labels = batch[column].to_numpy() % groups
+            labels = batch[column].to_numpy() // step
             distinct = np.unique(labels)
             for label in distinct:
                 found[label].append(batch if len(distinct) == 1 else batch.filter(labels == label))

@@ -5,16 +5,15 @@ import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flockcast.calendars.clock import clock_kind, stamps_of
-from flockcast.core.arrays import Array, chunks, offsets_of
+from flockcast.core.arrays import Array
 from flockcast.core.frame import Frame, joined_pieces
-from flockcast.core.keys import SEED, is_plain_id, keys_of, murmur
+from flockcast.core.keys import SEED, is_plain_id, murmur
 from flockcast.engines.local.engine import LocalEngine, LocalFrame, Workers
 from flockcast.errors import InputError
 from flockcast.input.columns import ORDER, Reading, find_columns, numbered
@@ -153,36 +152,12 @@ class LocalRows(LongRows):
         counts.sort(key=lambda one: (-one["counts"], one["values"]))
         return {one["values"]: one["counts"] for one in counts[:limit]}
 
-    def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
-        texts = self.text_roles(future)
+    def internal(self, key_columns: KeyColumns, texts: set[str]) -> Frame:
         rows = self._internal(key_columns, texts)
-        if future:
-            rows = pa.concat_tables(
-                [rows, future._internal(key_columns, texts)], promote_options="default"
-            )
-            rows = rows.append_column("future", pa.array(np.arange(len(rows)) >= len(self.table)))
-        ids = [name for name in rows.column_names if name.startswith("id_")]
-        described, keys = (
-            [*self.descriptive_roles, *(future.descriptive_roles if future else ())],
-            keys_of(rows.select(ids)),
-        )
-        owners = keys.indices.to_numpy()
-        rows, sizes = (
-            rows.drop_columns(ids).take(np.argsort(owners, kind="stable")),
-            np.bincount(owners),
-        )
-        offsets = pa.array(offsets_of(sizes), pa.int32())
-        structs = rows.drop_columns(described).to_struct_array().combine_chunks()
-        table = pa.table(
-            {"key": keys.dictionary, "rows": pa.ListArray.from_arrays(offsets, structs)}
-            | {
-                name: pa.ListArray.from_arrays(offsets, rows[name].combine_chunks())
-                for name in described
-            }
-        )
-        return LocalFrame.of(
-            [table[part] for part in chunks(sizes, _ROWS_PER_TASK)], table.schema, self.workers
-        )
+        parts = [
+            rows[first : first + _ROWS_PER_TASK] for first in range(0, len(rows), _ROWS_PER_TASK)
+        ]
+        return LocalFrame.of(parts, rows.schema, self.workers)
 
     def _internal(self, key_columns: KeyColumns, texts: set[str]) -> pa.Table:
         table, options = self.table, self.options

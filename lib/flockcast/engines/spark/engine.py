@@ -95,7 +95,11 @@ class SparkEngine(Engine):
         if self.is_one_machine and not folder.prefix and cast(SparkFrame, frame).steps:
             return super().write_parquet(frame, folder)
         dataframe(frame).write.parquet(folder.for_spark)
-        return list(folder.data_files())
+        # Databricks leaves a lost attempt's files in the folder, and hides them only from Spark.
+        written = self.spark.read.schema(spark_schema(frame.schema)).parquet(
+            folder.for_spark_reading
+        )
+        return [folder / uri.rpartition("/")[2] for uri in sorted(written.inputFiles())]
 
     def expect(self, values_per_row: float) -> None:
         if not LIMITS_BATCH_BYTES:

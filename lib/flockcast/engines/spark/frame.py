@@ -1,6 +1,8 @@
 """A frame as a DataFrame, and Python steps that are still to be applied to it."""
 
+import gc
 import json
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
@@ -9,19 +11,16 @@ from math import ceil
 from typing import Literal, cast
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from flockcast.core.frame import (
-    Change,
     Frame,
     Measure,
     Pipe,
     joined_pieces,
-    mapped,
     pack_piece,
     unpack_piece,
 )
@@ -31,6 +30,7 @@ from flockcast.engines.spark.columns import (
     id_columns,
     key_column,
     positions,
+    quoted_name,
     spark_schema,
     to_arrow,
 )
@@ -58,8 +58,6 @@ class SparkFrame(Frame):
     base: DataFrame
     base_schema: pa.Schema
     steps: tuple[Pipe, ...] = ()
-    grouping: tuple[str, int] | None = None
-    """The column and the number of the groups that `applyInPandas` gives to the steps."""
 
     @classmethod
     def of(cls, frame: DataFrame, schema: pa.Schema | None = None) -> "SparkFrame":
@@ -73,21 +71,7 @@ class SparkFrame(Frame):
         plain = spark_schema(pa.schema(zip(positions(self.schema), self.schema.types, strict=True)))
         run = partial(_run, self.steps, self.base_schema, arrow_schema(plain))
         rows = self.base.toDF(*positions(self.base_schema))
-        if self.grouping is None:
-            return rows.mapInArrow(partial(_over_batches, run), plain).toDF(*self.schema.names)
-        name, groups = self.grouping
-        tasks = min(groups, max(ceil(groups / 4), 4 * cores(rows.sparkSession)))
-        jobs = rows.withColumn("job", F.col(f"c{self.base_schema.get_field_index(name)}") % groups)
-        incoming, outgoing = self.base_schema, arrow_schema(plain)
-
-        def over_group(group: pd.DataFrame) -> pd.DataFrame:
-            columns = [pa.array(group[f"c{at}"], kind) for at, kind in enumerate(incoming.types)]
-            return joined_pieces(
-                run(iter([pa.table(columns, schema=incoming)])), outgoing
-            ).to_pandas()
-
-        grouped = _round_robin(jobs, tasks).groupBy("slot", "job")
-        return grouped.applyInPandas(over_group, plain).toDF(*self.schema.names)
+        return rows.mapInArrow(partial(_over_batches, run), plain).toDF(*self.schema.names)
 
     def select(self, *names: str) -> Frame:
         schema = pa.schema(map(self.schema.field, names))
@@ -117,13 +101,16 @@ class SparkFrame(Frame):
         united = reduce(lambda left, right: left.union(right), map(dataframe, (self, *others)))
         return SparkFrame.of(united, self.schema)
 
-    def spread(self, column: str, tasks: int) -> Frame:
-        return SparkFrame.of(self.dataframe.repartition(tasks, column), self.schema)
-
-    def by_group(self, column: str, groups: int, function: Change, schema: pa.Schema) -> Frame:
-        return SparkFrame(
-            schema, self.dataframe, self.schema, (partial(mapped, function),), (column, groups)
+    def spread(self, column: str, step: int, ranges: int) -> Frame:
+        rows, number = self.dataframe, F.expr(f"{quoted_name(column)} div {step}")
+        tasks = min(ranges, max(ceil(ranges / 4), 4 * cores(rows.sparkSession)))
+        rows = _dealt(rows, F.floor(number * tasks / ranges), tasks)
+        return SparkFrame.of(
+            rows if tasks == ranges else rows.sortWithinPartitions(number), self.schema
         )
+
+    def merged(self, tasks: int) -> Frame:
+        return replace(self, base=self.base.coalesce(tasks))
 
     def join(
         self, other: Frame, keys: Sequence[str], how: Literal["inner", "left"] = "inner"
@@ -191,18 +178,24 @@ def _over_batches(run: Pipe, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.R
         yield from piece.combine_chunks().to_batches()
     for _ in batches:  # Spark reuses a worker only if it has read all that it was sent.
         pass
+    _freeze_modules(len(sys.modules))
 
 
-def _round_robin(frame: DataFrame, tasks: int) -> DataFrame:
-    """Deal the jobs out to tasks in turn.
+@cache
+def _freeze_modules(count: int) -> None:
+    """PySpark collects garbage after every task, and walking through our libraries took a quarter of a run's CPU."""
+    gc.collect()
+    gc.freeze()
+
+
+def _dealt(frame: DataFrame, numbers: Column, tasks: int) -> DataFrame:
+    """Send each row to the task of its number.
 
     Hashing a few heavy jobs would put some together and leave cores idle. An explicit count also
     keeps adaptive execution from merging small but slow partitions.
     """
     slots = F.from_json(F.lit(json.dumps(_slots(tasks))), "array<int>")
-    return frame.withColumn("slot", F.get(slots, (F.col("job") % tasks).cast("int"))).repartition(
-        tasks, "slot"
-    )
+    return frame.repartition(tasks, F.get(slots, numbers.cast("int")))
 
 
 @cache

@@ -1,31 +1,32 @@
 """The long input as a DataFrame."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from math import ceil
-from typing import Self
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StructField, StructType
+from pyspark.sql.types import StructField
 
 from flockcast.core.frame import Frame
-from flockcast.engines.spark.columns import key_column, spark_schema, to_stamps, to_text, try_cast
+from flockcast.core.keys import is_plain_id
+from flockcast.engines.spark.columns import spark_schema, to_stamps, to_text, try_cast
 from flockcast.engines.spark.frame import SparkFrame
-from flockcast.engines.spark.session import cores
 from flockcast.input.columns import ORDER
 from flockcast.input.profile import KeyColumns
 from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
 
 _MOST_STAMPS = 2_000_000
-_ROWS_PER_TASK = 1_500_000
 
 
 @dataclass(frozen=True)
 class SparkRows(LongRows):
     frame: DataFrame
     """The columns of `schema`, named by their positions."""
+    counted: Mapping[str, Counter[str] | None]
+    """The values of the text columns that have been counted already."""
 
     def by_time(self, key_columns: KeyColumns) -> pa.Table:
         rows = self._internal(key_columns, self.text_roles(None))
@@ -55,36 +56,23 @@ class SparkRows(LongRows):
         ).collect()
 
     def most_frequent(self, name: str, limit: int) -> dict[str, int]:
+        if (counts := self.counted.get(name)) is not None:
+            return dict(sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))[:limit])
         values = self.frame.select(
             F.col(self._stored(name).name).cast("string").alias("value")
         ).dropna()
         ranked = values.groupBy("value").count().orderBy(F.desc("count"), "value")
         return {row["value"]: row["count"] for row in ranked.limit(limit).collect()}
 
-    def by_series(self, key_columns: KeyColumns, future: Self | None, count: int) -> Frame:
-        texts = self.text_roles(future)
+    def internal(self, key_columns: KeyColumns, texts: set[str]) -> Frame:
         rows = self._internal(key_columns, texts)
-        if future:
-            ahead = future._internal(key_columns, texts).withColumn("future", F.lit(True))
-            rows = rows.withColumn("future", F.lit(False)).unionByName(
-                ahead, allowMissingColumns=True
-            )
-        ids, described = (
-            StructType(rows.schema.fields[: len(key_columns.ids)]),
-            [*self.descriptive_roles, *(future.descriptive_roles if future else ())],
-        )
-        fields = [name for name in rows.columns if name not in ids.names + described]
-        width = cores(rows.sparkSession)
-        tasks = width * ceil(count * (len(fields) + 2) / 4 / _ROWS_PER_TASK / width)
-        grouped = (
-            rows.repartition(tasks, *ids.names)
-            .groupBy(ids.names)
-            .agg(
-                F.collect_list(F.struct(fields)).alias("rows"),
-                *(F.collect_set(name).alias(name) for name in described),
-            )
-        )
-        return SparkFrame.of(grouped.select(key_column(ids).alias("key"), "rows", *described))
+        ids = zip(key_columns.ids.types, rows.schema, strict=False)
+        written = {
+            one.name: to_text(F.col(one.name), one.dataType)
+            for kind, one in ids
+            if not is_plain_id(kind)
+        }
+        return SparkFrame.of(rows.withColumns(written) if written else rows)
 
     def _stored(self, name: str) -> StructField:
         return self.frame.schema[self.schema.get_field_index(name)]

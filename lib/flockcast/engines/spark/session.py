@@ -116,7 +116,10 @@ def hadoop_version() -> str:
 def run_settings(spark: SparkSession) -> Iterator[None]:
     """Apply the settings that a run needs where the platform allows it, and put them back."""
     before = {}
-    for key, value in _DURING_RUN.items():
+    # With several tasks to a core, no core waits long for the last one.
+    for key, value in (
+        _DURING_RUN | {"spark.sql.files.minPartitionNum": str(4 * cores(spark))}
+    ).items():
         with suppress(PySparkException):
             previous = spark.conf.get(key, None)
             spark.conf.set(key, value)

@@ -31,7 +31,7 @@ from flockcast.errors import InputError, first_line
 from flockcast.input.columns import ORDER, PLACES, UNORDERED, Reading, find_columns, numbered
 from flockcast.input.options import InputOptions
 from flockcast.input.to_long import LongTable, reshape
-from flockcast.stages.reading import look_at_text, read_text_files, with_parsed_text
+from flockcast.stages.reading import Counted, look_at_text, read_text_files, with_parsed_text
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import (
     CatalogTable,
@@ -50,7 +50,7 @@ _PLACE = "flockcast place in the file"
 
 
 def read_rows(engine: SparkEngine, source: Source, options: InputOptions) -> SparkRows:
-    version, zone = None, None
+    version, zone, counted = None, None, Counted()
     if isinstance(source, LongTable):
         table = numbered(source.table, 0) if options.needs_row_order else source.table
         rows = from_arrow(engine.spark, table.rename_columns(positions(table.schema)))
@@ -62,14 +62,16 @@ def read_rows(engine: SparkEngine, source: Source, options: InputOptions) -> Spa
     else:
         zone = source.zone(options) if isinstance(source, ParquetFiles) else None
         long, reading, version = _typed(engine, source, options)
-        long, remarks = with_parsed_text(long, look_at_text(long, options), options)
-        reading = reading.remarking(*reading.remarks, *remarks)
+        seen, counted = look_at_text(long, options)
+        long, remarks = with_parsed_text(long, seen, options)
+        counted |= dict.fromkeys(remarks)
+        reading = reading.remarking(*reading.remarks, *remarks.values())
     zones = (
         (zone,) if zone else ("UTC", setting(engine.spark, "spark.sql.session.timeZone") or "UTC")
     )
     rows = dataframe(long).toDF(*positions(long.schema))
     schema = pa.schema(zip(long.schema.names, arrow_schema(rows.schema).types, strict=True))
-    return SparkRows(options, schema, reading, version, zones, rows)
+    return SparkRows(options, schema, reading, version, zones, rows, counted)
 
 
 def _frame(rows: DataFrame, names: list[str]) -> Frame:
@@ -134,9 +136,16 @@ def _read_group(engine: SparkEngine, group: FileGroup, is_delta: bool) -> DataFr
     if not files:
         return dataframe(engine.read_parquet(files, schema))
     reader = engine.spark.read
-    if is_delta:  # Its older files may lack columns.
+    # A Delta table's older files may lack columns. Plain types spare Spark a job to find them out.
+    if is_delta or _is_plain(schema):
         reader = reader.schema(
-            spark_schema(pa.schema(one for one in schema if one.name not in values.column_names))
+            spark_schema(
+                pa.schema(
+                    (one.name, _undone(one.type))
+                    for one in schema
+                    if one.name not in values.column_names
+                )
+            )
         )
     rows = reader.parquet(*(file.for_spark_reading for file in files))
     if firsts:
@@ -154,6 +163,25 @@ def _read_group(engine: SparkEngine, group: FileGroup, is_delta: bool) -> DataFr
             micros = F.call_function("div", column(name), F.lit(1000))
             rows = rows.withColumn(name, timestamp_of(micros, zoned=bool(stored.tz)))
     return rows
+
+
+def _undone(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _is_plain(schema: pa.Schema) -> bool:
+    plain = {
+        pa.string(),
+        pa.bool_(),
+        pa.int32(),
+        pa.int64(),
+        pa.float32(),
+        pa.float64(),
+        pa.date32(),
+    }
+    return set(map(_undone, schema.types)) <= plain and len(
+        {name.lower() for name in schema.names}
+    ) == len(schema)
 
 
 def _long(rows: DataFrame, options: InputOptions) -> tuple[Frame, Reading]:

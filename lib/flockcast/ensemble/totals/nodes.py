@@ -8,6 +8,7 @@ its last level. Gaps are filled before the sum.
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from flockcast.core.arrays import Array, as_sparse, chunks, has_values, offsets_
 from flockcast.core.batch import Batch, hash_keys
 from flockcast.core.batch_table import sparse_bytes, sparse_matrix
 from flockcast.core.keys import key_of
+from flockcast.core.panel import in_sample
 from flockcast.history.cleaning import cleaned, has_ended
 from flockcast.history.zeros import idle_periods
 from flockcast.input.options import InputOptions
@@ -105,34 +107,34 @@ class Totals:
     """`known` and `past` count the covariate columns of each kind."""
     held_out: bool
 
-    def parts(self, batch: Batch) -> Iterator[pa.Table]:
-        """Yield what the series of a batch add to their nodes."""
+    def parts(self, batch: Batch, shares: Array | None = None) -> Iterator[pa.Table]:
+        """Yield what the series of a batch add to their nodes; by level, only to a sample of those `shares`."""
         new = (batch.lengths == 0) & (not self.held_out)
         batch = cleaned(batch, self.task)
         batch = batch.take((batch.lengths > 0) | new | has_values(batch.actual))
-        for part in chunks(np.full(len(batch), self._edges[-1]), _CELLS):
+        for part in chunks(np.full(len(batch), self.edges[-1]), _CELLS):
             chunk = batch.take(np.arange(len(batch))[part])
             entries = sparse.hstack(
                 [as_sparse(self._sales(chunk)), self._covariates(chunk)], format="csr"
             )
             for level, (owners, keys) in enumerate(self.hierarchy.nodes(chunk.attributes), 1):
-                columns = [
-                    keys,
-                    hash_keys(keys, 0),
-                    np.full(len(keys), level),
-                    sparse_bytes(_membership(owners) @ entries),
-                ]
-                yield pa.table(columns, schema=PARTS)
+                kept = (
+                    in_sample(hash_keys(keys, self.task.seed), shares[level])
+                    if shares is not None and shares[level] < 1
+                    else np.ones(len(keys), bool)
+                )
+                keys, sums = list(compress(keys, kept)), _membership(owners)[kept] @ entries
+                yield pa.table(
+                    [keys, hash_keys(keys, 0), np.full(len(keys), level), sparse_bytes(sums)],
+                    schema=PARTS,
+                )
 
     def nodes(self, parts: pa.Table) -> Batch:
         """Return the nodes, from all of their parts."""
-        _, firsts, owners = np.unique(
-            parts["id"].to_numpy(), return_index=True, return_inverse=True
-        )
-        sums = (_membership(owners) @ sparse_matrix(parts["sums"], self._edges[-1])).toarray()
-        parts = parts.take(firsts)
-        keys, span, count = parts["key"].to_numpy(), self.span, len(firsts)
-        timed, figures, outside, covariates = np.split(sums, self._edges[:-1], axis=1)
+        parts, summed = added_up(parts, self.edges[-1])
+        sums = summed.toarray()
+        keys, span, count = parts["key"].to_numpy(), self.span, len(parts)
+        timed, figures, outside, covariates = np.split(sums, self.edges[:-1], axis=1)
         timed = timed.reshape(count, span + self.task.horizon, _CHANNELS)
         covariates = covariates.reshape(*timed.shape[:2], self.known + self.past)
         living, volume, negative, all_series = figures.T[:_FIGURES]
@@ -182,7 +184,7 @@ class Totals:
         return np.where(past[:, :, _FRACTIONS].any(axis=1, keepdims=True), values, values.round())
 
     @property
-    def _edges(self) -> list[int]:
+    def edges(self) -> list[int]:
         """Where each of the four blocks of a row ends."""
         periods = self.span + self.task.horizon
         figures = _FIGURES + 2 * len(self.task.static_levels)
@@ -196,7 +198,7 @@ class Totals:
         A series without history is new, and counts as living so that its nodes exist. Where values
         are held out, it was launched after the cutoff, and only its held-out sales count.
         """
-        channels_end, figures_end, outside_end, _ = self._edges
+        channels_end, figures_end, outside_end, _ = self.edges
         sums, has_history = np.zeros((len(batch), outside_end)), batch.lengths > 0
         sums[:, channels_end] = not self.held_out
         if self.held_out:
@@ -264,6 +266,14 @@ def first_levels(batch: Batch, task: Task) -> Array:
     """Return [n] the mean of each series' first values."""
     beginning = batch.cut(np.minimum(batch.lengths, level_window(task)), 1)
     return beginning.mean(beginning.values)
+
+
+def added_up(parts: pa.Table, width: int) -> tuple[pa.Table, sparse.csr_array]:
+    """Return a row of `PARTS` for each id, and [ids, width] their sums."""
+    _, firsts, owners = np.unique(parts["id"].to_numpy(), return_index=True, return_inverse=True)
+    return parts.drop_columns("sums").take(firsts), _membership(owners) @ sparse_matrix(
+        parts["sums"], width
+    )
 
 
 def sum_by(owners: Array, rows: Array) -> Array:

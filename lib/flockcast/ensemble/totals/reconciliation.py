@@ -16,7 +16,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.totals.nodes import sum_by
 
-_ROUNDS = 6  # Each round is a pass over all series, so their number is bounded.
+_ROUNDS = 8
 _CLOSE = 1e-4  # In standard deviations. A smaller gap does not matter to any forecast.
 
 
@@ -24,8 +24,8 @@ _CLOSE = 1e-4  # In standard deviations. A smaller gap does not matter to any fo
 class Leaves:
     """The series at the bottom of the hierarchy."""
 
-    nodes: Array
-    """[n, levels] the number of each series' node at each level."""
+    summing: sparse.csr_array
+    """[nodes, n] 1 where a series belongs to a node."""
     forecasts: Array
     """[n, horizon]"""
     variance: Array
@@ -35,30 +35,33 @@ class Leaves:
     closed: Array | bool = False
     """[n, horizon] true where a forecast stays exactly 0."""
 
+    def pulled(self, multipliers: Array) -> Array:
+        """Return [n, horizon] the forecasts for [nodes, horizon] multipliers, regardless of their limits."""
+        return np.asarray(self.forecasts + self.variance[:, None] * (self.summing.T @ multipliers))
+
     def moved(self, multipliers: Array) -> Array:
-        """Return [n, horizon] the reconciled forecasts for [nodes, horizon] multipliers."""
-        pull = sum(multipliers[level] for level in self.nodes.T)
-        moved = np.clip(
-            self.forecasts + self.variance[:, None] * pull, self.limits[:, :1], self.limits[:, 1:]
+        return np.where(
+            self.closed,
+            0,
+            np.clip(self.pulled(multipliers), self.limits[:, :1], self.limits[:, 1:]),
         )
-        return np.where(self.closed, 0, moved)
 
-    def sums(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return the nodes that these series add to, and [nodes, horizon] what they add."""
-        moved, parts = self.moved(multipliers), []
-        for level in self.nodes.T:
-            nodes, owners = np.unique(level, return_inverse=True)
-            parts.append((nodes, sum_by(owners, moved)))
-        return np.concatenate([nodes for nodes, _ in parts]), np.vstack([sums for _, sums in parts])
+    def sums(self, multipliers: Array) -> Array:
+        return np.asarray(self.summing @ self.moved(multipliers))
 
-    def overlaps(self, count: int) -> sparse.coo_array:
-        """Return [count, count], upper triangular: the summed variance of the series that two nodes share."""
-        series, levels = self.nodes.shape
-        places = (self.nodes.ravel(), np.repeat(np.arange(series), levels))
-        scaled = sparse.csr_array(
-            (np.repeat(np.sqrt(self.variance), levels), places), (count, series)
-        )
-        return sparse.triu(scaled @ scaled.T)
+    @property
+    def overlaps(self) -> sparse.csr_array:
+        """[nodes, nodes] the summed variance of the series that two nodes share."""
+        return sparse.csr_array(self.summing @ sparse.diags_array(self.variance) @ self.summing.T)
+
+
+def summing_matrix(nodes: Array, ids: Array) -> sparse.csr_array:
+    """Return [ids, n] 1 where a row of [n, levels] `nodes` has that id."""
+    places = pd.Index(ids).get_indexer(nodes.ravel()).reshape(nodes.shape)
+    series, levels = np.nonzero(places >= 0)
+    return sparse.csr_array(
+        (np.ones(len(series)), (places[series, levels], series)), (len(ids), len(nodes))
+    )
 
 
 def reconcile(
@@ -70,21 +73,32 @@ def reconcile(
 ) -> tuple[Array, Array]:
     """Return the multipliers and the reconciled forecasts of the nodes, both [nodes, horizon].
 
-    `sums(multipliers)` is a pass over the series. One round solves the problem without limits.
-    Each further one hands what the limits cut off to the other series.
+    `sums(multipliers)` is a pass over the series. One round solves the problem as if nothing else held the
+    series back. Limits do, and so do other nodes, so each further round starts from the best mix of
+    the earlier ones (Anderson acceleration).
     """
     series_variance = overlaps.diagonal()
     node_variance = np.maximum(variance, 1e-6 * series_variance + np.finfo(float).tiny)
-    system = sparse.csr_array(
-        overlaps + overlaps.T + sparse.diags_array(node_variance - series_variance)
+    system = sparse.csr_array(overlaps + sparse.diags_array(node_variance))
+    multipliers, scale = (
+        np.zeros(forecasts.shape),
+        np.sqrt(node_variance + series_variance)[:, None],
     )
-    multipliers = np.zeros(forecasts.shape)
-    totals, movable = sums(multipliers), (series_variance > 0)[:, None]
+    totals, movable, tried = sums(multipliers), (series_variance > 0)[:, None], []
     for _ in range(rounds):
         gaps = (forecasts - node_variance[:, None] * multipliers - totals) * movable
-        if (np.abs(gaps) <= _CLOSE * np.sqrt(node_variance + series_variance)[:, None]).all():
+        if (np.abs(gaps) <= _CLOSE * scale).all():
             break
-        multipliers += _solve(system, gaps)
+        move = _solve(system, gaps)
+        tried.append((multipliers + move, move, gaps))
+        targets, moves, misses = map(np.array, zip(*tried[-4:], strict=True))
+        # The weights sum to 1 and leave the least gap, for each step apart.
+        products = np.einsum("anh,bnh->hab", moves, misses)
+        ridge = 1e-10 * np.trace(products, axis1=1, axis2=2)[:, None, None] + 1e-300
+        weights = np.linalg.solve(
+            products / ridge + np.eye(len(targets)), np.ones((len(products), len(targets), 1))
+        )[:, :, 0]
+        multipliers = np.einsum("ha,anh->nh", weights / weights.sum(axis=1, keepdims=True), targets)
         totals = sums(multipliers)
     return multipliers, totals
 

@@ -18,6 +18,7 @@ _CLUSTER_SERIES, _CLUSTER_VALUES = 250, 40_000
 
 class Effects(GlobalModel):
     takes_cluster_input: ClassVar[bool] = False
+    refines_quickly: ClassVar[bool] = True
 
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         """A cluster gets a prior of its own if that forecasts its last horizon better."""

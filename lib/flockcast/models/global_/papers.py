@@ -64,6 +64,7 @@ class PooledRegression(RecursiveModel):
 
     # Interacting every coefficient with the cluster gives the fit of one regression per cluster.
     takes_cluster_input: ClassVar[bool] = False
+    refines_quickly: ClassVar[bool] = True
 
     def fit_arrays(self, inputs: Array, targets: Array, loss: Loss, seed: int) -> Parameters:
         # Without an intercept, forecasts of noisy series decay below their mean.

@@ -23,6 +23,7 @@ class WindowModel(GlobalModel):
     """Tell the model where in each season it is. That helps where series share their seasons."""
 
     updates: ClassVar[bool] = True
+    refines_quickly: ClassVar[bool] = True
 
     def fit_windows(
         self, history: History, random: np.random.Generator, start: Parameters | None
