@@ -113,13 +113,12 @@ def sparse_bytes(matrix: sparse.csr_array) -> pa.BinaryArray:
     return byte_rows(entries, matrix.indptr.astype(np.int64))
 
 
-def sparse_matrix(column: pa.ChunkedArray, width: int) -> sparse.csr_array:
-    """Return the [rows, width] matrix that `sparse_bytes` took."""
+def sparse_matrix(column: pa.ChunkedArray, width: int = 0) -> sparse.csr_array:
+    """Return the matrix that `sparse_bytes` took, with at least `width` columns."""
     entries = from_bytes(column, _ENTRY)
     edges = offsets_of(pc.binary_length(column).to_numpy()) // _ENTRY.itemsize
-    return sparse.csr_array(
-        (entries["value"].copy(), entries["place"].copy(), edges), (len(column), width)
-    )
+    shape = len(column), max(width, entries["place"].max(initial=0) + 1)
+    return sparse.csr_array((entries["value"].copy(), entries["place"].copy(), edges), shape)
 
 
 def to_table(batch: Batch) -> pa.Table:

@@ -62,6 +62,15 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+def vectorised(function: Function) -> Function:
+    """A helper whose sums may be taken in any order, so that several terms are added at once."""
+    options: dict[str, Any] = _OPTIONS | {
+        "no_cpython_wrapper": True,
+        "fastmath": {"reassoc", "contract"},
+    }
+    return cast(Function, numba.njit(**options)(function))
+
+
 def _fingerprint(function: Callable[..., Any]) -> str:
     """Numba notices a change to a kernel's own file alone. This covers what that file has imported: the
     files of other compiled functions, and numbers, which are compiled in."""
@@ -87,3 +96,11 @@ def _private_folder() -> str:
     if status.st_uid != user or status.st_mode & 0o022:
         raise PermissionError(folder)
     return str(folder)
+
+
+@vectorised
+def dot(left: Any, right: Any) -> float:
+    total = 0.0
+    for at in range(len(left)):
+        total += left[at] * right[at]
+    return total

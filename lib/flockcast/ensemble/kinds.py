@@ -1,6 +1,5 @@
 """Serve a small kind of series as a run of its own would, unless the panel's models do better on held-out values."""
 
-import os
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -35,8 +34,6 @@ _PRIOR_ROWS = (
 # A kind's series share the luck of one window, so it takes a clear loss to outweigh how much they differ from the
 # panel. Choosing member by member on that window lost a fifth of the accuracy on shops and cash machines.
 _CLEARLY_WORSE = 1.1
-
-WARM = os.environ.get("WARM")
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def _compile() -> None:
     nodes, sets = np.zeros((0, 5), np.int32), np.zeros((0, 256), np.uint8)
     Forest(
         [np.zeros(1)], np.zeros(0), nodes, sets, np.zeros(1, np.int64), np.zeros((0, 256))
-    ).predict(np.zeros((1, 1)))
+    ).predict(np.zeros((1, 1), np.float32))
     extract_features(batch, task)
 
 

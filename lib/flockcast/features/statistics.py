@@ -7,12 +7,12 @@ first run pays for the compiling.
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.core.compiled import helper
+from flockcast.core.compiled import helper, vectorised
 
 _DENSITY_POINTS = 32
 
 
-@helper
+@vectorised
 def moments(values: Array) -> tuple[float, float]:
     """Return the mean and the sample variance."""
     mean = squares = 0.0
@@ -33,7 +33,7 @@ def autocorrelation(values: Array, lag: int) -> float:
     return total / (variance * (len(values) - 1)) if variance > 0 else 0.0
 
 
-@helper
+@vectorised
 def spectral_entropy(values: Array) -> float:
     """Entropy of the one-sided periodogram, from 0 to 1, by Goertzel's recurrence."""
     n, bins = len(values), len(values) // 2
@@ -91,14 +91,24 @@ def largest_divergence(
     divergence, sums, logs = np.zeros(n), np.zeros(n + 1), np.zeros(n)
     height = 1 / (np.sqrt(2 * np.pi) * bandwidth * width)
     for point in range(_DENSITY_POINTS):
-        for i in range(n):
-            distance = (low + point * spacing - values[i]) / bandwidth
-            sums[i + 1] = sums[i] + (np.exp(-distance * distance / 2) if abs(distance) < 6 else 0.0)
+        kernel = 0.0
+        for i in range(
+            n
+        ):  # Counts repeat, and so do their windows' sums, which spares most of the slow calls.
+            if not i or values[i] != values[i - 1]:
+                distance = (low + point * spacing - values[i]) / bandwidth
+                kernel = np.exp(-distance * distance / 2) if abs(distance) < 6 else 0.0
+            sums[i + 1] = sums[i] + kernel
         for i in range(n - width + 1):
-            logs[i] = np.log((sums[i + width] - sums[i]) * height + 1e-6)
+            if i and (values[i - 1] == values[i + width - 1] or sums[i + width] == sums[i - 1]):
+                logs[i] = logs[i - 1]
+            else:
+                logs[i] = np.log((sums[i + width] - sums[i]) * height + 1e-6)
+        later_sums, later_logs = sums[width:], logs[width:]
         for i in range(n - 2 * width + 1):
-            density = (sums[i + width] - sums[i]) * height + 1e-6
-            divergence[i] += density * (logs[i] - logs[i + width]) * spacing
+            divergence[i] += (
+                ((later_sums[i] - sums[i]) * height + 1e-6) * (logs[i] - later_logs[i]) * spacing
+            )
     largest, time = 0.0, 0.0
     for i in range(1, n - 2 * width + 1):
         if divergence[i] - divergence[i - 1] > largest + 1e-9:

@@ -7,7 +7,7 @@ and reused. That is what makes this many times faster than statsmodels, whose re
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.core.compiled import compiled, helper
+from flockcast.core.compiled import compiled, helper, vectorised
 
 
 @helper
@@ -35,7 +35,7 @@ def loess_weights(length: int, window: int, degree: int) -> Array:
     return weights
 
 
-@helper
+@vectorised
 def smooth(values: Array, length: int, weights: Array, out: Array) -> None:
     """Write the loess fit of `values[:length]` at positions -1 to `length` into `out`."""
     half, width = weights.shape[0] - 2, weights.shape[1]

@@ -218,7 +218,7 @@ def _day_conditions(
                 in_country = countries == country
                 holds[in_country] = np.isin(days[in_country], holidays[todays_name])
         yield Condition("holiday", f"it is {name}", holds)
-    dates = day_of_year(days)
+    dates = day_of_year(days) if len(plan["dates"]) else days
     for date in plan["dates"]:
         yield Condition("date", f"it is {date % 100} {month_name[date // 100]}", dates == date)
 

@@ -18,6 +18,7 @@ from flockcast.history.demand import lost_sales
 from flockcast.history.effects.calendar_terms import QUARTERLY_OR_FINER
 from flockcast.history.effects.decomposition import Decomposition
 from flockcast.history.effects.design import Design
+from flockcast.history.effects.regression import effects_by_group
 from flockcast.history.effects.terms import (
     CALENDAR,
     HOLIDAYS,
@@ -134,7 +135,10 @@ def components(
     """
     design, offsets = decomposition.design, decomposition.design.rows.offsets
     rows = np.maximum(offsets[1:, None] - task.horizon - 1 + steps, offsets[:-1, None])
-    effects = _scaled_effects(decomposition, names, rows)
+    groups = design.by_column([names.index(terms.component) for terms in design.terms])
+    effects = effects_by_group(
+        design, decomposition.solution.coefficients, groups, rows, len(names)
+    )
     drift = decomposition.drift[:, None] * (steps > 0)
     level = decomposition.solution.fitted[rows] - effects.sum(axis=2) + drift
     amounts = _in_units(decomposition, names, level, effects, task)
@@ -143,16 +147,6 @@ def components(
         lost = design.rows.joined(1.0 * unsold, decomposition.shortage_ahead(task))[rows]
         amounts[:, :, names.index(STOCK_OUTS)] = -lost * amounts.sum(axis=2)
     return amounts.transpose(0, 2, 1)
-
-
-def _scaled_effects(decomposition: Decomposition, names: list[str], rows: Array) -> Array:
-    """Return [n, steps, names] each component's effect in [n, steps] rows, on the regression's scale."""
-    design, coefficients = decomposition.design, decomposition.solution.coefficients
-    matrix, owners = design.matrix[rows.ravel()].tocoo(), design.rows.owners[rows.ravel()]
-    component = design.by_column([names.index(terms.component) for terms in design.terms])
-    products = matrix.data * coefficients[owners[matrix.row], matrix.col]
-    cells = matrix.row * len(names) + component[matrix.col]
-    return np.bincount(cells, products, rows.size * len(names)).reshape(*rows.shape, len(names))
 
 
 def _in_units(
@@ -167,10 +161,10 @@ def _in_units(
     amounts[:, :, 0] = decomposition.in_units(level, task)
     is_trend, is_event = np.array(names) == TREND, _is_event(decomposition.design, names)
     for group in (is_trend, ~is_trend & ~is_event, is_event):
-        total = (effects * group).sum(axis=2)
+        total = effects @ (1.0 * group)
         step = np.where(np.abs(total) < 1e-6, 1e-6, total)
         change = decomposition.in_units(scaled + step, task) - decomposition.in_units(scaled, task)
-        amounts += effects * group * (change / step)[:, :, None]
+        amounts[:, :, group] += effects[:, :, group] * (change / step)[:, :, None]
         scaled = scaled + total
     return amounts
 

@@ -71,7 +71,12 @@ def seasonal_indices(batch: Batch, task: Task) -> dict[int, Array]:
     by_signal: dict[bytes, _GroupSeason] = {}  # Many series share a group.
     for row in np.flatnonzero(batch.families.astype(bool)):
         groups, length = [], batch.lengths[row]
-        for signal in _family_signals(batch, int(row)):
+        signals = _family_signals(batch, int(row))
+        if length >= _YOUNG_CYCLES * round(
+            max(task.seasons_within(signals.shape[1] + 1, 1), default=0)
+        ):
+            continue
+        for signal in signals:
             if (key := signal.tobytes()) not in by_signal:
                 by_signal[key] = _group_season(signal.astype(float), task)
             groups.append(by_signal[key])

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from math import ceil
 
 import pandas as pd
@@ -22,35 +21,35 @@ _ONE_STEP, _PARTS_OF_A_STEP = 512, 32
 def summed_by_id(
     parts: Frame, count: int, width: int, finish: Change, schema: pa.Schema, cores: int
 ) -> Frame:
-    """Call `finish` on all the `PARTS` of some ids at a time. There are up to `count` parts, each of `width` sums."""
+    """Call `finish` on all the `PARTS` of some ids at a time. There are up to `count` parts, each of about `width` sums."""
     groups = max(ceil(count * width / _CELLS_PER_GROUP), min(2 * cores, ceil(count / 1000)))
-    parts = parts.pipe(partial(_within_task, width), PARTS)
+    parts = parts.pipe(_within_task, PARTS)
     if groups > _ONE_STEP:
         salted = parts.map(_salted, PARTS.append(pa.field("salt", pa.int64())))
         parts = salted.by_group(
-            "salt", groups, lambda rows: _summed(rows.select(PARTS.names), width), PARTS
+            "salt", groups, lambda rows: _summed(rows.select(PARTS.names)), PARTS
         )
     return parts.by_group("id", groups, finish, schema)
 
 
-def _within_task(width: int, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+def _within_task(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
     """Keep back the ids that come again and again. The others would gain nothing by waiting."""
     held = PARTS.empty_table()
     for piece in gathered(pieces, _HELD_BYTES):
         rows = pa.concat_tables([held, piece])
         repeated = pd.Index(rows["id"].to_numpy()).duplicated(keep=False)
         yield rows.filter(~repeated)
-        held = _summed(rows.filter(repeated), width)
+        held = _summed(rows.filter(repeated))
         if held.nbytes > _HELD_BYTES:
             yield held
             held = PARTS.empty_table()
     yield held
 
 
-def _summed(rows: pa.Table, width: int) -> pa.Table:
+def _summed(rows: pa.Table) -> pa.Table:
     if not len(rows):
         return rows
-    rows, sums = added_up(rows, width)
+    rows, sums = added_up(rows)
     return rows.append_column("sums", sparse_bytes(sums))
 
 

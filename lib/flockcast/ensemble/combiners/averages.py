@@ -85,8 +85,10 @@ def _trimmed_mean(forecasts: Array, weights: Array, trim: Array) -> Array:
     At each step, the share [n, 1, 1] `trim` of the weight is dropped from the lowest forecasts, and
     as much from the highest.
     """
-    order = np.argsort(forecasts, axis=1)
     shares = (weights / weights.sum(axis=1, keepdims=True))[:, :, None]
+    if not trim.any():
+        return np.asarray((shares * forecasts).sum(axis=1))
+    order = np.argsort(forecasts, axis=1)
     cumulative = np.clip(np.take_along_axis(shares, order, axis=1).cumsum(axis=1), trim, 1 - trim)
     kept = np.diff(cumulative, axis=1, prepend=np.broadcast_to(trim, order[:, :1].shape))
     return (kept * np.take_along_axis(forecasts, order, axis=1)).sum(axis=1) / kept.sum(axis=1)

@@ -268,8 +268,8 @@ def first_levels(batch: Batch, task: Task) -> Array:
     return beginning.mean(beginning.values)
 
 
-def added_up(parts: pa.Table, width: int) -> tuple[pa.Table, sparse.csr_array]:
-    """Return a row of `PARTS` for each id, and [ids, width] their sums."""
+def added_up(parts: pa.Table, width: int = 0) -> tuple[pa.Table, sparse.csr_array]:
+    """Return a row of `PARTS` for each id, and [ids, width or more] their sums."""
     _, firsts, owners = np.unique(parts["id"].to_numpy(), return_index=True, return_inverse=True)
     return parts.drop_columns("sums").take(firsts), _membership(owners) @ sparse_matrix(
         parts["sums"], width

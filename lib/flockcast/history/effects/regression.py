@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockcast.core.arrays import Array
-from flockcast.core.compiled import compiled, helper
+from flockcast.core.compiled import compiled, helper, vectorised
 from flockcast.history.effects.design import Design
 
 _MOST_PASSES = 5  # Bounds the work of reweighting.
@@ -55,6 +55,15 @@ def effect_of(design: Design, coefficients: Array, columns: Array) -> Array:
     return _product(_Matrix.of(design), coefficients[:, : len(columns)] * columns)
 
 
+def effects_by_group(
+    design: Design, coefficients: Array, groups: Array, rows: Array, count: int
+) -> Array:
+    """Return [n, steps, count] the effects in [n, steps] `rows`, summed by the [columns] `groups`."""
+    return _grouped_product(
+        _Matrix.of(design), coefficients, groups, rows, np.zeros((*rows.shape, count))
+    )
+
+
 class _Matrix(NamedTuple):
     """The design's matrix in compressed sparse rows, and the rows at which each series begins."""
 
@@ -100,6 +109,20 @@ def _product(matrix: _Matrix, coefficients: Array) -> Array:
         for row in range(offsets[series], offsets[series + 1]):
             for entry in range(pointers[row], pointers[row + 1]):
                 sums[row] += data[entry] * coefficients[series, columns[entry]]
+    return sums
+
+
+@compiled
+def _grouped_product(
+    matrix: _Matrix, coefficients: Array, groups: Array, rows: Array, sums: Array
+) -> Array:
+    _, pointers, columns, data = matrix
+    for series in range(len(rows)):
+        for step, row in enumerate(rows[series]):
+            for entry in range(pointers[row], pointers[row + 1]):
+                sums[series, step, groups[columns[entry]]] += (
+                    data[entry] * coefficients[series, columns[entry]]
+                )
     return sums
 
 
@@ -212,13 +235,15 @@ def _knot_weights(step: int, spacing: float, knots: int) -> tuple[int, float, fl
     return knot, knot + 1 - age, age - knot
 
 
-@helper
+@vectorised
 def _penalty(coefficients: Array, prior: Prior, stiffness: float) -> float:
     """Return what the prior adds to the sum of squares: for the terms, and for the level's steps."""
-    mean, precision, total = prior.mean, prior.precision, 0.0
+    mean, total = prior.mean, 0.0
     for i in range(len(mean)):
+        row, precision = 0.0, prior.precision[i]
         for j in range(len(mean)):
-            total += (coefficients[i] - mean[i]) * precision[i, j] * (coefficients[j] - mean[j])
+            row += precision[j] * (coefficients[j] - mean[j])
+        total += (coefficients[i] - mean[i]) * row
     for i in range(len(mean), len(coefficients) - 1):
         total += stiffness * (coefficients[i + 1] - coefficients[i]) ** 2
     return total
@@ -244,31 +269,40 @@ def _write_symmetric(normal: Array, symmetric: Array) -> None:
             symmetric[i, j] = normal[i, j] + normal[j, i] * (i != j)
 
 
-@helper
+@vectorised
 def _cholesky_solve(equations: _Equations, upper: Array, solution: Array) -> None:
     """Write the equations' solution to `solution`. `upper` [width, width] is room for the factor."""
     normal, right_side = equations
     width = len(right_side)
-    # Factorise row by row, and substitute forwards on the way.
+    # Factorise row by row, and substitute forwards on the way. Four earlier rows at a time spare most stores.
     for i in range(width):
-        row = upper[i, i:]
+        row, rest = upper[i, i:], right_side[i]
         for j in range(width - i):
             row[j] = normal[i, i + j] + normal[i + j, i] * (j > 0)
-        solution[i] = right_side[i]
-        for k in range(i):
-            multiple = upper[k, i]
-            if multiple != 0:
-                above = upper[k, i:]
-                for j in range(width - i):
-                    row[j] -= multiple * above[j]
-                solution[i] -= multiple * solution[k]
+        for k in range(0, i - 3, 4):
+            a, b, c, d = upper[k, i:], upper[k + 1, i:], upper[k + 2, i:], upper[k + 3, i:]
+            by_a, by_b, by_c, by_d = a[0], b[0], c[0], d[0]
+            for j in range(width - i):
+                row[j] -= by_a * a[j] + by_b * b[j] + by_c * c[j] + by_d * d[j]
+            rest -= (
+                by_a * solution[k]
+                + by_b * solution[k + 1]
+                + by_c * solution[k + 2]
+                + by_d * solution[k + 3]
+            )
+        for k in range(i - i % 4, i):
+            a, by_a = upper[k, i:], upper[k, i]
+            for j in range(width - i):
+                row[j] -= by_a * a[j]
+            rest -= by_a * solution[k]
         root = np.sqrt(max(row[0], 1e-12))
+        inverse = 1 / root
         for j in range(width - i):
-            row[j] /= root
-        row[0] = root
-        solution[i] /= root
+            row[j] *= inverse
+        row[0], solution[i] = root, rest * inverse
     # Substitute backwards.
     for i in range(width - 1, -1, -1):
-        for j in range(i + 1, width):
-            solution[i] -= upper[i, j] * solution[j]
-        solution[i] /= upper[i, i]
+        row, later, rest = upper[i, i + 1 :], solution[i + 1 :], solution[i]
+        for j in range(len(row)):
+            rest -= row[j] * later[j]
+        solution[i] = rest / upper[i, i]

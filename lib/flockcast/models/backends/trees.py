@@ -117,12 +117,21 @@ class Forest:
 
     def predict(self, inputs: Array) -> Array:
         """`inputs` is [rows, inputs], and is read fastest if it lies in memory by column."""
+        inputs = inputs if inputs.dtype == np.float32 else inputs.astype(float)
         blocks = -(-len(inputs) // _BLOCK)
         bins = np.zeros((blocks, 3 * len(self.thresholds), _BLOCK), np.uint8)
         for at, own in enumerate(self.thresholds):
             if len(own) or at in self.categorical:
-                padded = np.concatenate([own, np.full(256 - len(own), np.inf)])
-                _bin(np.ascontiguousarray(inputs[:, at], float), padded, 3 * at, bins)
+                # Rounded down, a threshold divides the values of the inputs' type as it did.
+                limits = own.clip(max=np.finfo(inputs.dtype).max).astype(inputs.dtype)
+                limits = np.where(limits > own, np.nextafter(limits, -np.inf), limits)
+                _bin(
+                    np.ascontiguousarray(inputs[:, at]),
+                    limits,
+                    3 * at,
+                    at in self.categorical,
+                    bins,
+                )
         out = np.zeros((blocks, _BLOCK))
         _walk(bins, self.nodes, self.sets, self.firsts, self.leaves, out)
         return out.ravel()[: len(inputs)]
@@ -160,16 +169,27 @@ def _category_sets(tree: dict[str, str]) -> Iterator[Array]:
 
 
 @compiled
-def _bin(values: Array, thresholds: Array, row: int, bins: Array) -> None:
-    for i in range(len(values)):
-        value, below = values[i], 0
-        value = 0.0 if abs(value) <= 1.0000000180025095e-35 else value  # As LightGBM reads it.
-        for shift in range(7, -1, -1):
-            below += (thresholds[below + (1 << shift) - 1] < value) << shift
-        block, place = i // _BLOCK, i % _BLOCK
-        bins[block, row, place] = below
-        bins[block, row + 1, place] = below if value == value else 255
-        bins[block, row + 2, place] = int(value) if -1 < value < 255 else 255
+def _bin(values: Array, thresholds: Array, row: int, is_category: bool, bins: Array) -> None:
+    """A column has few thresholds, so comparing a block with each in turn beats searching them."""
+    block, below = np.zeros(_BLOCK, values.dtype), np.zeros(_BLOCK, np.int32)
+    for number in range(len(bins)):
+        given, lowest, highest = (
+            values[number * _BLOCK : (number + 1) * _BLOCK],
+            bins[number, row],
+            bins[number, row + 1],
+        )
+        for i in range(len(given)):
+            block[i], below[i] = (
+                0 if abs(given[i]) <= 1.0000000180025095e-35 else given[i],
+                0,
+            )  # As LightGBM reads it.
+        for threshold in thresholds:
+            for i in range(_BLOCK):
+                below[i] += threshold < block[i]
+        for i in range(_BLOCK):
+            lowest[i], highest[i] = below[i], below[i] if block[i] == block[i] else 255
+        for i in range(_BLOCK * is_category):
+            bins[number, row + 2, i] = int(block[i]) if -1 < block[i] < 255 else 255
 
 
 @compiled

@@ -185,7 +185,7 @@ def step_rows(plan: Parameters, windows: Windows, steps: Array, dated: bool) -> 
     """Return [windows * steps, inputs] by column, static ones first. `steps` is [windows or 1, steps]."""
     batch, calendar = windows.history.batch, windows.history.task.calendar
     shape = (len(windows.rows), steps.shape[1])
-    by_window = [batch.static[windows.rows], windows.lagged(np.arange(1, 7)), windows.summary()]
+    by_window = [batch.static[windows.rows], windows.lagged(np.arange(1, 7)), windows.summary]
     by_step = [steps]
     periods = windows.periods()[:, None] + steps
     for season in plan["seasons"]:

@@ -128,7 +128,7 @@ def _fine_groupings(batch: Batch) -> Array:
 def window_inputs(plan: Parameters, windows: Windows) -> Array:
     """Return [windows, inputs], with 0 for whatever lies before a series' start."""
     batch, task = windows.history.batch, windows.history.task
-    blocks = [windows.lagged(plan["lags"]) / 2, windows.summary()]
+    blocks = [windows.lagged(plan["lags"]) / 2, windows.summary]
     for season in plan["seasons"]:
         steps = np.arange(-3, min(task.horizon, round(season)))
         blocks.append(windows.profile(season, 8, steps % round(season)) / 2)

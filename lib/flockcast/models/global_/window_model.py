@@ -9,7 +9,7 @@ from flockcast.core.arrays import Array, offsets_of, ranges
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.models.base import GlobalModel
-from flockcast.models.inputs.windows import History, Windows
+from flockcast.models.inputs.windows import History, Windows, latest_windows
 from flockcast.task import Task
 
 # Longer horizons are forecast in blocks of this many steps, each fed the ones before.
@@ -49,7 +49,7 @@ class WindowModel(GlobalModel):
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         blocks = []
         while True:
-            windows = History(batch, _direct(task)).latest()
+            windows = latest_windows(batch, _direct(task))
             blocks.append(windows.restore(self.apply(parameters, windows)))
             if len(blocks) * _DIRECT_STEPS >= task.horizon:
                 return np.hstack(blocks)[:, : task.horizon]

@@ -7,6 +7,7 @@ level and divided by its mean absolute step, so that windows of all series look 
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -210,6 +211,7 @@ class Windows:
             _medians(history.values, first, self.origins, steps, float(season), cycles)
         )
 
+    @cached_property
     def summary(self) -> Array:
         """Return what normalising hides: noise, length, zeros and the longer-run level."""
         history, rows, origins = self.history, self.rows, self.origins
@@ -284,6 +286,16 @@ class Windows:
 
     def periods(self, steps: Array | int = 0) -> Array:
         return self.history.batch.starts[self.rows] + self.origins + steps
+
+
+_LATEST: WeakKeyDictionary[Batch, Windows] = WeakKeyDictionary()
+
+
+def latest_windows(batch: Batch, task: Task) -> Windows:
+    """Return the windows at the series' ends. All members that forecast this batch share them, with their totals."""
+    if (windows := _LATEST.get(batch)) is None or windows.history.task != task:
+        windows = _LATEST[batch] = History(copy(batch), task).latest()
+    return windows
 
 
 @compiled

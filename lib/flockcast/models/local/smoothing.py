@@ -10,7 +10,7 @@ import numpy as np
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
-from flockcast.core.compiled import compiled, helper
+from flockcast.core.compiled import compiled, dot, helper
 from flockcast.models.base import Forecasts, LocalModel
 from flockcast.models.inputs.lags import VarianceTransform
 from flockcast.task import Task
@@ -61,6 +61,9 @@ def _forecast_all(
                 used[which] = _initial_pattern(
                     adjusted, seasons[which], phases[which], patterns[which]
                 )
+        patterns = patterns[
+            :, : phases.max() + 1
+        ].copy()  # A season that is not used has one phase.
         errors, least = (
             _run(series, adjusted, grid, reach, phases, patterns, used, squared, paths),
             np.inf,
@@ -69,12 +72,10 @@ def _forecast_all(
             least = min(least, errors[one])
         total = 0.0
         for one in range(count):
-            weight = ((least + 1e-12) / (errors[one] + 1e-12)) ** min(0.5 * n, 40.0)
-            total += weight
-            for step in range(horizon):
-                out[row, step] += weight * paths[step, one]
+            errors[one] = ((least + 1e-12) / (errors[one] + 1e-12)) ** min(0.5 * n, 40.0)
+            total += errors[one]
         for step in range(horizon):
-            out[row, step] /= total
+            out[row, step] = dot(errors, paths[step]) / total
 
 
 @helper
@@ -132,7 +133,7 @@ def _run(
         np.zeros(count),
         np.zeros(count),
     )
-    cycles = np.zeros((2, patterns.shape[1], count))
+    cycles, far = np.zeros((2, patterns.shape[1], count)), np.zeros(count)
     for one in range(count):
         level[one], trend[one] = adjusted[0], (adjusted[n // 2] - adjusted[0]) / (n // 2 + 4)
     for phase in range(patterns.shape[1]):
@@ -144,17 +145,21 @@ def _run(
         step = step + 1 if step + 1 < farthest else 0
         ahead = min(i + step, n - 1)
         now, later, span, least = series[i], series[ahead], min(i, 20), 1 / (i + 1)
-        a, b, far_a, far_b = phases[0, i], phases[1, i], phases[0, ahead], phases[1, ahead]
+        first, second, carries = cycles[0, phases[0, i]], cycles[1, phases[1, i]], reach[ahead - i]
+        first_ahead, second_ahead = cycles[0, phases[0, ahead]], cycles[1, phases[1, ahead]]
         for one in range(count):
-            seasonal = cycles[0, a, one] + cycles[1, b, one]
-            misses[one] = now - level[one] - damping[one] * trend[one] - seasonal
+            misses[one] = now - level[one] - damping[one] * trend[one] - (first[one] + second[one])
         for one in range(count):
-            far = later - level[one] - reach[ahead - i, one] * trend[one]
-            far -= cycles[0, far_a, one] + cycles[1, far_b, one]
-            miss = misses[one]
-            errors[one] = memory * errors[one] + (
-                miss * miss + far * far if squared else abs(miss) + abs(far)
+            far[one] = (
+                later
+                - level[one]
+                - carries[one] * trend[one]
+                - (first_ahead[one] + second_ahead[one])
             )
+        for one in range(count * squared):
+            errors[one] = memory * errors[one] + (misses[one] * misses[one] + far[one] * far[one])
+        for one in range(count * (not squared)):
+            errors[one] = memory * errors[one] + (abs(misses[one]) + abs(far[one]))
         if not squared:  # A spike moves the mean, but should not move the median.
             for one in range(count):
                 usual[one] += (abs(misses[one]) - usual[one]) / span
@@ -165,24 +170,29 @@ def _run(
             trend[one] = damping[one] * trend[one] + alpha[one] * beta[one] * misses[one]
         for one in range(count):
             misses[one] *= 1 - max(alpha[one], least)
-            cycles[0, a, one] += first_used * first_rate[one] * misses[one]
-        for one in range(count):
-            cycles[1, b, one] += second_used * second_rate[one] * misses[one]
+            first[one] += first_used * first_rate[one] * misses[one]
+        for one in range(count * (second_used > 0)):
+            second[one] += second_used * second_rate[one] * misses[one]
         for one in range(count):
             together[one] += misses[one] * before[one]
             size[one] += misses[one] * misses[one]
         misses, before = before, misses
     for one in range(count):
-        carried = min(max(together[one] / (size[one] + 1e-18), 0.0), 0.95)
-        miss = (
+        together[one] = min(max(together[one] / (size[one] + 1e-18), 0.0), 0.95)
+        misses[one] = (
             series[n - 1]
             - level[one]
             - cycles[0, phases[0, n - 1], one]
             - cycles[1, phases[1, n - 1], one]
         )
-        for step in range(horizon):
-            miss *= carried
-            seasonal = cycles[0, phases[0, n + step], one] + cycles[1, phases[1, n + step], one]
-            paths[step, one] = level[one] + reach[step, one] * trend[one] + seasonal + miss
         errors[one] = np.sqrt(errors[one]) if squared else errors[one]
+    for step in range(horizon):
+        first, second = cycles[0, phases[0, n + step]], cycles[1, phases[1, n + step]]
+        path, carries = paths[step], reach[step]
+        for one in range(count):
+            misses[one] *= together[one]
+        for one in range(count):
+            path[one] = (
+                level[one] + carries[one] * trend[one] + (first[one] + second[one]) + misses[one]
+            )
     return errors
