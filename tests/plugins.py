@@ -31,12 +31,13 @@ def explodes(values, horizon, season_length):
     return values[-1] * 1000.0 ** np.arange(1, horizon + 1)
 
 
-def kills_its_executor_once(values, horizon, season_length, marker):
-    """The first call that runs on a cluster's executor kills that, and leaves the marker."""
+def kills_its_worker_once(values, horizon, season_length, marker):
+    """The first call that runs on a cluster kills its executor and that one's worker, and leaves the marker."""
     for parent in psutil.Process().parents():
         if any("CoarseGrainedExecutorBackend" in part for part in parent.cmdline()):
             with suppress(FileExistsError):
                 Path(marker).touch(exist_ok=False)
+                parent.parent().kill()
                 parent.kill()
     return np.full(horizon, values[-1])
 

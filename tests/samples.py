@@ -111,3 +111,42 @@ def assert_same_forecasts(left, right):
     pd.testing.assert_frame_equal(
         left.drop(columns="run_id"), right.drop(columns="run_id"), rtol=1e-7
     )
+
+
+DAILY = {
+    "id_col": ["item", "store"],
+    "static_col": "dept",
+    "known_col": ["price", "promo"],
+    "aggregate": ["item", "store", "total"],
+}
+
+
+def daily_sales(items, days=56, horizon=7):
+    """Return the history and the future table of items in four stores, which take the options `DAILY`."""
+    random, shape = np.random.default_rng(0), (4 * items, days + horizon)
+    item, store = np.divmod(np.arange(4 * items)[:, None], 4)
+    promo, price = 1.0 * (random.random(shape) < 0.1), random.uniform(1, 9, item.shape)
+    rate = (
+        random.lognormal(1, 1, item.shape) * (1 + promo) * (1 + 0.5 * (np.arange(shape[1]) % 7 > 4))
+    )
+    times = pd.date_range("2024-01-01", periods=shape[1]).date
+    columns = {
+        "item": item,
+        "store": store,
+        "dept": item % 7,
+        "ds": times,
+        "price": price,
+        "promo": promo,
+    }
+    columns["y"] = 1.0 * random.poisson(rate)
+    rows = pd.DataFrame(
+        {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
+    )
+    is_past = rows["ds"] < times[days]
+    return rows[is_past], rows[~is_past].drop(columns="y")
+
+
+def forecasts_by_store(output, run_id, table="forecasts"):
+    return read_table(output, table, run_id).sort_values(
+        ["item", "store", "step"], ignore_index=True
+    )

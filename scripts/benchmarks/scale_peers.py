@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-HORIZON = 18
+HORIZON, DAILY_HORIZON = 18, 28
 _CORES = os.cpu_count() or 1
 _WARM_UP = [f"s{number}" for number in range(4 * _CORES)]
 
@@ -85,9 +85,38 @@ def mlforecast_lightgbm(data: Path, output: Path) -> float:
     return time.monotonic() - started
 
 
+def daily_mlforecast(data: Path, output: Path) -> float:
+    """One global model with the prices and promotions, on one machine. It gives no bands and no totals."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import RollingMean
+
+    def read(folder: Path | str) -> pd.DataFrame:
+        rows = pd.read_parquet(folder).astype({"ds": "datetime64[ns]"})
+        return rows.assign(unique_id=4 * rows["item"] + rows["store"]).drop(columns="item")
+
+    started = time.monotonic()
+    model = MLForecast(
+        LGBMRegressor(verbosity=-1),
+        "D",
+        lags=[1, 2, 3, 7, 14, 21, 28],
+        lag_transforms={1: [RollingMean(7), RollingMean(28)]},
+        date_features=["dayofweek"],
+        num_threads=_CORES,
+    )
+    static = ["store", "dept"]
+    model.fit(read(data), static_features=static)
+    output.mkdir()
+    model.predict(DAILY_HORIZON, X_df=read(f"{data}-future").drop(columns=static)).to_parquet(
+        output / "forecasts.parquet"
+    )
+    return time.monotonic() - started
+
+
 CASES: dict[str, Callable[[Path, Path], float]] = {
     "floor": floor,
     "local-mlforecast": mlforecast_lightgbm,
+    "daily-mlforecast": daily_mlforecast,
 } | {
     f"{place}-{name}": partial(run, models)
     for place, run in {"spark": on_spark, "local": without_spark}.items()

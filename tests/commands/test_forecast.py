@@ -25,6 +25,7 @@ def test_a_run_writes_the_documented_tables_and_removes_its_working_data(trained
         "series",
         "member_forecasts",
         "anomalies",
+        "clusters",
         "weights",
         "models",
         "artifacts",

@@ -5,7 +5,7 @@ import yaml
 
 from flockcast import Forecaster, Run
 from local_cluster import PROJECT, spark_submit, standalone_cluster
-from samples import CHEAP, assert_same_forecasts, read_table
+from samples import CHEAP, DAILY, assert_same_forecasts, daily_sales, forecasts_by_store, read_table
 
 
 @pytest.fixture(scope="module")
@@ -25,29 +25,44 @@ def submit(installed, tmp_path_factory):
 
 
 @pytest.mark.scenario
-def test_a_cluster_that_loses_an_executor_adds_the_same_forecasts_to_a_local_output(
-    submit, history, tmp_path
+def test_a_cluster_that_loses_a_worker_adds_the_same_daily_forecasts_to_a_local_output(
+    submit, tmp_path
 ):
     """Also shows that delta-spark and deltalake open each other's commits."""
     output, config, marker = tmp_path / "out", tmp_path / "config.yaml", tmp_path / "killed"
+    history, future = tmp_path / "sales.parquet", tmp_path / "future.parquet"
+    for rows, file in zip(daily_sales(50), (history, future), strict=True):
+        rows.to_parquet(file)
     killer = {
         "model": "custom",
-        "function": "plugins:kills_its_executor_once",
+        "function": "plugins:kills_its_worker_once",
         "params": {"marker": str(marker)},
     }
-    members = CHEAP["members"] | {"killer": killer}
-    config.write_text(yaml.safe_dump({"horizon": 6, "members": members}))
-    Forecaster(config=config).forecast(history, output, run_id="local")
-    assert not marker.exists()
-    log = submit(
-        "forecast", "--input", history, "--output", output, "--config", config, "--run-id", "it's"
+    config.write_text(
+        yaml.safe_dump({"horizon": 7, "members": CHEAP["members"] | {"killer": killer}, **DAILY})
     )
+    Forecaster(config=config).forecast(history, output, future=future, run_id="local")
+    assert not marker.exists()
+
+    options = {
+        "input": history,
+        "future": future,
+        "output": output,
+        "config": config,
+        "run-id": "it's",
+    }
+    log = submit("forecast", *(f"--{name}={value}" for name, value in options.items()))
     assert marker.exists()
     assert "Lost executor" in log
-    assert_same_forecasts(*(read_table(output, "forecasts", name) for name in ("local", "it's")))
+    for table in ("forecasts", "aggregate_forecasts"):
+        assert_same_forecasts(
+            *(forecasts_by_store(output, name, table) for name in ("local", "it's"))
+        )
     assert "Apache-Spark" in max((output / "forecasts/_delta_log").glob("*.json")).read_text()
     assert (
-        Run(output).export("forecasts", tmp_path / "f.csv").startswith("Wrote 180 rows of run it's")
+        Run(output)
+        .export("forecasts", tmp_path / "f.csv")
+        .startswith("Wrote 1,400 rows of run it's")
     )
 
 

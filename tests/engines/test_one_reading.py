@@ -17,7 +17,6 @@ from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import run_settings
 from flockcast.engines.spark.sources import read_rows
-from flockcast.input.sorted_rows import PackingError
 from flockcast.runs.input import FromStoredRun, read_input
 from flockcast.storage.sources import open_source
 from samples import LOCAL
@@ -135,7 +134,7 @@ def test_last_means_the_later_commit_and_line_until_delta_rewrites_the_files(
         write_deltalake(tmp_path, rows_of(*values), mode="append")
     assert last_values(spark, engine, tmp_path) == [1, 5]
     DeltaTable(tmp_path).optimize.compact()
-    with pytest.raises(PackingError, match="cannot tell which is later"):
+    with pytest.raises(InputError, match="cannot tell which is later"):
         last_values(spark, engine, tmp_path)
 
 
@@ -143,5 +142,5 @@ def test_a_dataframe_has_a_last_row_only_if_it_is_sorted_and_case_tells_columns_
     rows = spark.createDataFrame(rows_of(1.0, 2.0, 3.0).to_pandas()).repartition(2)
     ordered = rows.orderBy(rows["y"].desc()).selectExpr("*", "'x' AS UNIQUE_ID")
     assert last_values(spark, "spark", ordered, static_col="UNIQUE_ID") == [1, 2]
-    with pytest.raises(PackingError, match="keep no order"):
+    with pytest.raises(InputError, match="keep no order"):
         last_values(spark, "spark", rows)

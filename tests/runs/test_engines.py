@@ -59,7 +59,7 @@ def test_the_engines_write_equal_tables(spark, tmp_path):
         forecaster.backtest(past, output, windows=2, run_id="backtest")
         Forecaster(engine=engine).score(whole, output)
     tables = {one.name for one in (tmp_path / "spark").iterdir()}
-    assert len(tables) == 11
+    assert len(tables) == 12
     for table in tables:
         left, right = (read_table(tmp_path / engine, table) for engine in ("spark", "local"))
         if table == "runs":

@@ -25,6 +25,7 @@ KEYS_ONLY = (
     "bagging",
     "validation",
     "training_series",
+    "kinds",
     "engine",
     "spark",
 )

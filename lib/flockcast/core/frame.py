@@ -88,6 +88,10 @@ class Frame(ABC):
             .map(function, schema)
         )
 
+    def at_once(self, function: Change, schema: pa.Schema) -> "Frame":
+        """Call `function` on all rows in one task, without a shuffle."""
+        return self.merged(1).pipe(partial(gathered, size=2**62), self.schema).map(function, schema)
+
     def summarise(
         self,
         function: Callable[[pa.Table], Summary],

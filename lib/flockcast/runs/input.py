@@ -12,7 +12,6 @@ from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import Clock, clock_kind
 from flockcast.calendars.inference import infer_calendar
 from flockcast.config.settings import Settings
-from flockcast.core.batch_table import SCHEMA, to_table
 from flockcast.core.frame import Change, Frame
 from flockcast.core.panel import MemoryPanel, in_hash_order
 from flockcast.engines.local.engine import Workers
@@ -24,10 +23,9 @@ from flockcast.input.formats.evidence import quoted
 from flockcast.input.options import InputOptions
 from flockcast.input.packing import Packer
 from flockcast.input.profile import InputProfile, KeyColumns, stored_type
-from flockcast.input.sorted_rows import PackingError
 from flockcast.input.to_long import from_pandas
 from flockcast.runs.progress import about
-from flockcast.stages.packing import LongRows, pack
+from flockcast.stages.packing import LongRows, pack, packed_at_once
 from flockcast.stages.panel import StoredPanel
 from flockcast.storage.workspace import Workspace
 from flockcast.task import Task
@@ -102,11 +100,7 @@ class Input:
         return self.rows.by_series(self.key_columns, self.future, tasks, function, schema)
 
     def in_memory(self) -> MemoryPanel:
-        try:
-            packed = self.by_series(1, lambda rows: map(to_table, self.packer.pack(rows)), SCHEMA)
-            return MemoryPanel(in_hash_order(packed.collect()))
-        except PackingError as refusal:
-            raise InputError(str(refusal)) from None
+        return MemoryPanel(in_hash_order(packed_at_once(self.by_series, self.packer)))
 
     def pack(self, workspace: Workspace) -> StoredPanel:
         return pack(self.by_series, self.profile, self.packer, workspace)

@@ -233,11 +233,17 @@ def pack(
     packed = workspace.table("packed", lambda: by_series(tasks, partial(_pack, packer), _PACKED))
     light = packed.select(*columns_for("group", "attributes"), *_CHECKS.names)
     # A series has a dozen rows or more, as a rule.
-    groups, survey = ceil(profile.rows / 12 / _SURVEYED_SERIES), partial(_Survey.of, options)
-    found = reduce(
-        add,
-        unpickled(light.by_group("plain_key", groups, lambda rows: pickled(survey(rows)), PICKLES)),
+    groups = ceil(profile.rows / 12 / _SURVEYED_SERIES)
+
+    def survey(rows: pa.Table) -> pa.Table:
+        return pickled(_Survey.of(options, rows))
+
+    surveys = (
+        light.by_group("plain_key", groups, survey, PICKLES)
+        if groups > 1
+        else light.at_once(survey, PICKLES)
     )
+    found = reduce(add, unpickled(surveys))
     if found.refusals:
         raise InputError(found.refusals[0])
     if found.rows != profile.rows:
@@ -262,6 +268,16 @@ def pack(
         nodes=np.array(nodes, int),
         shapes=found.shapes,
     )
+
+
+def packed_at_once(
+    by_series: Callable[[int, Change, pa.Schema], Frame], packer: Packer
+) -> pa.Table:
+    """Return all series, for an input that fits in memory."""
+    packed = by_series(1, partial(_pack, packer), _PACKED).collect()
+    if refusals := packed["refusal"].drop_null().to_pylist():
+        raise InputError(refusals[0])
+    return packed.select(SCHEMA.names)
 
 
 def _pack(packer: Packer, rows: pa.Table) -> Iterator[pa.Table]:

@@ -139,8 +139,7 @@ class StoredPanel:
 
         sent = self.frame.map(send, SCHEMA.append(pa.field("job", pa.int64())))
         if is_small and len(keys) == 1:
-            whole = sent.merged(1).pipe(partial(gathered, size=2**62), sent.schema)
-            return dict(unpickled(whole.map(receive, PICKLES)))
+            return dict(unpickled(sent.at_once(receive, PICKLES)))
         return dict(unpickled(sent.by_group("job", len(keys), receive, PICKLES, len(keys))))
 
     def concurrently(self, calls: Iterable[Callable[[], Result]]) -> list[Result]:

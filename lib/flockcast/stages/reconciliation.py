@@ -139,17 +139,21 @@ def _survey(results: Results, division: _Division) -> tuple[Outcome, Array]:
     """Return the shared nodes, with those that are too large for a group; and the validated rows' labels."""
     validated = results.fitted.validation.held_out["hashes"]
 
-    def chosen(rows: Outcome) -> list[tuple[Outcome, Array]]:
+    def chosen(rows: Outcome) -> list[tuple[Outcome, Array, int]]:
         is_large = (rows.level == division.level + 1) & (division.groups > 1)
         is_large[is_large] = [
             row[0] > _GROUP_SERIES for row in parsed_attributes(rows.attributes[is_large])
         ]
         labels = np.column_stack([rows.hash, rows.level, rows.nodes])[np.isin(rows.hash, validated)]
-        return [(rows.take(division.is_shared(rows) | is_large), labels)]
+        return [
+            (rows.take(division.is_shared(rows) | is_large), labels, int(np.sum(rows.level == 0)))
+        ]
 
-    parts, labels = zip(*results.summarise(chosen, "attributes", *_READ) or (), strict=True)
-    nodes = Outcome.join(parts)
-    return nodes.take(np.argsort(_own_ids(nodes))), np.vstack(labels)
+    parts, labels, counts = zip(*results.summarise(chosen, "attributes", *_READ) or (), strict=True)
+    results.check_count(sum(counts))
+    nodes, sample = Outcome.join(parts), np.vstack(labels)
+    _refuse_twins(sample[:, 0])
+    return nodes.take(np.argsort(_own_ids(nodes))), sample
 
 
 def _settle_shared(
@@ -202,8 +206,6 @@ def _settled(
     """Return [n, horizon] the forecasts of a group's series, given the multipliers of the `shared` nodes."""
     leaves, nodes = _leaves(rows, shared), rows.take((rows.level > 0) & ~division.is_shared(rows))
     ids, own = _own_ids(nodes), np.zeros(nodes.forecasts.shape)
-    if len(np.unique(ids)) < len(ids):
-        raise CountsDiffer("A total was stored twice, as by a task that was lost. Run again.")
     leaves = replace(_leaves(rows, ids), forecasts=leaves.pulled(multipliers))
     if method == "wls" and len(ids):
         own, _ = reconcile(nodes.forecasts, nodes.variance, leaves.overlaps, leaves.sums)
@@ -219,6 +221,11 @@ def _added(rows: Outcome, after: Array) -> Array:
     return np.column_stack([np.nan_to_num(after), rows.variance * rows.outside, had])
 
 
+def _refuse_twins(ids: Array) -> None:
+    if len(np.unique(ids)) < len(ids):
+        raise CountsDiffer("A total was stored twice, as by a task that was lost. Run again.")
+
+
 def _own_ids(nodes: Outcome) -> Array:
     return nodes.nodes[np.arange(len(nodes)), nodes.level - 1]
 
@@ -228,6 +235,7 @@ def _is_leaf(rows: Outcome) -> Array:
 
 
 def _summing(rows: Outcome, ids: Array, chosen: Array | None = None) -> sparse.csr_array:
+    _refuse_twins(ids)
     return summing_matrix(
         np.where((rows.level == 0 if chosen is None else chosen)[:, None], rows.nodes, -1), ids
     )

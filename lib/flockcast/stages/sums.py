@@ -21,7 +21,7 @@ _ONE_STEP, _PARTS_OF_A_STEP = 512, 32
 def summed_by_id(
     parts: Frame, count: int, width: int, finish: Change, schema: pa.Schema, cores: int
 ) -> Frame:
-    """Call `finish` on all the `PARTS` of some ids at a time. There are up to `count` parts, each of about `width` sums."""
+    """Call `finish` on all the `PARTS` of some ids at a time. There are up to `count` parts of some `width` sums."""
     groups = max(ceil(count * width / _CELLS_PER_GROUP), min(2 * cores, ceil(count / 1000)))
     parts = parts.pipe(_within_task, PARTS)
     if groups > _ONE_STEP:
