@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from flockcast.calendars.calendar import Calendar, duration_days, period_length
+from flockcast.calendars.grids import EvenGrid
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.core.metrics import Loss
@@ -38,6 +40,8 @@ class Task:
     """The first and the last period of each stretch that no model learns from."""
     has_stock: bool = False
     """The input says when items were in stock, so the forecast is of demand."""
+    local_clock: bool = True
+    """Seasons follow the local clock. Those of models from before format 5 follow elapsed time."""
 
     @property
     def loss(self) -> Loss:
@@ -91,6 +95,33 @@ class Task:
     def is_intraday(self) -> bool:
         """Whether a day has many periods. Data with only a few a day is modelled as daily data is."""
         return period_length(self.calendar) < 1 and self.season_length > _FEW_PERIODS_A_DAY
+
+    @property
+    def periods_a_day(self) -> int:
+        """The shortest season if it is a day of many periods, and otherwise 1."""
+        is_day = (
+            self.season_length > _FEW_PERIODS_A_DAY and self.season_length * self.period_days < 2
+        )
+        return self.season_length if is_day else 1
+
+    @property
+    def has_local_clock(self) -> bool:
+        calendar = self.calendar
+        return bool(
+            self.local_clock
+            and calendar
+            and calendar.elapsed
+            and calendar.clock.zone != "UTC"
+            and isinstance(calendar.grid, EvenGrid)
+        )
+
+    def local(self, periods: Array) -> Array:
+        """Number periods as the local clock runs, so that 9:00 keeps its place in a season across summer time."""
+        if not (self.has_local_clock and (calendar := self.calendar)):
+            return periods
+        places, distinct = pd.factorize(periods)
+        offsets = calendar.wall(distinct) - calendar.grid.labels(distinct)
+        return periods + (offsets // calendar.grid.step)[places]
 
     def seasons_within(self, length: float, cycles: float = 2) -> list[float]:
         """Return the seasons that fit `cycles` times into `length` periods."""

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flockcast.calendars.numbering import DAY, HOUR
 from flockcast.core.arrays import Array, mean_of_finite, plain_lists
 from flockcast.core.batch import HASH_RANGE
 from flockcast.core.frame import Frame
@@ -101,10 +102,11 @@ def backtest_details(
 _CLASSES = ("A items", "B items", "C items")
 _CLASS_SHARES = (0.8, 0.95)  # Of the value sold, by custom.
 _PERIODS = ("ordinary periods", "periods with an event", "closed periods")
+_HOURS = 3  # Within a day, so many hours are scored together.
 
 
 def coverage_scores(job: Job, windows: dict[int, Results]) -> dict[str, Any]:
-    """Pool the errors and the coverage of each table of forecasts: by class, step, event, level and sum."""
+    """Pool the errors and the coverage of each table of forecasts: by class, step, hour, event, level and sum."""
     settings = job.settings
     tables = {
         table.name: stacked(job, windows, partial(table.rows, for_scores=True))
@@ -116,6 +118,8 @@ def coverage_scores(job: Job, windows: dict[int, Results]) -> dict[str, Any]:
         f"steps {part[0]} to {part[-1]}" if len(part) > 1 else f"step {part[0]}" for part in ranges
     ]
     by_step = pa.array(np.repeat(steps, [len(part) for part in ranges]))
+    calendar, firsts = job.input.task.calendar, range(0, 24 * job.input.task.is_intraday, _HOURS)
+    hours = [f"{first:02}:00 to {first + _HOURS - 1:02}:59" for first in firsts]
     limits = _class_limits(tables["backtest_forecasts"]) if settings.value_col else None
 
     def labels(table: Table, rows: pa.Table) -> Iterator[pa.Array]:
@@ -131,6 +135,10 @@ def coverage_scores(job: Job, windows: dict[int, Results]) -> dict[str, Any]:
         if table.name == "backtest_forecasts":
             yield by_step.take(rows["step"].to_numpy() - 1)
             yield pa.array(_PERIODS).take(rows["situation"].cast(pa.int8()))
+            if calendar and hours:
+                yield pa.array(hours).take(
+                    calendar.clock.wall(rows["time"].to_numpy()) % DAY // (_HOURS * HOUR)
+                )
             if limits is not None:
                 yield pa.array(_CLASSES).take((_bins(rows)[:, None] < limits).sum(axis=1))
 
@@ -141,7 +149,7 @@ def coverage_scores(job: Job, windows: dict[int, Results]) -> dict[str, Any]:
     }
     if len(set(_PERIODS) & set(scores)) == 1:
         scores = {name: score for name, score in scores.items() if name not in _PERIODS}
-    order = ["series", *_CLASSES, *steps, *_PERIODS, *settings.aggregate]
+    order = ["series", *_CLASSES, *steps, *hours, *_PERIODS, *settings.aggregate]
     order += [f"series, sum of {lead}" for lead in settings.lead_time]
     unscored = sum(
         results.nodes.summarise(lambda nodes: int(np.isnan(nodes.actual).sum()), "actual") or 0

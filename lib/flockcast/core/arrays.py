@@ -107,3 +107,11 @@ def chunks(sizes: Array, budget: int) -> list[slice]:
     labels = offsets_of(sizes)[:-1] // budget
     edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(sizes)]
     return [slice(a, b) for a, b in pairwise(edges) if b > a]
+
+
+def running_mean(values: Array, lag: float) -> Array:
+    """Return the exponentially weighted mean along the last axis, with that mean `lag`."""
+    from scipy.signal import lfilter
+
+    rate = 1 / (1 + lag)
+    return np.asarray(lfilter([rate], [1, rate - 1], values))

@@ -105,8 +105,10 @@ def peers_of(level: int, members: MemberForecasts) -> Array:
 def _cross_fitted(members: MemberForecasts, scored: Array, combiner: Combiner, task: Task) -> Array:
     """Return [n, horizon]: each fold combined by a fit on the other folds, so errors are out of sample."""
     combined = np.empty(members.actual.shape)
-    for fold in np.unique(members.hashes % _FOLDS):
-        in_fold = members.hashes % _FOLDS == fold
+    # Few series with many windows are split by window too.
+    folds = (members.windows * members.has_many_windows + members.hashes) % _FOLDS
+    for fold in np.unique(folds):
+        in_fold = folds == fold
         combined[in_fold] = combiner.combine(
             combiner.fit(members.take(scored & ~in_fold), task), members.take(in_fold)
         )

@@ -63,7 +63,7 @@ class Member(Spec):
 
     @property
     def models_effects(self) -> bool:
-        """Whether the member reads series with their events. Other members get the events taken out."""
+        """Whether the member is the effects model, which also follows the local clock by itself."""
         return isinstance(self.model, Effects)
 
     @property

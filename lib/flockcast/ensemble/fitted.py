@@ -12,7 +12,7 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, in_sample
 from flockcast.core.parameters import dump_parameters
-from flockcast.ensemble.bands.distribution import paths_with_doubt
+from flockcast.ensemble.bands.distribution import paths_with_doubt, running_totals
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.forecast import Forecast, Outputs
@@ -45,6 +45,7 @@ from flockcast.ensemble.validation import (
     looked_up,
 )
 from flockcast.history.cleaning import has_ended, is_intermittent, is_modelled, prepare
+from flockcast.history.counters import as_increments
 from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
 from flockcast.history.explanation import Explain, Explanation, component_names
@@ -225,6 +226,10 @@ class FittedEnsemble:
         task, names, sold = self.task, self.component_names, batch.bare
         batch = prepare(batch, task)
         outcome = self.blank(batch.bare, outputs, sold)
+        prepared = batch = batch.tail(self.global_models.effects.get("span", batch.lengths))
+        if self.ensemble.adjust.counters:
+            batch, outcome.reading[:] = as_increments(batch, task)
+            outcome.notes[:] = batch.notes
         outcome.validation_error[:] = self.validation.of_series("by_series", batch.hashes)
         if not batch.actual.shape[1]:
             self._compare(
@@ -252,12 +257,13 @@ class FittedEnsemble:
             np.flatnonzero((batch.lengths == 0) & ~new), "skipped", "no values: none is finite"
         )
         outcome.list_anomalies(sold, batch, explained, names, task)
+        outcome.add_up_counters()
         if outputs.explain:
             outcome.components[:, -1] = outcome.forecasts - outcome.components.sum(axis=1)
         if task.aggregates and not self.is_before_format_4:
-            outcome.outside[:] = (idle_periods(batch, task) > 0) & (outcome.level == 0)
-        outcome.outside[new], outcome.forecast.sparse[:] = True, is_intermittent(batch)
-        outcome.suggest_cap(batch)
+            outcome.outside[:] = (idle_periods(prepared, task) > 0) & (outcome.level == 0)
+        outcome.outside[new], outcome.forecast.sparse[:] = True, is_intermittent(prepared)
+        outcome.suggest_cap(prepared)
         return outcome
 
     def _forecast_modelled(
@@ -293,19 +299,36 @@ class FittedEnsemble:
             members.naive.copy(),
             members.forecasts.copy(),
         )
+        weights = np.zeros(corrected.shape[:2])
         for level in np.unique(members.levels[answered]):
             chosen, calibration = (
                 answered & (members.levels == level),
                 self.validation.calibrations[level],
             )
             combined[chosen] = results.combine(ensemble, calibration, chosen)
+            if any(result.quantiles for result in results.by_member.values()):
+                weights[chosen] = ensemble.combiner.weights(
+                    calibration.combiner, members.take(chosen)
+                )
             corrected[chosen] = calibration.corrected(members.take(chosen)).forecasts
         outcome.note_members(rows, results)
         outcome.mark(rows[~answered], "fallback", "no member gave a forecast: seasonal naive used")
         outcome.members[rows] = members.doubt.resolved(corrected, task.aim)
         combined = np.maximum(combined, members.lowest[:, None])
+        weights[
+            members.intermittent
+            | members.doubt.chances.any(axis=1)
+            | np.isfinite(outcome.reading[rows])
+        ] = 0
+        own_bands = results.own_bands(weights, outcome.forecast.outputs.shares)
         self._distribute(
-            outcome, batch, rows, replace(members, forecasts=corrected), combined, diagnosis
+            outcome,
+            batch,
+            rows,
+            replace(members, forecasts=corrected),
+            combined,
+            diagnosis,
+            own_bands,
         )
         outcome.explain(rows, diagnosis, combined, names, task)
         return diagnosis.explanation
@@ -344,12 +367,16 @@ class FittedEnsemble:
         members: MemberForecasts,
         combined: Array,
         diagnosis: Diagnosis,
+        own_bands: tuple[Array, Array] | None = None,
     ) -> None:
         """Store the distribution around the `combined` forecasts. Until they are explained, all is level."""
         outputs, gaps = outcome.forecast.outputs, batch.trailing(~batch.observed)
         members.noise[:] = np.maximum(members.noise, _assumed_noise(batch, members.size))
         least, most = outputs.limits(members.lowest, summed_series(batch))
-        combined = np.clip(np.nan_to_num(combined), least[:, None], most[:, None]) * ~members.closed
+        readings = outcome.reading[rows]
+        counts = np.isfinite(readings)
+        limits = np.where(counts, 0, least)[:, None], np.where(counts, np.inf, most)[:, None]
+        combined = np.clip(np.nan_to_num(combined), *limits) * ~members.closed
         paths = outcome.forecast.paths[rows]
         for level in np.unique(members.levels):
             chosen = members.levels == level
@@ -358,18 +385,33 @@ class FittedEnsemble:
                 own, combined[chosen], gaps[chosen], self.task
             )
             paths[chosen] = paths_with_doubt(errors, own.doubt, outputs, ends)
+            if own_bands:
+                steps = paths[chosen, :, : self.task.horizon]
+                paths[chosen, 1:, : self.task.horizon] += own_bands[1][chosen] - own_bands[0][
+                    chosen
+                ] * (steps[:, 1:] - steps[:, :1])
+            if (counters := counts[chosen]).any():
+                totals = running_totals(errors.take(counters), own.doubt.take(counters), outputs)
+                paths[chosen & counts] = outputs.spanned(
+                    totals + readings[chosen & counts, None, None], ends[counters]
+                )
             if level:
                 paths[chosen, 1:] += outputs.spanned(
                     self.launches.added(combined[chosen], outputs.shares), ends
                 )
             outcome.variance[rows[chosen]] = errors.variance + own.doubt.variance(combined[chosen])
         forecast = Forecast.of_paths(
-            outputs, batch.ends, paths, members.closed, (least, most), members.whole
+            outputs,
+            batch.ends,
+            paths,
+            members.closed & ~counts[:, None],
+            (np.minimum(np.fmax(least, readings), most), most),
+            members.whole,
         )
         outcome.forecast.put(rows, forecast.finished())
         outcome.states[rows] = diagnosis.ahead.states
         if outputs.explain:
-            outcome.components[rows, 0] = outcome.forecasts[rows]
+            outcome.components[rows, 0] = outcome.as_modelled(rows)
 
     def _forecast_new(self, outcome: Outcome, batch: Batch, rows: Array) -> None:
         """Forecast series without a history from their peers, and apply their own events."""

@@ -92,12 +92,15 @@ def grouping_owner(ensemble: Ensemble, name: str) -> str:
 
 def eligible(member: Member, batch: Batch, task: Task) -> Array:
     """Return [n] true for the series that the member is meant for."""
-    if member.series == "all":
-        return np.ones(len(batch), bool)
+    suited = member.model.suits(batch, task)
     if member.series in ("one-season", "several-seasons"):
         several = batch.lengths >= (2 * round(task.seasons[1]) if task.seasons[1:] else np.inf)
-        return several == (member.series == "several-seasons")
-    return is_intermittent(batch) == (member.series == "intermittent")
+        return suited & (several == (member.series == "several-seasons"))
+    return (
+        suited
+        if member.series == "all"
+        else suited & (is_intermittent(batch) == (member.series == "intermittent"))
+    )
 
 
 def cluster_keys(

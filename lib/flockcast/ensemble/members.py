@@ -21,7 +21,7 @@ from flockcast.ensemble.global_models import (
     predict_member,
 )
 from flockcast.errors import RunError
-from flockcast.history.cleaning import is_intermittent
+from flockcast.history.cleaning import is_intermittent, on_local_clock
 from flockcast.history.diagnosis import Diagnosis, diagnose
 from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
 from flockcast.models.global_.effects import Effects
@@ -90,6 +90,28 @@ class MemberResults:
             )
         return ensemble.bagging.merge(np.array(combined))
 
+    def own_bands(self, weights: Array, shares: Array) -> tuple[Array, Array] | None:
+        """Return the quantiles of the members that give some, times their [n, members] weights.
+
+        That is [n, shares, 1] the weight that they take, and [n, shares, horizon] their distance from the forecast.
+        """
+        parts = []
+        for weight, result in zip(weights.T, self.by_member.values(), strict=True):
+            if result.quantiles:
+                own, distances = result.quantiles
+                between = np.array(
+                    [np.interp(shares, own, one, 0, 0) for one in np.eye(len(own))]
+                ).T
+                parts.append(
+                    (
+                        weight[:, None, None] * between.sum(axis=1)[:, None],
+                        weight[:, None, None] * (between @ np.nan_to_num(distances)),
+                    )
+                )
+        return (
+            (sum(taken for taken, _ in parts), sum(moved for _, moved in parts)) if parts else None
+        )
+
     def failure_counts(self) -> FailureCounts:
         failures = {
             name: result.failures for name, result in self.by_member.items() if result.failures
@@ -137,7 +159,7 @@ def run_members(
         batch, forecasts, ensemble.combiner.features_of(batch, task), task, diagnosis
     )
     if spreads := [result.spread for result in by_member.values() if result.spread is not None]:
-        members.spread[:] = mean_of_finite(np.array(spreads), axis=0) * diagnosis.ahead.factors
+        members.spread[:] = mean_of_finite(np.array(spreads), axis=0)
     if batch.actual.shape[1]:
         for (name, partition), place in compared_partitions(ensemble, global_models).items():
             if ModelKey(name) in global_models.models:
@@ -170,20 +192,28 @@ class _MemberRunner:
     def history(self, name: str) -> Batch:
         return (
             self.diagnosis.repaired
-            if self.ensemble.members[name].models_effects
+            if self.ensemble.members[name].model.reads_events
             else self.diagnosis.plain
         )
 
     def forecast(self, name: str, history: Batch | None = None) -> Forecasts:
         """Return a member's forecasts, events included. A local model runs only on the series that it is for."""
         member, history = self.ensemble.members[name], history or self.history(name)
+        history, steps = (
+            (history, None) if member.models_effects else on_local_clock(history, self.task)
+        )
         if isinstance(member.model, LocalModel):
             rows = np.flatnonzero(eligible(member, self.diagnosis.plain, self.task))
             result = _forecast_locally(member.model, history, rows, self.task)
         else:
             result = self._forecast_globally(name, history)
-        if not member.models_effects:
+        if steps is not None:
+            result.values = np.take_along_axis(result.values, steps, axis=1)
+        if not member.model.reads_events:
             result.values = self.diagnosis.ahead.restore(result.values)
+            result.spread = (
+                None if result.spread is None else result.spread * self.diagnosis.ahead.factors
+            )
         return result
 
     def _forecast_globally(self, name: str, history: Batch) -> Forecasts:
@@ -259,7 +289,7 @@ def member_forecasts_of(
         localisation=np.full((*forecasts.shape[:2], 1 + COMPARED_PARTITIONS), np.nan, np.float32),
         lengths=batch.lengths,
         events=diagnosis.ahead.events,
-        track=track_record(batch, task, held_out),
+        track=track_record(on_local_clock(batch, task)[0], task, held_out),
         doubt=diagnosis.ahead.doubt,
         naive=naive,
         windows=np.zeros(len(batch), int),
@@ -315,6 +345,12 @@ def _forecast_locally(model: LocalModel, batch: Batch, rows: Array, task: Task) 
         if part.spread is not None:
             result.spread = np.full(result.values.shape, np.nan)
             result.spread[rows] = part.spread
+        if part.quantiles:
+            result.quantiles = (
+                part.quantiles[0],
+                np.zeros((len(batch), *part.quantiles[1].shape[1:])),
+            )
+            result.quantiles[1][rows] = part.quantiles[1]
         result.failures = {int(rows[row]): reason for row, reason in part.failures.items()}
         result.left_out = {int(rows[row]): reason for row, reason in part.left_out.items()}
     return result

@@ -21,6 +21,7 @@ from flockcast.history.demand import lost_sales
 from flockcast.history.diagnosis import Diagnosis
 from flockcast.history.effects.terms import STOCK_OUTS
 from flockcast.history.explanation import Explanation
+from flockcast.history.zeros import State
 from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
@@ -55,6 +56,8 @@ class Outcome(Arrays):
     anomalies: Array
     """[n, 1] the bytes of an array of `ANOMALY`."""
 
+    reading: Array
+    """A counter's last reading, or NaN."""
     forecast: Forecast
     states: Array
     """[n, horizon] a `State`."""
@@ -131,6 +134,7 @@ class Outcome(Arrays):
             forecast=Forecast.of_paths(
                 outputs, batch.ends, paths, shut, limits, np.zeros(count, bool)
             ),
+            reading=np.full(count, np.nan),
             states=np.zeros((count, horizon), np.int8),
             variance=np.zeros(count),
             nodes=np.zeros((count, task.aggregates), np.int64),
@@ -159,6 +163,19 @@ class Outcome(Arrays):
     def forecasts(self) -> Array:
         return self.forecast.steps
 
+    def as_modelled(self, rows: Array) -> Array:
+        """Return the forecasts of some rows, and for counters their increments."""
+        forecasts, readings = self.forecasts[rows], self.reading[rows, None]
+        return np.where(np.isnan(readings), forecasts, np.diff(forecasts, prepend=readings))
+
+    def add_up_counters(self) -> None:
+        """Turn the counters' members and components from increments into readings."""
+        rows = np.flatnonzero(np.isfinite(self.reading))
+        self.members[rows] = self.members[rows].cumsum(axis=2) + self.reading[rows, None, None]
+        self.components[rows] = self.components[rows].cumsum(axis=2)
+        self.components[rows, 0] += self.reading[rows, None]
+        self.states[rows], self.factors[rows] = State.ORDINARY, 1
+
     @property
     def is_forecast(self) -> Array:
         return self.status != "skipped"
@@ -184,7 +201,7 @@ class Outcome(Arrays):
         """
         if (explanation := diagnosis.explanation) is None:
             return
-        final, unsold = self.forecasts[rows], explanation.ends_unsold
+        final, unsold = self.as_modelled(rows), explanation.ends_unsold
         changes, amounts = explanation.changes, explanation.amounts
         if self.forecast.outputs.explain:
             scaled = diagnosis.ahead.doubt.chances.any(axis=1) & ~unsold

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -84,7 +84,7 @@ def artifact_rows(fitted: FittedEnsemble) -> pa.Table:
         "effects": global_models.effects,
         "age": {"periods": np.array(global_models.age)},
     }
-    by_kind["kinds"] = fitted.kinds.found
+    by_kind |= {"kinds": fitted.kinds.found, "clock": {"local": np.array(fitted.task.local_clock)}}
     for label, own in fitted.kinds.models.items():
         parts = vars(fitted.kinds.calibrations[label]) | {"effects": own.effects}
         by_kind |= {f"kinds/{label}/{name}": parameters for name, parameters in parts.items()}
@@ -125,6 +125,8 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
         else:
             stored[row["kind"]] = parameters
     shared.effects, shared.age = stored["effects"], int(stored["age"].get("periods", 0))
+
+    task = replace(task, local_clock=bool(stored["clock"].get("local")))
 
     def calibration(name_of: Callable[[str], str]) -> Calibration:
         return Calibration(*(stored[name_of(part.name)] for part in fields(Calibration)))

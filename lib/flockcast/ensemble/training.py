@@ -25,11 +25,12 @@ from flockcast.ensemble.global_models import (
     with_cluster_input,
 )
 from flockcast.errors import RunError
-from flockcast.history.cleaning import is_modelled, prepare
+from flockcast.history.cleaning import is_modelled, on_local_clock, prepare
+from flockcast.history.counters import as_increments
 from flockcast.history.diagnosis import diagnose
 from flockcast.history.effects.prior import MOST_SERIES, MOST_VALUES
 from flockcast.history.learning import learn_adjusted
-from flockcast.models.base import GlobalModel, TooShort, reason_of
+from flockcast.models.base import GlobalModel, LocalModel, TooShort, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.task import Task
 
@@ -81,8 +82,25 @@ def _is_one_task_each(ensemble: Ensemble, size: PanelSize) -> bool:
 def for_training(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
     """Return the prepared series that members run on, cut to the longest history that any reads."""
     batch = prepare(batch, task)
+    if ensemble.adjust.counters:
+        batch = as_increments(batch, task)[0]
     history = max(member.model.history(task) for member in ensemble.members.values())
     return batch.take(is_modelled(batch)).tail(history)
+
+
+def _for_global_models(batch: Batch, ensemble: Ensemble, task: Task) -> Batch:
+    """Cut off what only a model that reads the events itself would read."""
+    models = [member.model for member in ensemble.members.values()]
+    return batch.tail(
+        max(
+            (
+                model.history(task)
+                for model in models
+                if not (model.reads_events and isinstance(model, LocalModel))
+            ),
+            default=1000,
+        )
+    )
 
 
 def fit_effects(
@@ -96,7 +114,9 @@ def fit_effects(
     results = sample.gather(
         ["effects"],
         lambda batch: {"effects": batch.take(in_sample(batch.hashes, share))},
-        lambda _, batch: learn_adjusted(batch, task, adjust, earlier),
+        lambda _, batch: learn_adjusted(
+            _for_global_models(batch, ensemble, task), task, adjust, earlier
+        ),
         is_small=True,
     )
     return results.get("effects", {})
@@ -149,6 +169,7 @@ class _Trainer:
         return any(member.grouping or not member.models_effects for member in members)
 
     def without_events(self, batch: Batch) -> Batch:
+        batch = _for_global_models(batch, self.ensemble, self.task)
         diagnosis = diagnose(self.global_models.effects, batch, self.task, self.ensemble.adjust)
         repaired = np.column_stack([diagnosis.repaired.values, diagnosis.repaired.observed])
         return replace(diagnosis.plain, with_events=repaired)
@@ -284,6 +305,8 @@ class _Trainer:
         if member.models_effects and batch.with_events.size:
             values, observed = batch.with_events.T.copy()
             batch = replace(batch, values=values, observed=observed > 0)
+        if not member.models_effects:
+            batch = on_local_clock(batch, self.task)[0]
         batch, task = with_cluster_input(self.ensemble, self.global_models, key, batch, self.task)
         if parent is None and not key.partition and key in self.earlier.models:
             earlier = self.earlier.models[key].parameters

@@ -17,7 +17,7 @@ from flockcast.core.panel import Panel
 from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.ensemble.global_models import eligible
 from flockcast.ensemble.training import for_training
-from flockcast.ensemble.validation import before_window, validation_sample
+from flockcast.ensemble.validation import before_window, window_backs
 from flockcast.errors import RunError
 from flockcast.models.base import LocalModel, TooShort, reason_of
 from flockcast.task import Task
@@ -50,8 +50,7 @@ def _tuning_sample(
 ) -> Panel:
     """Return a sample of the member's series, with the horizon before validation held out."""
     series = _sample_size(member, panel.size.series)
-    windows, _ = validation_sample(panel.size, ensemble, task)
-    cut = partial(_before_validation, windows=windows, task=task)
+    cut = partial(_before_validation, back=window_backs(panel.size, ensemble, task)[-1], task=task)
     prepare = partial(_held_out, member=member, ensemble=ensemble, task=task)
     return panel.earlier(name, cut, prepare, panel.size.share(series, 1000 * series))
 
@@ -64,8 +63,8 @@ def _sample_size(member: Member, series: int) -> int:
     return min(max(series // models, _FEWEST_SERIES), _MOST_SERIES)
 
 
-def _before_validation(batch: Batch, windows: int, task: Task) -> Batch:
-    return before_window(batch, windows - 1, task).hold_out(task.horizon)
+def _before_validation(batch: Batch, back: int, task: Task) -> Batch:
+    return before_window(batch, back, task).hold_out(task.horizon)
 
 
 def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> Batch:

@@ -15,6 +15,7 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters, load_parameters
+from flockcast.ensemble.bands.calibration import MANY_WINDOWS
 from flockcast.ensemble.calibration import Calibration, peers_of
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
@@ -29,7 +30,14 @@ _FORECAST_CELLS = 10_000_000  # Held-out forecasts are collected on the driver, 
 _FEWEST_SERIES = 20  # However long the horizon, that bound leaves this many series.
 _FEW_SERIES = 500  # One window of a smaller panel shows too few errors, so it gets two.
 _FEW_NODES = 5000  # However many series there are, the upper levels have few nodes.
-MOST_AUTOMATIC_WINDOWS = 2  # For a small panel. Each costs another forecast of the sample.
+MOST_AUTOMATIC_WINDOWS = (
+    2  # For a small panel of short series. Each costs another forecast of the sample.
+)
+# Few long series get many windows, up to so many forecasts in all, of so many values. A tenth if a member is slow.
+_MOST_WINDOWS, _MOST_FORECASTS, _MOST_VALUES = 32, 600, 2_000_000
+_HELD_OUT_SHARE = (
+    0.2  # Of the history. The models of the earliest window must have enough to learn from.
+)
 
 
 @dataclass(frozen=True)
@@ -105,10 +113,44 @@ def load_forecasts(data: bytes, ensemble: Ensemble, task: Task) -> MemberForecas
 def validation_sample(size: PanelSize, ensemble: Ensemble, task: Task) -> tuple[int, float]:
     """Return the number of windows, and the share of the series."""
     is_small = size.series < (_FEW_NODES if task.aggregates else _FEW_SERIES)
-    windows = ensemble.validation.windows or (MOST_AUTOMATIC_WINDOWS if is_small else 1)
+    windows = (
+        ensemble.validation.windows
+        or _many_windows(size, ensemble, task)
+        or (MOST_AUTOMATIC_WINDOWS if is_small else 1)
+    )
     cells = windows * len(ensemble.members) * task.horizon
     series = min(ensemble.validation.series, max(_FORECAST_CELLS // cells, _FEWEST_SERIES))
     return windows, size.share(series, series * VALUES_PER_SERIES)
+
+
+def _many_windows(size: PanelSize, ensemble: Ensemble, task: Task) -> int:
+    """Return how many windows the series have room for and the budget allows, or 0 if those are not many."""
+    series, members = max(size.series, 1), ensemble.members.values()
+    read = min(size.values / series, max(member.model.history(task) for member in members))
+    budget = min(_MOST_FORECASTS, _MOST_VALUES / max(read, 1)) / (
+        1 if all(member.suits_threads for member in members) else 10
+    )
+    windows = int(min(_MOST_WINDOWS, budget / series, _room(size, task)))
+    return windows * (windows >= MANY_WINDOWS)
+
+
+def _room(size: PanelSize, task: Task) -> float:
+    """Return how many windows, half a horizon apart, the series can give up."""
+    return (_HELD_OUT_SHARE * size.values / max(size.series, 1) - task.horizon) / max(
+        task.horizon // 2, 1
+    ) + 1
+
+
+def window_backs(size: PanelSize, ensemble: Ensemble, task: Task) -> range:
+    """Return how many half horizons each window lies back. Many lie a whole one apart, if there is room.
+
+    They then begin at the forecast's time of day, and share no value.
+    """
+    windows = validation_sample(size, ensemble, task)[0]
+    apart = 1 + (
+        not ensemble.validation.windows and MANY_WINDOWS <= windows <= _room(size, task) / 2
+    )
+    return range(0, apart * windows, apart)
 
 
 class Past(Protocol):
@@ -123,7 +165,8 @@ class Past(Protocol):
 class HeldOutWindows:
     """Windows at the end of a sample's history, half a horizon apart, and models that precede them.
 
-    Models are trained for every second window and reused for the next. Training waits until needed.
+    Models are trained for every second window and reused for the next. If the windows are many, and not the user's
+    choice, the earliest one's models serve all. Training waits until needed.
     """
 
     def __init__(self, panel: Panel, ensemble: Ensemble, task: Task, name: str = "window") -> None:
@@ -156,14 +199,25 @@ class HeldOutWindows:
 
     def _train(self) -> list[tuple[Panel, GlobalModels]]:
         ensemble, task = self._ensemble, self._task
-        windows, share = validation_sample(self._panel.size, ensemble, task)
+        size, backs = self._panel.size, window_backs(self._panel.size, ensemble, task)
+        share, prepare = (
+            validation_sample(size, ensemble, task)[1],
+            partial(scorable, ensemble=ensemble, task=task),
+        )
+        pasts = self._panel.concurrently(
+            partial(
+                self._panel.earlier,
+                f"{self._name}_{back}",
+                partial(before_window, back=back, task=task),
+                prepare,
+                share,
+            )
+            for back in reversed(backs)
+        )
         trained: list[tuple[Panel, GlobalModels]] = []
-        for number, back in enumerate(reversed(range(windows))):
-            cut = partial(before_window, back=back, task=task)
-            prepare = partial(scorable, ensemble=ensemble, task=task)
-            past = self._panel.earlier(f"{self._name}_{back}", cut, prepare, share)
-            models = trained[0][1].aged(max(task.horizon // 2, 1)) if trained else None
-            if models is None or number % 2 == 0:
+        for number, past in enumerate(pasts):
+            models = trained[0][1].aged(backs.step * max(task.horizon // 2, 1)) if trained else None
+            if models is None or (number % 2 == 0 and ensemble.validation.windows):
                 models = fit_global_models(past, ensemble, task, models)
             trained.insert(0, (past, models))
         return trained

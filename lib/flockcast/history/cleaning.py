@@ -6,7 +6,7 @@ import numpy as np
 
 from flockcast.calendars.calendar import period_length
 from flockcast.core.arrays import Array
-from flockcast.core.batch import Batch
+from flockcast.core.batch import BY_VALUE, Batch
 from flockcast.features.extraction import extract_features
 from flockcast.history.demand import as_demand
 from flockcast.history.zeros import is_no_pause
@@ -179,3 +179,41 @@ def centred_mean(values: Array, width: int) -> Array:
     sums = np.concatenate([[0], np.cumsum(values)])
     first = np.clip(np.arange(len(values)) - width // 2, 0, len(values) - width)
     return (sums[first + width] - sums[first]) / width
+
+
+def on_local_clock(batch: Batch, task: Task) -> tuple[Batch, Array | None]:
+    """Return the series as if the clocks had always stood as they do at their ends.
+
+    Also return for each of the [n, horizon] steps which step of that batch it is, or None if the clocks never changed.
+    """
+    if not (len(batch) and task.has_local_clock):
+        return batch, None
+    periods, ahead, steps = (
+        batch.periods,
+        batch.ends[:, None] + np.arange(task.horizon),
+        np.arange(task.horizon),
+    )
+    last = task.local(batch.ends - 1) - (batch.ends - 1)
+    lags = task.local(periods) - periods - last[batch.owners]
+    leads = task.local(ahead.ravel()).reshape(ahead.shape) - ahead - last[:, None]
+    changed = {"starts": batch.starts + last}
+    if lags.any():
+        places = np.clip(
+            np.arange(len(lags)) - lags,
+            batch.offsets[batch.owners],
+            batch.offsets[batch.owners + 1] - 1,
+        )
+        changed |= {
+            name: values[places] for name in BY_VALUE if (values := getattr(batch, name)).size
+        }
+    if batch.future.size:
+        changed["future"] = np.take_along_axis(
+            batch.future, np.clip(steps - leads, 0, steps[-1])[:, :, None], axis=1
+        )
+    # An hour that the change pushes out of the horizon is as it was a season earlier.
+    own = (
+        steps
+        + leads
+        - task.season_length * (steps + leads > steps[-1]) * (task.horizon >= task.season_length)
+    )
+    return replace(batch, **changed), np.clip(own, 0, steps[-1]) if leads.any() else None

@@ -104,7 +104,7 @@ def _doubtful_terms(batch: Batch, task: Task) -> dict[int, float]:
     # The weeks of a few months make a pattern within the month by chance.
     if 1 < period_size < HALF_MONTHLY_OR_FINER and DAYS_FOR_MONTH <= length * period_size < 365:
         gains[THE_MONTH] = _GAIN
-    return gains | dict(list(_slow_columns(batch))[:_MOST_TRIED])
+    return gains | dict(list(_slow_columns(batch, task))[:_MOST_TRIED])
 
 
 def harmful_terms(
@@ -156,12 +156,16 @@ def held_out_error(parameters: Parameters, past: Batch, task: Task) -> float:
     return float(mean_of_finite(np.minimum(errors, _LARGEST_MISS * sizes) / sizes))
 
 
-def _slow_columns(batch: Batch) -> Iterator[tuple[int, float]]:
-    """Yield the known columns that change slowly and are no flags, each with the gain that it needs."""
+def _slow_columns(batch: Batch, task: Task) -> Iterator[tuple[int, float]]:
+    """Yield the known columns that change slowly and are no flags, each with the gain that it needs.
+
+    One that moves in most hours, as the weather does, cannot pass for a trend.
+    """
     same_series = np.diff(batch.owners) == 0
     for column, values in enumerate(np.nan_to_num(batch.known).T):
         steps = np.diff(values)[same_series]
         variance = np.mean((values - batch.mean(values)[batch.owners]) ** 2)
         is_slow = steps.any() and np.mean(steps**2) < _SLOW * variance
+        is_slow &= task.periods_a_day == 1 or np.mean(steps != 0) < 0.5
         if is_slow and not np.isin(values, (0, 1)).all():
             yield column, _GAIN if np.mean(steps != 0) > 0.5 else -_HARM

@@ -30,14 +30,25 @@ class Scale:
     """[n] what is added before the logarithm, in units of the size."""
 
     @classmethod
-    def of(cls, batch: Batch, used: Array) -> "Scale":
-        """Choose each series' scale from its values that [N] `used` marks."""
+    def of(cls, batch: Batch, used: Array, sees_runs: bool = True) -> "Scale":
+        """Choose each series' scale from its values that [N] `used` marks.
+
+        Returns come singly, so with `sees_runs` three negative values in a row make a series that crosses zero.
+        """
         count = np.maximum(batch.reduce(np.add, used), 1)
         sizes = batch.reduce(np.add, np.abs(batch.values) * used / count[batch.owners])
         sizes = np.where(sizes > 0, sizes, 1.0)
         zeros = batch.reduce(np.add, used & (batch.values == 0)) / count
         negative = batch.reduce(np.add, used & (batch.values < 0)) / count
         not_positive, rarely_negative = zeros + negative, negative < _MOST_NEGATIVE
+        if sees_runs and negative.any():
+            below = used & (batch.values < 0)
+            rarely_negative &= (
+                batch.reduce(
+                    np.add, below & np.roll(below, 1) & np.roll(below, 2) & (batch.positions > 1)
+                )
+                == 0
+            )
         logged = (not_positive < _MOST_ZEROS) & rarely_negative
         least_offsets = np.where(not_positive > 0, _OFFSET_WITH_ZEROS, _OFFSET_WITHOUT_ZEROS)
         return cls(

@@ -19,7 +19,7 @@ _AGES = np.concatenate([np.arange(1, 9), np.ceil(9 * 1.5 ** np.arange(35))]).ast
 _PRIOR_EPISODES = 2.0  # The prior weighs as much as so many episodes, so a panel soon outweighs it.
 # The prior: one change in five is for good, and half of the others are over within a week.
 _FOR_GOOD, _MEDIAN_DAYS = 0.2, 7.0
-# However long a period is, one odd value is more often an accident than a change.
+# However long a period is, one odd value, or one odd day of many values, is more often an accident than a change.
 _LONE_VALUE_ENDS = 0.6
 
 
@@ -99,7 +99,10 @@ def _prior_hazard(ages: Array, task: Task) -> Array:
         days = periods * task.period_days
         return _FOR_GOOD + (1 - _FOR_GOOD) / (1 + days / _MEDIAN_DAYS)
 
-    return np.maximum(1 - lasting(ages + 1) / lasting(ages), _LONE_VALUE_ENDS * (ages == 1))
+    return np.maximum(
+        1 - lasting(ages + 1) / lasting(ages),
+        _LONE_VALUE_ENDS * np.isin(ages, (1, task.periods_a_day)),
+    )
 
 
 def _bins(ages: Array) -> Array:

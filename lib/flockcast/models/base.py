@@ -35,6 +35,8 @@ class Forecasts:
     """The same for series that were too short or too slow, which does not count against the model."""
     spread: Array | None = None
     """[n, horizon] half the width of the model's own 80% band, if it has one."""
+    quantiles: tuple[Array, Array] | None = None
+    """Shares, and [n, shares, horizon] how far their quantiles lie from `values`, if the bands are to take them in."""
 
 
 Range = tuple[int, int] | tuple[float, float]
@@ -45,6 +47,15 @@ class Model(Spec):
 
     ranges: ClassVar[dict[str, Range]] = {}
     """The options that tuning searches, and between which bounds."""
+
+    @property
+    def reads_events(self) -> bool:
+        """Whether it models events and known columns itself. Other models get the history with those taken out."""
+        return False
+
+    def suits(self, batch: Batch, task: Task) -> Array:
+        """Mark [n] the series that the model is meant for."""
+        return np.ones(len(batch), bool)
 
     def option_grid(self, task: Task, length: float = np.inf) -> list[dict[str, Any]]:
         """Return options to choose among on a sample, for a method that always does so.

@@ -21,6 +21,7 @@ MODELS = Registry(
         "dynamic_optimized_theta": "local.statistical:DynamicOptimizedTheta",
         "batch_theta": "local.batch_theta:BatchTheta",
         "smoothing": "local.smoothing:Smoothing",
+        "curves": "local.curves:Curves",
         "seasonal_median": "local.baselines:SeasonalMedian",
         "ces": "local.statistical:ComplexSmoothing",
         "ets": "local.statistical:ExponentialSmoothing",

@@ -1,28 +1,17 @@
 members:
-  mlp: {model: mlp, layers: 3, steps: 3000, grouping: kmeans++}
-  mlp_wide: {model: mlp, width: 256, steps: 3000, weight_decay: 1}
-  mlp_calendar: {model: mlp, calendar: true}
-  lightgbm: {model: lightgbm, rows: 300000, rounds: 400, learning_rate: 0.05}
-  random_trees: &random
-    model: lightgbm
-    randomised: true
-    calendar: false
-    rows: 400000
-    rounds: 600
-    leaves: 64
-    learning_rate: 0.08
+  mlp: {model: mlp, days: 365, steps: 1500, cluster_steps: 120, grouping: &clusters {method: kmeans++, clusters: [4]}}
+  mlp_seeds: {model: mlp, days: 365, steps: 3000, grouping: &seeds {method: seeds, seeds: 3}}
+  mlp_calendar: {model: mlp, days: 365, steps: 2000, calendar: true, grouping: *seeds}
+  lightgbm: {model: lightgbm, days: 730, rows: 300000, rounds: 300, leaves: 32, learning_rate: 0.05}
+  random_trees: &random {model: lightgbm, days: 730, randomised: true, calendar: false, rows: 400000, rounds: 600, leaves: 32, learning_rate: 0.08}
   random_trees_calendar: {<<: *random, calendar: true}
-  lstm: {model: lstm, series: regular}
-  pooled_regression: {model: pooled_regression, grouping: kmeans++}
-  effects: {model: effects, grouping: {method: kmeans++, clusters: [4]}}
+  pooled_regression: {model: pooled_regression, grouping: *clusters}
+  effects: {model: effects, grouping: *clusters}
+  curves: curves
   smoothing: smoothing
   theta: batch_theta
   seasonal_median: seasonal_median
-  ets: {model: ets, series: one-season}
-  arima: {model: arima, series: one-season}
-  tbats: {model: tbats, series: several-seasons}
   tsb: {model: tsb, series: intermittent}
-  imapa: {model: imapa, series: intermittent}
 combiner: weighted
-adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true}
+adjust: {effects: true, closures: true, outliers: true, level_shifts: true, stopped: true, counters: true}
 kinds: true

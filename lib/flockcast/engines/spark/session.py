@@ -22,6 +22,8 @@ from flockcast.errors import InputError, RunError, first_line
 from flockcast.storage.location import connector
 
 _DURING_RUN = {
+    # The files are known by name. The driver looks up so many sooner than a job would.
+    "spark.sql.sources.parallelPartitionDiscovery.threshold": "128",
     # Other Delta readers have trouble with Spark's default, INT96.
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.legacy.parquet.nanosAsLong": "true",

@@ -163,6 +163,22 @@ def paths_with_doubt(errors: Distribution, doubt: Doubt, outputs: Outputs, ends:
     return paths
 
 
+def running_totals(errors: Distribution, doubt: Doubt, outputs: Outputs) -> Array:
+    """Return [n, 1 + names, horizon] the sums up to each step, of values that are never negative."""
+    horizon = doubt.chances.shape[1]
+    leads, steps = (
+        np.unique(np.geomspace(1, horizon, 30).round().astype(int)),
+        np.arange(1, horizon + 1),
+    )
+    sums = Outputs(outputs.levels, outputs.quantiles, tuple(leads.tolist()))
+    paths = paths_with_doubt(errors, doubt, sums, np.zeros(len(doubt), int))
+    totals = paths[:, :1, :horizon].cumsum(axis=2)
+    between = np.array([np.interp(steps, leads, at_lead) for at_lead in np.eye(len(leads))])
+    return np.maximum.accumulate(
+        np.maximum(totals + (paths[:, :, horizon:] - totals[:, :, leads - 1]) @ between, 0), axis=2
+    )
+
+
 def _doubted(doubt: Doubt, shares: Array) -> list[Array]:
     """Return the series in doubt, in parts that bound the memory."""
     rows = np.flatnonzero(doubt.chances.any(axis=1))

@@ -10,6 +10,7 @@ from flockcast.core.batch import Batch
 from flockcast.core.metrics import bounded_scale
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Registry, Spec
+from flockcast.ensemble.bands.calibration import MANY_WINDOWS
 from flockcast.ensemble.bands.spread import Situation
 from flockcast.ensemble.bands.track_record import TrackRecord
 from flockcast.history.survival import Doubt
@@ -60,6 +61,10 @@ class MemberForecasts(Arrays):
     """[n, horizon] the last season, repeated."""
     windows: Array
     """[n] which validation window the row is from, the latest being 0."""
+
+    @property
+    def has_many_windows(self) -> bool:
+        return len(np.unique(self.windows)) >= MANY_WINDOWS
 
     def situation(self, combined: Array) -> Situation:
         """Return what the intervals around [n, horizon] `combined` forecasts depend on."""

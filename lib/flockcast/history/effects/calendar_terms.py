@@ -33,6 +33,12 @@ _MARGIN_YEARS = 5  # A short history alone would not show that a feast moves.
 _MARGIN_DAYS = 45  # More than a month, so that the first and last periods' months are complete.
 _MONTH_KNOTS = 8  # About two a week, for a smooth curve through the month.
 _PAYDAYS = (15, 25)  # Common paydays, beside a month's first and last business day.
+EASTER = -1
+FEAST_DAYS, _FEAST_SPACING = (
+    24,
+    3,
+)  # A feast may act for so many days on either side, on a curve with such knots.
+_YEAR_KNOTS = 12
 # Months differ by about a tenth, so this makes the columns about 1 in size.
 _WORKING_DAY_SCALE = 10
 
@@ -139,7 +145,7 @@ class Days:
 
 def calendar_terms(plan: Parameters, days: Days) -> Iterator[Terms]:
     """Yield the terms, each [periods, columns]. Stored priors rely on their order."""
-    if days.size < HALF_MONTHLY_OR_FINER and plan["monthly"]:
+    if days.size < HALF_MONTHLY_OR_FINER and (plan["monthly"] or plan.get("month_repeats")):
         yield from _month_terms(days)
     if days.size == 1 and len(plan["dates"]):
         is_date = day_of_year(days.all)[:, None] == plan["dates"]
@@ -150,6 +156,33 @@ def calendar_terms(plan: Parameters, days: Days) -> Iterator[Terms]:
     if days.size < QUARTERLY_OR_FINER and plan["yearly"]:
         yield _easter_terms(days)
     yield from _holiday_terms(plan, days)
+    for feast in plan.get("feasts", ()):
+        distance = nearest_feast(feast_dates(plan, days, feast), days.all)[1]
+        knots = np.arange(_FEAST_SPACING - FEAST_DAYS, FEAST_DAYS, _FEAST_SPACING)
+        yield Terms(
+            HOLIDAYS,
+            days.share(np.maximum(1 - np.abs(distance[:, None] - knots) / _FEAST_SPACING, 0)),
+        )
+    if plan.get("week_by_year"):
+        year = hats(days.all % 365.25 / 365.25, _YEAR_KNOTS).toarray()
+        week = (_weekday(days.all[:, None]) == np.arange(7)) - 1 / 7
+        yield Terms(CALENDAR, days.share((year[:, :, None] * week[:, None]).reshape(len(year), -1)))
+
+
+def feast_dates(plan: Parameters, days: Days, feast: int) -> Array:
+    """Return the first day of each `EASTER`, or of each occurrence of the planned holiday in that place."""
+    if feast == EASTER:
+        years = [year for year in years_around(days.edges) if year in range(1583, 4100)]
+        return np.array([easter(year) for year in years], "M8[D]").astype(np.int64)
+    dates = days.holiday(todays_names(plan)[feast])
+    return np.sort(dates[~np.isin(dates - 1, dates)])
+
+
+def nearest_feast(dates: Array, days: Array) -> tuple[Array, Array]:
+    """Return for each day which of the ascending `dates` is nearest, and how many days it lies after that."""
+    dates = np.append(dates, 10**9)
+    places = np.searchsorted((dates[1:] + dates[:-1]) / 2, days)
+    return places, days - dates[places]
 
 
 def _working_day_terms(days: Days) -> Iterator[Terms]:
@@ -164,8 +197,6 @@ def _working_day_terms(days: Days) -> Iterator[Terms]:
 
 def _easter_terms(days: Days) -> Terms:
     """Return terms for the time around Easter, in as much detail as the periods can show."""
-    years = [year for year in years_around(days.edges) if year in range(1583, 4100)]
-    easters = np.array([easter(year) for year in years], "M8[D]").astype(np.int64)
     three_weeks = [(-13, -7), (-6, 0), (1, 7)]
     if days.size == 1:  # Each day from Maundy Thursday to the Tuesday after.
         spans = three_weeks + [(day, day) for day in range(-3, 3)]
@@ -173,7 +204,7 @@ def _easter_terms(days: Days) -> Terms:
         spans = [*three_weeks, (-2, -2), (1, 1)]
     else:
         spans = [(-13, 0)]
-    return Terms(HOLIDAYS, days.around(easters, spans), alike=False)
+    return Terms(HOLIDAYS, days.around(feast_dates({}, days, EASTER), spans), alike=False)
 
 
 def _holiday_terms(plan: Parameters, days: Days) -> Iterator[Terms]:

@@ -10,6 +10,7 @@ from scipy import sparse
 from flockcast.calendars.calendar import period_days
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch, Timeline
+from flockcast.core.limits import MAX_SERIES_LENGTH
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Spec
 from flockcast.history.closures import Closures, find_closures, shared_closures
@@ -46,6 +47,9 @@ _WEEKLY_SPACING, _MONTHLY_SPACING = 4, 6
 _WIDEST_SEASON_SPACING = 48
 DAYS_FOR_MONTH = 90  # A pattern within the month needs three months to show.
 _DAYS_FOR_YEAR = 300  # Dates, Easter and working days need most of a year.
+_INTRADAY_DAYS = (
+    730  # Older hours are not judged. They would cost time, and make the level too stiff.
+)
 # A quantile of length. A few very long series must not choose the terms for all.
 _LONGER_SERIES = 0.9
 _AROUND_CLOSURES = (-2, -1, 1, 2)  # Customers buy earlier or later when a shop is shut.
@@ -61,6 +65,7 @@ class Adjust(Spec):
     outliers: bool = False
     level_shifts: bool = False
     stopped: bool = False
+    counters: bool = False
     stock_outs: bool | None = None
     """Unless it is set, they are found, and filled in if `outliers` are."""
 
@@ -87,7 +92,9 @@ def plan_design(batch: Batch, task: Task, adjust: Adjust, without: frozenset[int
     spacing = _least_knot_spacing(period_size, task.season_length)
     plan = plan_holidays(batch, task) | {
         "seasons": np.array(learnable_seasons(length, task), float),
-        "monthly": np.array(days >= DAYS_FOR_MONTH and THE_MONTH not in without),
+        "monthly": np.array(
+            days >= DAYS_FOR_MONTH and THE_MONTH not in without and task.periods_a_day == 1
+        ),
         "yearly": np.array(days >= _DAYS_FOR_YEAR),
         "dates": np.array(TURN_OF_YEAR if has_dates else (), int),
         "knots": np.array(int(np.clip(length / spacing + 2, _FEWEST_KNOTS, _MOST_KNOTS))),
@@ -95,6 +102,9 @@ def plan_design(batch: Batch, task: Task, adjust: Adjust, without: frozenset[int
         "closures": np.array(adjust.closures),
         "closed_spans": np.array(adjust.closures),
         "own_seasons": np.array(True),
+        "span": np.array(
+            _INTRADAY_DAYS * task.periods_a_day if task.periods_a_day > 1 else MAX_SERIES_LENGTH
+        ),
         "stock_outs": np.array(not task.has_stock and adjust.stock_outs is not False),
         "trend": np.array(THE_TREND not in without),
     }
@@ -123,6 +133,7 @@ def has_same_terms(learned: Parameters, plan: Parameters) -> bool:
         "trend",
         "holidays",
         "scales",
+        "curved",
         "closing",
         "closed_often",
         "stock_outs",
@@ -154,7 +165,7 @@ class Design:
     def of(cls, plan: Parameters, batch: Batch, task: Task, zeros: Zeros | None = None) -> "Design":
         zeros = zeros or Zeros.of(plan, batch, task)
         rows, used = zeros.rows, zeros.past == State.ORDINARY
-        scale = Scale.of(batch, used)
+        scale = Scale.of(batch, used, "span" in plan)
         half_life = max(_HALF_LIFE_SEASONS * max(plan["seasons"], default=0), _HALF_LIFE_PERIODS)
         recency = np.maximum(np.exp2(np.minimum(rows.steps, 0) / half_life), _LEAST_WEIGHT)
         dated_terms, dated_matrix = _dated_terms(plan, task, rows, task.countries_of(batch))
@@ -223,7 +234,7 @@ def _dated_terms(
         in_country = countries[rows.owners] == country
         period_numbers, periods = pd.factorize(rows.periods[in_country])
         places[in_country] = period_numbers + sum(block.shape[0] for block in blocks)
-        dated = list(seasonal_terms(periods, plan["seasons"]))
+        dated = list(seasonal_terms(task.local(periods), plan["seasons"]))
         if task.calendar and period_days(task.calendar) < QUARTERLY_OR_FINER:
             code = task.countries[country] if country >= 0 else ""
             dated += calendar_terms(plan, Days.of(task.calendar, periods, code))

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from flockcast.calendars.calendar import day_of_year
-from flockcast.calendars.numbering import DAY
 from flockcast.core.arrays import Array, chunks
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
 from flockcast.history.effects.design import Adjust, Design, plan_design
+from flockcast.history.effects.patterns import repeating_patterns
 from flockcast.history.effects.regression import Prior, Solution, solve
 from flockcast.task import Task
 
@@ -37,10 +36,6 @@ _LARGEST_RESIDUAL = 3
 # The panel's mean has a prior of its own, around 0. These are its deviations, in units of the noise.
 _MEAN_FIRST_SPREAD, _MEAN_LEAST_SPREAD = 10, 1e-3
 
-_LARGEST_DATE_RESIDUAL = 5  # In standard deviations. One wild series must not choose a date.
-# A date's strength is a mean over series, so the margin for chance falls with the root of their number.
-_LEAST_STRENGTH, _STRENGTH_MARGIN = 2, 12
-
 
 def learning_sample(batch: Batch, series: int = MOST_SERIES, values: int = MOST_VALUES) -> Batch:
     """Return the first series. They come in the order of their hashes, so they are a random sample."""
@@ -64,8 +59,10 @@ def learn_effects(
     batch = learning_sample(batch)
     plan = start or plan_design(batch, task, adjust or Adjust(closures=True), without)
     design = _affordable_design(plan, batch, task)
-    if start is None and not quick and len(plan["dates"]):
-        plan["dates"] = np.union1d(plan["dates"], _fixed_dates(design, task))
+    if start is None and not quick and (len(plan["dates"]) or task.is_intraday):
+        plan |= repeating_patterns(
+            plan, design, solve(design, _vague(design), np.arange(len(design.batch))), task
+        )
         design = Design.of(plan, design.batch, task)
     rounds = range(_DIAGONAL_ROUNDS if start else 0, _ROUGH_ROUNDS if quick else _ROUNDS)
     return plan | _priors(design, start, rounds)
@@ -109,28 +106,6 @@ def _vague(design: Design) -> Prior:
     variances = np.where(is_small, _VAGUE_ALIKE_VARIANCE, _VAGUE_VARIANCE)
     level = _VAGUE_LEVEL_VARIANCE / float(np.median(design.spacings))
     return Prior(np.zeros(len(variances)), np.diag(1 / variances), level)
-
-
-def _fixed_dates(design: Design, task: Task) -> Array:
-    """Return the days of the year on which many series are far off, to one side, in every year."""
-    assert task.calendar
-    rows, used = design.rows, design.weights > 0
-    solution = solve(design, _vague(design), np.arange(len(design.batch)))
-    residuals = pd.DataFrame(
-        {
-            "series": rows.owners[used],
-            "date": day_of_year(task.calendar.wall(rows.periods[used]) // DAY),
-            "residual": ((design.targets - solution.fitted) / solution.noise[rows.owners])[used],
-        }
-    )
-    years = residuals.groupby(["date", "series"])["residual"].agg(["min", "max", "count"])
-    years = years[years["count"] >= 2]
-    # The residual of the mildest year, or 0 if the years differ in sign.
-    mildest = np.maximum(years["min"], -years["max"]).clip(0, _LARGEST_DATE_RESIDUAL)
-    scores = mildest * np.sqrt(years["count"])
-    strength = (scores**2).groupby("date").mean().nlargest(24)
-    threshold = _LEAST_STRENGTH + _STRENGTH_MARGIN / np.sqrt(len(design.batch))
-    return strength.index[strength > threshold].to_numpy(int)
 
 
 class _Posterior(NamedTuple):

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from scipy import sparse
 
-from flockcast.core.arrays import Array, as_sparse
+from flockcast.core.arrays import Array, as_sparse, running_mean
 from flockcast.core.batch import Batch, Timeline
 from flockcast.core.parameters import Parameters
 from flockcast.task import Task
@@ -101,6 +101,8 @@ _OFTEN_OFF = 0.2  # A column that is 0 more often than this is an event.
 _MOST_UNEVEN = 8  # An event whose largest size is so many times its usual one is an `_AMOUNT`.
 _REACH = 6.0  # No effect is extrapolated beyond this many spreads from the usual value.
 _LOGARITHM_REACH = 4 * _REACH  # A logarithm already damps large values, so it may go further.
+_MOST_CURVES, _TIMES_OF_DAY = 3, 6
+_BENDS = np.array([-0.5, 0, 0.5, 1])  # In spreads, each of two standard deviations.
 
 
 def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -> Parameters:
@@ -126,7 +128,42 @@ def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -
         "scales": np.array(scales, int),
         "spreads": np.array(spreads),
         "floors": np.array(typicals),
+        "curved": _curved_columns(batch, task, np.array(scales, int)),
     }
+
+
+def _curved_columns(batch: Batch, task: Task, scales: Array) -> Array:
+    """Return the first few columns that change from day to day as the weather does. A price stays a line."""
+    lag = task.periods_a_day
+    if task.period_days >= 2 or len(batch.values) <= lag:
+        return np.empty(0, int)
+    changes = (batch.known[lag:] != batch.known[:-lag]).mean(axis=0) > 0.5
+    return np.flatnonzero(changes & np.isin(scales, (_LOGARITHM, _NUMBER)))[:_MOST_CURVES]
+
+
+def _curve_terms(component: str, values: Array, task: Task, rows: Timeline) -> Iterator[Terms]:
+    """Yield bends in the effect of a column and of its recent mean, and within a day how those differ by its time.
+
+    Each set shares one prior variance, so it shrinks to nothing where the data shows no more than a line.
+    """
+    day, recent = task.periods_a_day, np.empty(len(values))
+    for first, end in pairwise(rows.offsets):
+        recent[first:end] = running_mean(values[first:end], max(day / 2, 2))
+    for signal in (values, recent):
+        bends = np.maximum(np.sign(_BENDS + 1e-9) * (signal[:, None] - _BENDS), 0)
+        yield Terms(
+            component,
+            sparse.csr_array(np.column_stack([bends, recent]) if signal is recent else bends),
+        )
+    if day > 1:
+        times = hats(task.local(rows.periods) % day / day, _TIMES_OF_DAY)
+        yield Terms(
+            component,
+            sparse.hstack(
+                [times.multiply(np.maximum(side * values, 0)[:, None]) for side in (-1, 1)],
+                format="csr",
+            ),
+        )
 
 
 def _scale_of(batch: Batch, task: Task, column: int, past: Array) -> int:
@@ -158,6 +195,8 @@ def covariate_terms(
         if scale == _UNUSED:
             continue
         component, values = component_of(name), _standardised(plan, batch, rows, used, column)
+        if column in plan.get("curved", ()):
+            yield from _curve_terms(component, values, task, rows)
         if names.count(name) > 1 or with_neighbours >= _MOST_WITH_NEIGHBOURS:
             yield Terms(component, values[:, None], alike=False)
             continue

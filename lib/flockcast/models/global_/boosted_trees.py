@@ -177,6 +177,7 @@ def plan_rows(history: History) -> Parameters:
             [one for one in history.task.seasons if one < batch.lengths.max()], float
         ),
         "common": common_columns(batch),
+        "day": np.array(history.task.periods_a_day),
         "siblings": np.arange(batch.siblings.shape[1]),
     }
 
@@ -211,6 +212,8 @@ def step_rows(plan: Parameters, windows: Windows, steps: Array, dated: bool) -> 
         raw = batch.known_at(windows.rows[:, None], windows.origins[:, None] + steps)
         for block in (ahead, raw, ahead - windows.covariates(steps - 1, common)):
             by_step += list(np.moveaxis(block, 2, 0))
+    if (day := int(plan.get("day", 1))) > 1:
+        by_step += _intraday_inputs(windows, steps, day, plan["common"])
     if batch.past.shape[1]:
         by_window.append(windows.past_covariates(np.arange(1, 4)).reshape(shape[0], -1))
         for lag in range(1, PAST_LAGS + 1):  # An indicator that leads by so many periods.
@@ -221,3 +224,18 @@ def step_rows(plan: Parameters, windows: Windows, steps: Array, dated: bool) -> 
     for index, column in enumerate(columns):
         inputs[index] = column
     return inputs.reshape(len(columns), -1).T
+
+
+def _intraday_inputs(windows: Windows, steps: Array, day: int, common: Array) -> list[Array]:
+    """Return the values at a step's time on earlier days, and how each known column has changed since."""
+    batch, last = windows.history.batch, (steps // day + 1) * day
+    inputs = [windows.lagged(last + back * day - steps) for back in (1, 2)]
+    if common.any():
+        now, *earlier = (
+            batch.known_at(windows.rows[:, None], windows.origins[:, None] + steps - lag)[
+                :, :, common
+            ]
+            for lag in (0, day // 4, day, last, (steps // (7 * day) + 1) * 7 * day)
+        )
+        inputs += [change for before in earlier for change in np.moveaxis(now - before, 2, 0)]
+    return inputs

@@ -20,6 +20,10 @@ class Effects(GlobalModel):
     takes_cluster_input: ClassVar[bool] = False
     refines_quickly: ClassVar[bool] = True
 
+    @property
+    def reads_events(self) -> bool:
+        return True
+
     def fit(self, batch: Batch, task: Task, seed: int, start: Parameters | None) -> Parameters:
         """A cluster gets a prior of its own if that forecasts its last horizon better."""
         if start is None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+from pydantic import PositiveInt
 
 from flockcast.core.arrays import Array, offsets_of, ranges
 from flockcast.core.batch import Batch
@@ -22,8 +23,16 @@ class WindowModel(GlobalModel):
     calendar: bool = False
     """Tell the model where in each season it is. That helps where series share their seasons."""
 
+    days: PositiveInt | None = None
+    """Where a day has many periods, read so many days, if that is more than five of the longest season."""
     updates: ClassVar[bool] = True
     refines_quickly: ClassVar[bool] = True
+
+    def history(self, task: Task) -> int:
+        return max(
+            super().history(task),
+            min((self.days or 0) * task.periods_a_day * (task.periods_a_day > 1), 20_000),
+        )
 
     def fit_windows(
         self, history: History, random: np.random.Generator, start: Parameters | None

@@ -32,6 +32,14 @@ class Chronos(LocalModel):
     """By default the latest. A run records the one that it used."""
     context: PositiveInt = 1024
     """The most values of a series that it reads."""
+    events: bool = False
+    """It gets the history with its events, and learns them from the known columns."""
+    bands: bool = False
+    """Its quantiles count in the bands as much as its forecast does in the ensemble's."""
+
+    @property
+    def reads_events(self) -> bool:
+        return self.events
 
     def packages(self) -> tuple[str, ...]:
         return ("chronos",)
@@ -61,7 +69,12 @@ class Chronos(LocalModel):
         weights = np.diff([0, *(shares[1:] + shares[:-1]) / 2, 1])
         floor = np.where(batch.reduce(np.minimum) >= 0, 0, -np.inf)[:, None, None]
         mean = np.einsum("q,nqh->nh", weights, np.maximum(quantiles, floor))
-        return Forecasts(median if task.aim == "median" else mean, spread=(high - low) / 2)
+        values = median if task.aim == "median" else mean
+        return Forecasts(
+            values,
+            spread=(high - low) / 2,
+            quantiles=(shares, quantiles - values[:, None]) if self.bands else None,
+        )
 
     def quantiles(self, batch: Batch, task: Task) -> tuple[Array, Array]:
         """Return the model's own shares, and [n, shares, horizon] their quantiles."""
