@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from sklearn.base import BaseEstimator, RegressorMixin
 
 
 def scaled_mean(values, horizon, season_length, factor=1):
@@ -44,3 +45,17 @@ def kills_its_worker_once(values, horizon, season_length, marker):
 
 def share_of_mean(values, horizon, season_length, share):
     return [share * values.mean()] * horizon
+
+
+class Faulty(RegressorMixin, BaseEstimator):
+    def __init__(self, fault=""):
+        self.fault = fault
+
+    def fit(self, inputs, targets):
+        time.sleep(30 * (self.fault == "hangs"))
+        if self.fault == "raises":
+            raise MemoryError("no room")
+        return self
+
+    def predict(self, inputs):
+        return np.zeros(1) if self.fault == "short" else np.full(len(inputs), np.nan)

@@ -47,13 +47,10 @@ def test_the_readme_goes_from_orders_to_a_report(command, past, tmp_path, monkey
     summed = products.groupby("step")["forecast"].sum().tolist()
     assert totals["forecast"].tolist() == pytest.approx(2 * summed)
     assert "Typical series" in Path("report.html").read_text("utf-8")
-    library, adapter = blocks("README.md", "python")
     names = {}
-    for code in (library, *blocks("docs/tables.md", "python"), adapter):
+    for code in (*blocks("README.md", "python"), *blocks("docs/tables.md", "python")):
         exec(code, names)
     assert names["run"].forecasts.count() == 4 * 6
-    # The airline series grows by a tenth a year, from 417, 391 and 419 in the same months of 1960.
-    assert names["forecasts"].to_numpy() == pytest.approx([450, 425, 475], rel=0.06)
 
 
 def test_the_nightly_commands_train_predict_score_and_prune(
@@ -70,7 +67,7 @@ def test_the_tutorial_goes_from_order_lines_to_a_scored_override(
     command, tmp_path, monkeypatch, without_spark
 ):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(PROJECT / "scripts/example_orders.py", run_name="__main__")
+    runpy.run_module("flockcast.example_orders", run_name="__main__")
     for name, language in {"sales.yaml": "yaml", "changes.csv": "csv"}.items():
         Path(name).write_text(blocks("docs/tutorial.md", language)[0])
     printed = []
@@ -86,3 +83,18 @@ def test_the_tutorial_goes_from_order_lines_to_a_scored_override(
         pd.read_excel("forecasts.xlsx").set_index(["Product", "Region"]).loc["Toys", "2024-11-01"]
     )
     assert toys.tolist() == pytest.approx([5400, 8100], rel=0.1)
+
+
+def test_the_python_page_goes_from_own_models_to_production(tmp_path, monkeypatch, without_spark):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for code in blocks("docs/python.md", "python"):
+        exec(code, names)
+    assert "share 72 values of 6 series in 2 windows" in Path("comparison.html").read_text("utf-8")
+    # The southern shop sells 11.25 toys a day in December, at 24 each.
+    toys = names["tonight"].to_pandas().query("Region == 'South' and Product == 'Toys'")
+    assert toys["forecast"].tolist() == pytest.approx(
+        [11.25 * 31 * 24, 4.5 * 31 * 24, 4.5 * 28 * 24], rel=0.2
+    )
+    # The airline series grows by a tenth a year, from 417, 391 and 419 in the same months of 1960.
+    assert names["passengers"].to_numpy() == pytest.approx([450, 425, 475], rel=0.06)

@@ -9,7 +9,7 @@ import flockcast
 PACKAGE = Path(flockcast.__file__).parent
 # From the top down. A layer imports only itself and those after it.
 LAYERS = """
-    __main__ cli sktime forecaster run commands report runs engines.spark engines.local
+    __main__ example_orders cli sktime forecaster run commands report runs engines.spark engines.local
     tables stages storage engines.interface config ensemble clustering models history
     features input task calendars core errors
 """.split()  # noqa: SIM905

@@ -59,3 +59,18 @@ def test_a_panel_with_plain_dates_is_forecast():
     model = FlockcastForecaster(config={"members": {"smoothing": "smoothing"}})
     forecasts = model.fit(whole.groupby("unique_id").head(40), fh=[1, 2]).predict()
     pd.testing.assert_frame_equal(forecasts, whole.groupby("unique_id").tail(2), rtol=0.1)
+
+
+def test_known_columns_move_the_forecast_also_after_saving():
+    months = pd.period_range("2015-01", periods=75, freq="M")
+    index = pd.MultiIndex.from_product([list("abcdef"), months])
+    random = np.random.default_rng(0)
+    known = pd.DataFrame({"offer": random.choice(["none", "leaflet"], len(index))}, index)
+    truth = 100 + 50 * (known["offer"] == "leaflet")
+    is_past = index.get_level_values(1) < months[-3]
+    sales = (truth * random.normal(1, 0.02, len(index))).to_frame("y")
+    fitted = FlockcastForecaster("fast").fit(sales[is_past], X=known[is_past], fh=[1, 2, 3])
+    forecasts = pickle.loads(pickle.dumps(fitted)).predict(X=known[~is_past])
+    np.testing.assert_allclose(forecasts["y"], truth[~is_past], rtol=0.05)
+    with pytest.warns(UserWarning, match="X lacks periods"):
+        fitted.predict()

@@ -1,23 +1,40 @@
 """A finished run and its tables."""
 
+import weakref
 from os import PathLike, fspath
+from shutil import rmtree
+from tempfile import mkdtemp
 from typing import TYPE_CHECKING, Any, cast
 
-from flockcast.commands.export import export
+from flockcast.commands.export import export, to_pandas
 from flockcast.commands.override import override
 from flockcast.config.settings import Settings
 from flockcast.report.attention import cards
+from flockcast.report.markup import tag
 from flockcast.report.page import report
 from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
 from flockcast.runs.engines import Output, spark_engine
 from flockcast.runs.publishing import find_current
 from flockcast.runs.record import find_record
-from flockcast.runs.stored import open_store, run_table
+from flockcast.runs.stored import StoredRun, open_store, run_table
 from flockcast.storage.sources import Data
 
 if TYPE_CHECKING:
+    import pandas as pd
     from pyspark.sql import DataFrame
+
+
+class TemporaryFolder:
+    """Removed when the last `Run` that holds it is gone."""
+
+    def __init__(self) -> None:
+        self.name = mkdtemp(prefix="flockcast-")
+        weakref.finalize(self, rmtree, self.name, ignore_errors=True)
+
+
+# A Spark DataFrame outlives its `Run`, and reads the files only when it is used.
+_folders_in_use = set[object]()
 
 
 class Run:
@@ -30,6 +47,7 @@ class Run:
 
     def __init__(self, output: str | PathLike[str], run_id: str | None = None) -> None:
         self._output, self._settings = output, cast(Settings | None, None)
+        self._folder: TemporaryFolder | None = None
         self._store = open_store(output)
         self._record = find_record(self._store, run_id)
 
@@ -40,6 +58,16 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({self.run_id!r})"
+
+    def _repr_html_(self) -> str:
+        lines = [
+            line
+            for line in self.summary().splitlines()
+            if not self._folder or self._folder.name not in line
+        ]
+        tables = ", ".join(sorted(self._record.tables))
+        more = f"Tables for to_pandas() and table(): {tables}. plot() draws series, and report() the whole run."
+        return tag("div", tag("pre", *(f"{line}\n" for line in lines)), tag("p", more))
 
     @property
     def run_id(self) -> str:
@@ -74,8 +102,16 @@ class Run:
         """Return this run's rows of any table in docs/tables.md. This starts Spark if need be."""
         from flockcast.engines.spark.frame import dataframe
 
-        engine = spark_engine(self._settings, [self._output])
-        return dataframe(run_table(Output.of(engine, self._output).store, self._record, name))
+        _folders_in_use.add(self._folder)
+        store = Output.of(spark_engine(self._settings, [self._output]), self._output).store
+        return dataframe(run_table(store, self._record, self._stored_name(name)))
+
+    def to_pandas(self, name: str = "forecasts") -> "pd.DataFrame":
+        """Return this run's rows of any table, in order. For a folder this starts no Spark."""
+        return to_pandas(self._store, self._record, self._stored_name(name))
+
+    def _stored_name(self, name: str) -> str:
+        return self._record.forecast_table if name == "forecasts" else name
 
     def override(self, changes: Data, *, run_id: str | None = None) -> "Run":
         """Write a new run with a planner's changes, and leave this one as it is.
@@ -85,7 +121,7 @@ class Run:
             run_id: Names the new run.
         """
         run = Run(self._output, override(self._output, self._record, changes, run_id))
-        run._settings = self._settings
+        run._settings, run._folder = self._settings, self._folder
         return run
 
     def summary(self) -> str:
@@ -122,13 +158,13 @@ class Run:
             series: A list of ids to add to the page, as `plot` takes them.
             against: A run, or its id, to compare this one with.
         """
-        return report(
-            self._store,
-            self._record,
-            to,
-            series if isinstance(series, list) else [series] * (series != ()),
-            against.run_id if isinstance(against, Run) else against,
-        )
+        other = None
+        if isinstance(against, Run):
+            other = StoredRun(Output.of(self._store.engine, against._output).store, against._record)
+        elif against is not None:
+            other = StoredRun(self._store, find_record(self._store, against))
+        series = series if isinstance(series, list) else [series] * (series != ())
+        return report(self._store, self._record, to, series, other)
 
     def export(self, table: str, to: str | PathLike[str], *, layout: str = "long") -> str:
         """Write a table as one `.csv`, `.parquet` or `.xlsx` file, and say what was written.
@@ -136,4 +172,6 @@ class Run:
         Args:
             layout: With `time-columns`, each period's forecast gets a column.
         """
-        return "\n".join(export(self._store, self._record, table, fspath(to), layout))
+        return "\n".join(
+            export(self._store, self._record, self._stored_name(table), fspath(to), layout)
+        )

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
-from sktime.forecasting.base import BaseForecaster
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from flockcast.calendars.clock import Clock
 from flockcast.calendars.inference import infer_calendar
@@ -32,6 +33,7 @@ class FlockcastForecaster(BaseForecaster):
     """A flockcast ensemble over all series of a panel. It runs in memory, without Spark.
 
     `update` with `update_params=False` keeps the global models and refits the local ones.
+    The columns of `X` are known in advance: pass their future values to `predict`.
 
     Parameters
     ----------
@@ -58,7 +60,8 @@ class FlockcastForecaster(BaseForecaster):
         "maintainers": "flockcast",
         "y_inner_mtype": ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"],
         "X_inner_mtype": ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"],
-        "capability:exogenous": False,
+        "capability:exogenous": True,
+        "capability:categorical_in_X": True,
         "capability:insample": False,
         "capability:missing_values": True,
         "capability:pred_int": True,
@@ -87,7 +90,10 @@ class FlockcastForecaster(BaseForecaster):
         """Save what was learned as the tables hold it, so that the file names no internal class."""
         state = dict(vars(self))
         if fitted := state.pop("_fitted", None):
-            task = {key: getattr(fitted.task, key) for key in ("horizon", "seasons", "aim", "seed")}
+            task = {
+                key: getattr(fitted.task, key)
+                for key in ("horizon", "seasons", "aim", "seed", "known_names")
+            }
             tables = serialisation.dump(fitted)
             state["_stored"] = {"format": FORMAT_VERSION, "task": task, "tables": tables}
         return state
@@ -98,18 +104,24 @@ class FlockcastForecaster(BaseForecaster):
             self._fitted = upgrade(state["_fitted"])
         elif stored := self.__dict__.pop("_stored", None):
             check_format("The saved forecaster", str(stored["format"]), "Upgrade flockcast.")
-            self._fitted = serialisation.load(stored["tables"], Task(**stored["task"]))
+            members = load_settings({"horizon": 1}, self.config).members if self.config else {}
+            self._fitted = serialisation.load(stored["tables"], Task(**stored["task"]), members)
+            if self._fitted.untrained:
+                self._fitted = self._fitted.with_unstored(
+                    MemoryPanel.of([self._batch(self._fitted.task)[1]])
+                )
 
     def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> "FlockcastForecaster":
-        self._history = y
+        self._history, self._known = y, X
         options = {"preset": self.preset, "season": self.season, "aim": self.aim, "seed": self.seed}
         settings = load_settings(
             {"horizon": int(self._steps(fh).max()) + 1, **options}, self.config
         )
         seasons = tuple(one for one in settings.season or _seasons(_times(y)) if one >= 1.5)
-        task = Task(settings.horizon, seasons, settings.aim, settings.seed)
+        names = () if X is None else tuple(_as_numbers(X).columns)
+        task = Task(settings.horizon, seasons, settings.aim, settings.seed, known_names=names)
         self._fitted = FittedEnsemble.on(
-            MemoryPanel.of([self._batch()[1]]), settings.ensemble.pinned(), task
+            MemoryPanel.of([self._batch(task)[1]]), settings.ensemble.pinned(), task
         )
         return self
 
@@ -117,18 +129,21 @@ class FlockcastForecaster(BaseForecaster):
         self, y: pd.DataFrame, X: Any = None, update_params: bool = True
     ) -> "FlockcastForecaster":
         self._history = y.combine_first(self._history)
+        self._known = self._known_with(X)
         return (
-            self._fit(self._history, X, self.fh) if update_params and self.fh.is_relative else self
+            self._fit(self._history, self._known, self.fh)
+            if update_params and self.fh.is_relative
+            else self
         )
 
     def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
-        index, outcome = self._forecast(fh, ())
+        index, outcome = self._forecast(fh, X, ())
         return pd.DataFrame(
             outcome.forecasts[:, self._steps(fh)].ravel(), index, self._history.columns
         )
 
     def _predict_interval(self, fh: Any, X: Any, coverage: list[float]) -> pd.DataFrame:
-        index, outcome = self._forecast(fh, tuple(100 * share for share in coverage))
+        index, outcome = self._forecast(fh, X, tuple(100 * share for share in coverage))
         bounds = np.moveaxis(outcome.forecast.bounds[..., self._steps(fh)], 3, 1).reshape(
             len(index), -1
         )
@@ -149,7 +164,11 @@ class FlockcastForecaster(BaseForecaster):
             raise NotImplementedError("flockcast can not perform in-sample prediction.")
         return steps
 
-    def _batch(self) -> tuple[pd.DataFrame, Batch]:
+    def _known_with(self, X: Any) -> Any:
+        known = getattr(self, "_known", None)  # Older files have none.
+        return known if known is None or X is None else X.combine_first(known)
+
+    def _batch(self, task: Task, X: Any = None) -> tuple[pd.DataFrame, Batch]:
         """Return the series as rows, on one time axis that ends at the cutoff, and as a batch."""
         history = self._history[self._history.index.get_level_values(-1) <= self.cutoff[0]]
         wide = history.T if history.index.nlevels == 1 else history.iloc[:, 0].unstack(-1)
@@ -158,11 +177,35 @@ class FlockcastForecaster(BaseForecaster):
         keys = np.array(
             [key_of(one if isinstance(one, tuple) else [one]) for one in wide.index], object
         )
-        return wide, replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
+        batch = replace(batch, keys=keys, hashes=hash_keys(keys, self.seed))
+        if not task.known_names:
+            return wide, batch
+        known = _as_numbers(self._known_with(X)).reindex(columns=task.known_names, fill_value=0.0)
+        ahead = ForecastingHorizon(range(1, task.horizon + 1)).to_absolute_index(self._dated_cutoff)
+        times, columns = wide.columns.append(ahead), []
+        for name in task.known_names:
+            rows = (
+                known[name].unstack(-1)
+                if known.index.nlevels > 1
+                else known[[name]].T.set_axis(wide.index)
+            )
+            columns.append(
+                rows.reindex(index=wide.index, columns=times).ffill(axis=1).bfill(axis=1)
+            )
+        past, future = np.split(np.stack(columns, axis=2), [-task.horizon], axis=1)
+        return wide, replace(batch, known=past.reshape(-1, len(columns)), future=future)
 
-    def _forecast(self, fh: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
-        wide, batch = self._batch()
+    def _forecast(self, fh: Any, X: Any, levels: tuple[float, ...]) -> tuple[pd.Index, Outcome]:
+        wide, batch = self._batch(self._fitted.task, X)
         times = fh.to_absolute_index(self._dated_cutoff)
+        if (
+            self._fitted.task.known_names
+            and not times.isin(self._known_with(X).index.get_level_values(-1)).all()
+        ):
+            warn(
+                "X lacks periods of the horizon, which take its last values. Pass them to predict.",
+                stacklevel=2,
+            )
         outcome = self._fitted.forecast(batch, levels)
         if self._history.index.nlevels == 1:
             return times.rename(self._history.index.name), outcome
@@ -181,6 +224,11 @@ class FlockcastForecaster(BaseForecaster):
             {"config": {"members": members, "validation": {"windows": 1}}},
             {"config": {"members": {"naive": "seasonal_naive"}, "combiner": "mean"}, "season": 4},
         ]
+
+
+def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
+    """A category becomes a column of 0 and 1."""
+    return pd.get_dummies(X.infer_objects(), prefix_sep="=").rename(columns=str).astype(float)
 
 
 def _times(y: pd.DataFrame) -> pd.Index:

@@ -1,12 +1,12 @@
 """What every series of a run has in common."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
 
-from flockcast.calendars.calendar import Calendar, duration_days, period_length
+from flockcast.calendars.calendar import Calendar, duration_days, month_ahead, period_length
 from flockcast.calendars.grids import EvenGrid
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
@@ -42,6 +42,12 @@ class Task:
     """The input says when items were in stock, so the forecast is of demand."""
     local_clock: bool = True
     """Seasons follow the local clock. Those of models from before format 5 follow elapsed time."""
+    asked: int | None = None
+    """The steps that a prediction writes, where they are fewer than the models forecast."""
+
+    @property
+    def month_ahead(self) -> int:
+        return month_ahead(self.calendar, self.asked or self.horizon)
 
     @property
     def loss(self) -> Loss:
@@ -121,7 +127,7 @@ class Task:
             return periods
         places, distinct = pd.factorize(periods)
         offsets = calendar.wall(distinct) - calendar.grid.labels(distinct)
-        return periods + (offsets // calendar.grid.step)[places]
+        return periods + (offsets // cast(EvenGrid, calendar.grid).step)[places]
 
     def seasons_within(self, length: float, cycles: float = 2) -> list[float]:
         """Return the seasons that fit `cycles` times into `length` periods."""

@@ -8,6 +8,7 @@ nodes, divided by the sum of the actual values. docs/accuracy.md describes the f
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -20,7 +21,7 @@ from sales import read_table
 _PERCENTILES = np.arange(1, 100) / 100
 
 
-def scores(data: Path, name: str, reconcile: str) -> dict[str, float]:
+def scores(data: Path, name: str, reconcile: Any) -> dict[str, float]:
     entry = catalog(data)[name]
     forecaster = Forecaster(
         entry["horizon"],

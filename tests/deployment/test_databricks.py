@@ -57,6 +57,17 @@ def test_the_backtest_shows_the_error_of_every_cluster(spark, history, tmp_path)
 
 
 @pytest.mark.scenario
+def test_an_own_model_is_compared_and_goes_to_production(spark, tmp_path):
+    page, forecasts = run_notebook(
+        "own_model", spark, trial=tmp_path / "trial", production=tmp_path / "live"
+    )
+    assert "share 72 values of 6 series in 2 windows" in page
+    # The southern shop sells 11.25 toys a day in December, at 24 each.
+    toys = forecasts.query("Region == 'South' and Product == 'Toys' and step == 1")
+    assert toys["forecast"].item() == pytest.approx(11.25 * 31 * 24, rel=0.15)
+
+
+@pytest.mark.scenario
 def test_order_lines_become_totals_stock_and_reasons(spark, tmp_path):
     weeks, random = pd.date_range("2022-01-03", periods=64, freq="W-MON"), np.random.default_rng(0)
     promo = random.random((12, 64)) < 0.25

@@ -171,6 +171,17 @@ def periods_between(text: str, calendar: Calendar, option: str = "--ignore") -> 
     return int(first), int(last)
 
 
+def period_ending(text: str, calendar: Calendar, option: str) -> int:
+    """Return the last period that a year, month, day or time touches."""
+    moment = text.removesuffix(f" {calendar.clock.zone}")
+    try:
+        return periods_between(f"{moment}..{moment}", calendar, option)[1]
+    except InputError as error:
+        raise InputError(
+            str(error).replace(f"{moment}..{moment}", moment).replace("two of", "one of")
+        ) from None
+
+
 def _moment(end: str, text: str, later: int) -> int:
     """Return when a year, month, day or time begins, or when the next one does."""
     with suppress(ValueError):

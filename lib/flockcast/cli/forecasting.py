@@ -37,6 +37,13 @@ def forecast(input: str, output: str, **options: Any) -> None:
 @model_options
 @click.option("--windows", metavar="N", help="The number of cutoffs. [3]")
 @click.option("--window-step", metavar="N", help="Periods between cutoffs. [the horizon]")
+@click.option(
+    "--cutoff",
+    metavar="TIME",
+    multiple=True,
+    help="The last period that a window sees; repeatable.",
+)
+@click.option("--refit", metavar="N", help="Train again every N windows, or with 0 once. [1]")
 @run_options
 def backtest(input: str, output: str, **options: Any) -> None:
     """Forecast from earlier cutoffs, and rank the members against seasonal naive.
@@ -51,14 +58,18 @@ def backtest(input: str, output: str, **options: Any) -> None:
 @click.command(cls=GroupedCommand)
 @input_options
 @click.option("--model-run", metavar="NAME", help="The run that trained the models. [the latest]")
+@click.option("--model-output", metavar="PLACE", help="Copy the models from this output.")
 @run_options
 @fallback_option
 @model_options
-def predict(input: str, output: str, model_run: str | None, **options: Any) -> None:
+def predict(
+    input: str, output: str, model_run: str | None, model_output: str | None, **options: Any
+) -> None:
     """Forecast newer data with a stored run's models.
 
     The input is read with that run's options, unless others are given. Options that shaped the
-    models, such as --horizon, --known-col and --aggregate, may be repeated but not changed.
+    models, such as --known-col and --aggregate, may be repeated but not changed. --horizon may be
+    shorter.
 
     \b
     Example:
@@ -66,7 +77,7 @@ def predict(input: str, output: str, model_run: str | None, **options: Any) -> N
     """
     click.echo(
         flockcast.Forecaster(**keywords(options))
-        .predict(input, output, model_run=model_run)
+        .predict(input, output, model_run=model_run, model_output=model_output)
         .summary()
     )
 

@@ -130,7 +130,8 @@ def keywords(options: dict[str, Any]) -> dict[str, Any]:
 
 
 _GROUPS = {
-    "Start here": "input output horizon model_run windows window_step id_col time_col target_col",
+    "Start here": "input output horizon model_run model_output id_col time_col target_col",
+    "Windows": "windows window_step cutoff refit",
     "From order lines to series": "freq duplicates fill partial_period origin",
     "What drives sales": (
         "known_col future holidays static_col past_col group_col in_stock_col successors ignore"

@@ -1,4 +1,4 @@
-"""Rolling origins: at each calendar cutoff, everything is fitted again on the past alone."""
+"""Rolling origins: at each calendar cutoff, everything is fitted on the past alone."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from flockcast.calendars.calendar import periods_between
+from flockcast.calendars.calendar import period_ending
 from flockcast.commands.backtest_scores import backtest_details, coverage_scores, stacked
 from flockcast.commands.forecast import (
     described,
@@ -32,6 +32,7 @@ from flockcast.ensemble.validation import (
     validation_sample,
 )
 from flockcast.errors import InputError
+from flockcast.runs.input import Input
 from flockcast.runs.job import Job, Request, start_job
 from flockcast.runs.record import find_record
 from flockcast.runs.stored import with_stored_tuning
@@ -75,9 +76,11 @@ def _run_windows(job: Job, panel: StoredPanel, cutoffs: list[int]) -> dict[int, 
                     f"cutoff_{number}", cutoff + 1, job.input.end, job.settings.horizon
                 )
                 past = with_nodes(job, with_successors(past, successions), cutoff + 1)
-                fitted = fit(job, past, partial(rolling.before, cutoff))
+                if (number - 1) % (job.settings.refit or len(cutoffs)) == 0:
+                    fitted, trained_at = fit(job, past, partial(rolling.before, cutoff)), cutoff
+                models = fitted.global_models.aged(cutoff - trained_at)
                 forecasts = background.submit(forecast_all, job, past, fitted, cutoff + 1)
-                rolling.windows.append(Window(cutoff, past, fitted.global_models, forecasts))
+                rolling.windows.append(Window(cutoff, past, models, forecasts))
                 if cutoff == cutoffs[-1]:
                     forecasts.result()
         return {window.cutoff: window.forecasts.result() for window in rolling.windows}
@@ -88,6 +91,8 @@ def _run_windows(job: Job, panel: StoredPanel, cutoffs: list[int]) -> dict[int, 
 def _cutoffs(job: Job) -> list[int]:
     """Oldest first. The last window ends with the last complete period."""
     settings, periods = job.settings, job.input.complete_periods
+    if settings.cutoff:
+        return sorted({_chosen_cutoff(text, job.input) for text in settings.cutoff})
     step, last = settings.window_step or settings.horizon, periods.stop - 1 - settings.horizon
     cutoffs = [last - step * back for back in reversed(range(settings.windows))]
     if cutoffs[0] < periods.start:
@@ -99,14 +104,24 @@ def _cutoffs(job: Job) -> list[int]:
     return cutoffs
 
 
+def _chosen_cutoff(text: str, input: Input) -> int:
+    calendar, periods = input.packer.calendar, input.complete_periods
+    cutoff = period_ending(text, calendar, "--cutoff")
+    if cutoff not in periods[:-1]:
+        raise InputError(
+            f"--cutoff {text} leaves no history, or nothing to score: the input's whole periods are "
+            f"{calendar.show(periods[0])} to {calendar.show(periods[-1])}. Choose one of them before the last."
+        )
+    return cutoff
+
+
 def _refuse_later_tuning(job: Job, first_cutoff: int) -> None:
     """A backtest must not take options that were chosen on the periods that it scores."""
     if job.settings.tuned_from is None:
         return
     record, calendar = find_record(job.store, job.settings.tuned_from), job.input.packer.calendar
     last = record.read.get("last", "")
-    moment = last.removesuffix(f" {calendar.clock.zone}")
-    if last and periods_between(f"{moment}..{moment}", calendar)[1] > first_cutoff:
+    if last and period_ending(last, calendar, "--tuned-from") > first_cutoff:
         raise InputError(
             f"Run {record.run_id!r} read values up to {last}, so its tuning has seen this backtest's windows, "
             f"which begin after {calendar.show(first_cutoff)}. Tune on an input that ends by then, or leave "

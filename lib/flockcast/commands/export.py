@@ -2,6 +2,7 @@
 
 from pathlib import PurePath
 
+import pandas as pd
 import pyarrow as pa
 
 from flockcast.commands.writers import (
@@ -9,8 +10,10 @@ from flockcast.commands.writers import (
     WORKBOOK_ROWS,
     WRITERS,
     PeriodColumns,
+    in_order,
     sorted_on_disk,
 )
+from flockcast.core.frame import Frame
 from flockcast.errors import InputError
 from flockcast.runs.checks import check_destination
 from flockcast.runs.publishing import current_of, find_current
@@ -37,23 +40,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
     )
     _check_layout(layout, name)
     place = check_destination(store, to)
-    order = [
-        *key_names(record, name),
-        "window",
-        "scored_run",
-        "member",
-        "lead_time",
-        "sum_by",
-        "step",
-    ]
-    order += [time, "component"] if layout == "long" else ["component"]
-    keys = [
-        one for one in (["line"] if name == "overrides" else order) if one in frame.schema.names
-    ]
-    zoned = pa.timestamp("us", record.calendar.clock.zone)
-    schema = pa.schema(
-        (one.name, zoned if getattr(one.type, "tz", None) else one.type) for one in frame.schema
-    )
+    keys, schema = _order(record, name, frame, layout), _zoned(record, frame)
     columns = None
     if layout != "long":
         keys = [one for one in keys if one != "step"]
@@ -79,6 +66,40 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
         with destination(place) as file:
             remarks = WRITERS[ending](file, schema, batches)
     return [f"Wrote {count:,} rows of run {record.run_id} to {to}", *remarks]
+
+
+def to_pandas(store: Store, record: Record, name: str) -> pd.DataFrame:
+    frame = own_table(store, record, name)
+    keys = [
+        key
+        for key in _order(record, name, frame)
+        if not pa.types.is_nested(frame.schema.field(key).type)
+    ]
+    rows = in_order(frame.collect().cast(_zoned(record, frame)), keys)
+    return rows.to_pandas(date_as_object=False, maps_as_pydicts="lossy")
+
+
+def _order(record: Record, name: str, frame: Frame, layout: str = "long") -> list[str]:
+    """Return the columns that the rows are sorted by."""
+    order = [
+        *key_names(record, name),
+        "window",
+        "scored_run",
+        "member",
+        "lead_time",
+        "sum_by",
+        "step",
+    ]
+    order += [record.settings.time_col] * (layout == "long") + ["component"]
+    order = {"overrides": ["line"], "clusters": ["member", "partition", "cluster"]}.get(name, order)
+    return [column for column in order if column in frame.schema.names]
+
+
+def _zoned(record: Record, frame: Frame) -> pa.Schema:
+    zoned = pa.timestamp("us", record.calendar.clock.zone)
+    return pa.schema(
+        (one.name, zoned if getattr(one.type, "tz", None) else one.type) for one in frame.schema
+    )
 
 
 def _check_layout(layout: str, table: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from flockcast.config.settings import Settings
 from flockcast.core.arrays import plain_lists
@@ -49,7 +50,7 @@ def forecast(request: Request, settings: Settings) -> Job:
             fitted = fit(job, panel)
         with job.progress.stage("forecast"):
             results = forecast_all(job, panel, fitted, job.input.end)
-        write_forecasts(job, results)
+        write_forecasts(job, results, {}, links=job.links.links)
     return job
 
 
@@ -122,13 +123,18 @@ def fit(
     past_of: Callable[[Panel, Ensemble, Task], Past] = HeldOutWindows,
 ) -> FittedEnsemble:
     """Fit the ensemble, unless an earlier attempt of this run did."""
-    task = job.input.task
+    task, fresh = job.input.task, list[FittedEnsemble]()
 
     def serialised_fit() -> bytes:
-        fitted = FittedEnsemble.on(panel, job.settings.ensemble, task, past_of)
-        return serialisation.dump(fitted.with_effects(panel))
+        fresh.append(
+            FittedEnsemble.on(panel, job.settings.ensemble, task, past_of).with_effects(panel)
+        )
+        return serialisation.dump(fresh[0])
 
-    return serialisation.load(job.workspace.blob(f"{panel.name}fitted", serialised_fit), task)
+    stored = job.workspace.blob(f"{panel.name}fitted", serialised_fit)
+    if fresh and fresh[0].unstored:
+        return fresh[0]
+    return serialisation.load(stored, task, job.settings.members).with_unstored(panel)
 
 
 # The rate of launches is learned from a sample of at most this size, which the driver has to hold.
@@ -151,10 +157,10 @@ def forecast_all(job: Job, panel: StoredPanel, fitted: FittedEnsemble, end: int)
     return results
 
 
-def write_forecasts(job: Job, results: Results, model_run: str | None = None) -> None:
+def write_forecasts(job: Job, results: Results, copied: dict[str, pa.Table], **fields: Any) -> None:
     """Publish the run. If too many series fell back, publish only the reasons, and raise.
 
-    Without a `model_run`, the models are the run's own.
+    `copied` are tables of another run, and `fields` those of the `Record`.
     """
     counts = results.counts()
     counts.failure_counts.refuse_broken_members()
@@ -163,11 +169,7 @@ def write_forecasts(job: Job, results: Results, model_run: str | None = None) ->
         for table in tables_of(job.command, job.settings)
         if table.make or table.spans
     }
-    fields = described(job, results) | {
-        "model_run": model_run,
-        "tuned": tuned_members(job.settings, results.fitted),
-        "links": job.links.links if model_run is None else [],
-    }
+    fields |= described(job, results) | {"tuned": tuned_members(job.settings, results.fitted)}
     limit, total = job.settings.max_fallback, counts.statuses.total()
     fallen = counts.statuses["fallback"] + counts.statuses["skipped"]
     if limit is not None and 100 * fallen > limit * total:
@@ -178,7 +180,7 @@ def write_forecasts(job: Job, results: Results, model_run: str | None = None) ->
             f"{job.run_id} wrote no forecasts. The reasons are in {job.store.place('series')}, "
             f"under the run id {stored_as}."
         )
-    job.publish(tables, counts, **fields)
+    job.publish(copied | tables, counts, **fields)
 
 
 def described(job: Job, results: Results) -> dict[str, Any]:

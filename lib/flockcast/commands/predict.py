@@ -1,5 +1,7 @@
 """Apply a stored run to newer data. Only the local members are fitted again."""
 
+from os import PathLike
+
 from flockcast.calendars.grids import EvenGrid
 from flockcast.commands.forecast import forecast_all, prepared_panel, write_forecasts
 from flockcast.config.loading import UserOptions
@@ -12,12 +14,11 @@ from flockcast.history.effects.calendar_terms import todays_holidays
 from flockcast.input.covariates import Covariates
 from flockcast.runs.input import FromStoredRun, Input
 from flockcast.runs.job import Job, Request, start_job
-from flockcast.runs.record import Record, find_record
+from flockcast.runs.record import NO_SCORES, Record, find_record, visible_records
 from flockcast.runs.stored import open_store, small_table
 from flockcast.storage.store import Store
 
 _FIXED = (
-    "horizon",
     "aggregate",
     "aim",
     "known_col",
@@ -33,39 +34,58 @@ _FIXED = (
 )
 
 
-def predict(request: Request, user_options: UserOptions, model_run: str | None) -> Job:
-    store = open_store(request.output, user_options.settings({"horizon": 1}))
+def predict(
+    request: Request,
+    user_options: UserOptions,
+    model_run: str | None,
+    model_output: str | PathLike[str] | None = None,
+) -> Job:
+    """Models from another output are copied into this run."""
+    store = open_store(model_output or request.output, user_options.settings({"horizon": 1}))
     record = _training_run(store, model_run)
-    name = record.run_id
-    if request.run_id == name:
-        raise InputError(
-            f"--run-id {name} would replace the run that holds the models. Choose another."
-        )
+    name, horizon = record.run_id, record.trained_horizon or record.settings.horizon
     covariates = Covariates.model_validate(record.covariates)
     inherited = FromStoredRun(
         f"{name} {record.finished_at}",
         covariates,
         seasons=tuple(record.seasons),
         links=record.links,
+        horizon=horizon,
     )
-    with start_job("predict", request, _settings(user_options, record), inherited) as job:
+    with start_job("predict", request, _settings(user_options, record, horizon), inherited) as job:
+        is_elsewhere = store.place("runs") != job.store.place("runs")
+        if job.run_id == name and not is_elsewhere:
+            raise InputError(
+                f"--run-id {name} would replace the run that holds the models. Choose another."
+            )
         _check_frequency(job.input, record)
-        models, artifacts = (small_table(store, record, table) for table in ("models", "artifacts"))
-        fitted = serialisation.restore(models, artifacts, job.input.task)
+        tables = {
+            table: small_table(store, record, table).drop_columns("run_id")
+            for table in ("models", "artifacts")
+        }
+        fitted = serialisation.restore(
+            tables["models"], tables["artifacts"], job.input.task, job.settings.members
+        )
         for stored in (fitted.global_models, *fitted.kinds.models.values()):
             _find_holidays(stored, job.input)
         if (
             job.settings.lead_time or job.settings.sum_by
         ) and "sums" not in fitted.validation.calibrations[0].intervals:
             raise InputError(
-                f"Run {name!r} has not measured the errors of sums, which --lead-time and --sum-by need. Train "
-                "again with `flockcast forecast`."
+                f"Run {name!r} has not measured the errors of sums, which --lead-time and --sum-by need. "
+                "Train again with `flockcast forecast`."
             )
+        job.input.remarks.extend(
+            f"member {member!r} could not be stored safely, and was trained again"
+            for member in fitted.untrained
+        )
         with job.progress.stage("pack"):
             panel = prepared_panel(job)
         with job.progress.stage("forecast"):
-            results = forecast_all(job, panel, fitted.with_effects(panel), job.input.end)
-        write_forecasts(job, results, name)
+            fitted = fitted.with_unstored(panel).with_effects(panel)
+            results = forecast_all(job, panel, fitted, job.input.end).as_asked(job.workspace)
+        copied, links = (tables, record.links) if is_elsewhere else ({}, [])
+        write_forecasts(job, results, copied, model_run=name, trained_horizon=horizon, links=links)
     return job
 
 
@@ -77,8 +97,16 @@ def _find_holidays(stored: GlobalModels, input: Input) -> None:
 
 
 def _training_run(store: Store, run_id: str | None) -> Record:
+    """Return the run that holds the models: the named one, the one that it used, or one that copied them."""
+    records = visible_records(store, NO_SCORES)
+    if run_id is not None and all(record.run_id != run_id for record in records):
+        copies = [
+            one.run_id for one in records if one.model_run == run_id and "models" in one.tables
+        ]
+        run_id = copies[-1] if copies else run_id
     record = find_record(store, run_id, "models")
-    record = find_record(store, record.model_run) if record.model_run else record
+    if record.model_run and "models" not in record.tables:
+        record = find_record(store, record.model_run)
     if "models" not in record.tables:
         raise InputError(
             f"Run {record.run_id!r} stored no models. Pass a finished `forecast` run as --model-run."
@@ -86,7 +114,7 @@ def _training_run(store: Store, run_id: str | None) -> Record:
     return record
 
 
-def _settings(user_options: UserOptions, record: Record) -> Settings:
+def _settings(user_options: UserOptions, record: Record, horizon: int) -> Settings:
     """The input is read as it was then, unless the user says otherwise."""
     base = record.configuration | {
         "max_fallback": None,
@@ -98,6 +126,22 @@ def _settings(user_options: UserOptions, record: Record) -> Settings:
     if calendar.clock.kind == "integer" and isinstance(calendar.grid, EvenGrid):
         base["freq"] = str(calendar.grid.step)  # Steps stay steps, whatever they look like now.
     settings, trained = user_options.settings(base), UserOptions({}, {}).settings(base)
+    if settings.horizon > horizon:
+        raise InputError(
+            f"Run {record.run_id!r} was trained for a `horizon` of {horizon}, which is less than {settings.horizon}. "
+            "Lower --horizon, or train again with `flockcast forecast`."
+        )
+    stored, trained = trained.members, trained.with_objects(settings.members)
+    # Only the members that were not stored need to be passed again.
+    supplied = {
+        name: member for name, member in trained.members.items() if member is not stored[name]
+    }
+    members = (
+        (stored if supplied and "members" in user_options.given else {})
+        | settings.members
+        | supplied
+    )
+    settings = settings.model_copy(update={"members": members})
     for key in _FIXED:
         if getattr(settings, key) != getattr(trained, key):
             raise InputError(

@@ -153,14 +153,14 @@ def sorted_on_disk(
         for at, piece in enumerate(gathered(pieces, PART_BYTES)):
             keys = [key for key in keys if not pa.types.is_nested(piece.schema.field(key).type)]
             path = Path(folder, str(at))
-            path.write_bytes(pack_piece(_sorted(piece, keys)))
+            path.write_bytes(pack_piece(in_order(piece, keys)))
             runs.append(
                 pa.ipc.open_stream(files.enter_context(pa.memory_map(str(path)))).read_all()
             )
         yield sum(map(len, runs)), _merged(runs, keys) if keys and len(runs) > 1 else iter(runs)
 
 
-def _sorted(rows: pa.Table, keys: list[str]) -> pa.Table:
+def in_order(rows: pa.Table, keys: list[str]) -> pa.Table:
     return rows.take(_order(rows.select(keys))) if keys else rows
 
 
@@ -176,14 +176,14 @@ def _merged(runs: list[pa.Table], keys: list[str]) -> Iterator[pa.Table]:
     samples = [
         run.select(keys).take(np.linspace(0, len(run) - 1, _SAMPLES, dtype=int)) for run in runs
     ]
-    limits = _sorted(pa.concat_tables(samples), keys).take(np.arange(1, len(runs)) * _SAMPLES)
+    limits = in_order(pa.concat_tables(samples), keys).take(np.arange(1, len(runs)) * _SAMPLES)
     cuts = []
     for run in runs:
         places = np.flatnonzero(_order(pa.concat_tables([limits, run.select(keys)])) < len(limits))
         cuts.append([0, *(places - np.arange(len(limits))), len(run)])
     for part in range(len(runs)):
         slices = [run[cut[part] : cut[part + 1]] for run, cut in zip(runs, cuts, strict=True)]
-        yield _sorted(pa.concat_tables(slices), keys)
+        yield in_order(pa.concat_tables(slices), keys)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass
 from importlib.resources import files
 from os import PathLike
@@ -82,13 +81,13 @@ class UserOptions:
 
     def settings(self, base: Mapping[str, Any] | None = None) -> Settings:
         """Resolve on top of `base`. The preset comes between the two, if named or needed."""
-        values = deepcopy(dict(base or {}))
+        values = dict(base or {})
         if "preset" in self.keys or "members" not in values:
             values |= _preset(self.overrides.get("preset", self.given.get("preset", "default")))
             # The user's own members read the history as it is, unless asked.
             if "members" in self.given or "members" in self.overrides:
                 values.pop("adjust", None)
-        values |= deepcopy(self.given)
+        values |= self.given
         for path, value in self.overrides.items():
             _override(values, path, value)
         return validated(Settings, values)
@@ -129,8 +128,10 @@ def _override(values: dict[str, Any], path: str, value: Any) -> None:
     """Set a dotted key. A null removes it."""
     *parents, last = path.split(".", 1 if path.startswith("spark.") else -1)
     for depth, key in enumerate(parents):
-        child = values.get(key) or {}
-        if isinstance(child, str):  # The short form: a bare name.
+        child = {} if values.get(key) is None else values[key]
+        if isinstance(child, str) or (
+            parents[:depth] == ["members"] and not isinstance(child, Mapping)
+        ):  # The short form: a bare name.
             child = {"method" if key in ("grouping", "combiner") else "model": child}
         if not isinstance(child, dict):
             raise InputError(f"{'.'.join(parents[: depth + 1])} has no keys. Correct --set {path}.")

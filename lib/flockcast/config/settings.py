@@ -81,6 +81,12 @@ class Settings(InputOptions, Ensemble):
     windows: int = Field(3, ge=1, le=100)
     window_step: PositiveInt | None = None
     """Periods between a backtest's cutoffs. By default the horizon."""
+    cutoff: Annotated[
+        tuple[Annotated[str, BeforeValidator(str)], ...], BeforeValidator(as_list)
+    ] = ()
+    """The last period that each window sees, in place of `windows`."""
+    refit: int = Field(1, ge=0)
+    """Train again every so many windows, or with 0 only for the first."""
     tuned_from: str | None = None
     """A run whose tuned options are used instead of a new search."""
     max_fallback: float | None = Field(None, ge=0, le=100)

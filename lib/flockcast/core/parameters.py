@@ -23,6 +23,10 @@ def check_format(what: str, version: str, fix: str) -> None:
 Parameters: TypeAlias = dict[str, Array]
 
 
+UNSTORED = "unstored"
+"""The name of an array that lives only as long as the run, since it is a pickle."""
+
+
 def dump_parameters(parameters: Parameters) -> bytes:
     """Return a NumPy `.npz` archive without pickles. Equal parameters give equal bytes."""
     buffer = io.BytesIO()
@@ -35,8 +39,9 @@ def dump_parameters(parameters: Parameters) -> bytes:
 
 
 def load_parameters(payload: bytes) -> Parameters:
+    """What should never have been stored is never read."""
     with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive.files}
+        return {name: archive[name] for name in archive.files if not name.endswith(UNSTORED)}
 
 
 def merge_parameters(parts: list[Parameters]) -> Parameters:

@@ -1,6 +1,7 @@
 """The base of everything that can be written in YAML, and the names of methods there."""
 
 from collections.abc import Mapping
+from datetime import date
 from importlib import import_module
 from typing import Any
 
@@ -17,7 +18,7 @@ class Spec(BaseModel):
 
 def as_list(value: Any) -> Any:
     """Let a single value stand for a list of one."""
-    return [value] if isinstance(value, str | int | float) else value
+    return [value] if isinstance(value, str | int | float | date) else value
 
 
 class Registry:

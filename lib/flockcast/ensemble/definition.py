@@ -17,9 +17,11 @@ from flockcast.clustering.base import GROUPINGS, Grouping
 from flockcast.core.spec import Spec
 from flockcast.ensemble.bagging import Bagging
 from flockcast.ensemble.combiners.base import COMBINERS, Combiner
+from flockcast.errors import InputError
 from flockcast.history.effects.design import Adjust
 from flockcast.models.base import GlobalModel, Model, Range, SeriesModel
 from flockcast.models.global_.effects import Effects
+from flockcast.models.own import OwnModel, options_of
 from flockcast.models.registry import MODELS
 
 AnyModel = Annotated[SerializeAsAny[Model], BeforeValidator(MODELS.parse)]
@@ -73,7 +75,10 @@ class Member(Spec):
         Per-series models spend their time in Python or need a process' signals, and TensorFlow
         needs a process of its own.
         """
-        return not isinstance(self.model, SeriesModel) and "tensorflow" not in self.model.packages()
+        return (
+            not isinstance(self.model, SeriesModel | OwnModel)
+            and "tensorflow" not in self.model.packages()
+        )
 
     @property
     def clusters_as_input(self) -> bool:
@@ -84,16 +89,17 @@ class Member(Spec):
     @model_validator(mode="before")
     @classmethod
     def _nest_model(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return {"model": value}
-        if not isinstance(value, Mapping) or isinstance(value.get("model"), Model):
+        value = value if isinstance(value, Mapping | Member) else {"model": value}
+        if isinstance(value, Member) or isinstance(value.get("model"), Model):
             return value
         member_fields = {
             key: value[key] for key in cls.model_fields if key in value and key != "model"
         }
-        return member_fields | {
-            "model": {key: value[key] for key in value if key not in member_fields}
-        }
+        options = {key: value[key] for key in value if key not in member_fields}
+        if not isinstance(options.get("model"), str | None):
+            own = options_of(options["model"])
+            options |= own | {"params": own.get("params", {}) | options.get("params", {})}
+        return member_fields | {"model": options}
 
     @model_serializer(mode="wrap")
     def _flatten_model(self, dump: Any) -> dict[str, Any]:
@@ -164,6 +170,25 @@ class Ensemble(Spec):
             for name, member in self.members.items()
         }
         return self.model_copy(update={"members": members})
+
+    def with_objects(self, members: Mapping[str, Member]) -> Self:
+        """Take from `members` the objects that a stored ensemble lacks."""
+        complete = dict(self.members)
+        for name, member in self.members.items():
+            if isinstance(member.model, OwnModel) and member.model.is_absent:
+                given = members[name].model if name in members else None
+                if not isinstance(given, type(member.model)) or given.is_absent:
+                    raise InputError(
+                        f"Member {name!r} was given as an object, {member.model.given.label.split()[0]}, "
+                        "which cannot be stored safely. "
+                        f"Pass it again from Python: Forecaster(members={{{name!r}: ...}})."
+                    )
+                model = member.model.model_copy(
+                    update={key: getattr(given, key) for key in ("given", given.named_by)}
+                    | {"params": member.model.params | given.params}
+                )
+                complete[name] = member.model_copy(update={"model": model})
+        return self.model_copy(update={"members": complete})
 
     @property
     def updates(self) -> bool:

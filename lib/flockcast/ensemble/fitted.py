@@ -11,13 +11,14 @@ from flockcast.clustering.kinds import Census, find_kinds
 from flockcast.core.arrays import Array, has_values, mean_of_finite
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, in_sample
-from flockcast.core.parameters import dump_parameters
+from flockcast.core.parameters import UNSTORED, dump_parameters
 from flockcast.ensemble.bands.distribution import paths_with_doubt, running_totals
 from flockcast.ensemble.combiners.base import MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.forecast import Forecast, Outputs
 from flockcast.ensemble.global_models import (
     GlobalModels,
+    ModelKey,
     compared_partitions,
     grouping_owner,
     shown_partition,
@@ -31,6 +32,7 @@ from flockcast.ensemble.training import (
     VALUES_PER_SERIES,
     fit_effects,
     fit_global_models,
+    fit_members,
     for_training,
     training_sample,
 )
@@ -131,6 +133,44 @@ class FittedEnsemble:
         sample = panel.derive("effects", prepared, panel.size.share(MOST_SERIES, MOST_VALUES))
         effects = fit_effects(sample, self.ensemble, self.task)
         return replace(self, global_models=replace(self.global_models, effects=effects))
+
+    @property
+    def unstored(self) -> set[str]:
+        """The members whose trained models cannot be stored safely."""
+        return {
+            key.member
+            for models in (self.global_models, *self.kinds.models.values())
+            for key, model in models.models.items()
+            if any(name.endswith(UNSTORED) for name in model.parameters)
+        }
+
+    @property
+    def untrained(self) -> list[str]:
+        """Those members, in an ensemble that was read back."""
+        return [
+            name
+            for name, member in self.ensemble.members.items()
+            if member.model.model == "sklearn" and ModelKey(name) not in self.global_models.models
+        ]
+
+    def with_unstored(self, panel: Panel) -> "FittedEnsemble":
+        """Train the `untrained` members again. Clusters and weights stay as they are."""
+        if not (names := self.untrained):
+            return self
+        trained = fit_members(
+            names,
+            training_sample(panel, self.ensemble, self.task),
+            self.ensemble,
+            self.task,
+            self.global_models,
+        )
+        for own in self.kinds.models.values():
+            own.models |= {
+                ModelKey(name): model
+                for name in names
+                if (model := trained.nearest(ModelKey(name)))
+            }
+        return replace(self, global_models=trained)
 
     def with_peers(self, panel: Panel, outputs: Outputs) -> "FittedEnsemble":
         """Add a sample of forecast series, from which series without a history are forecast."""

@@ -47,10 +47,9 @@ class Outputs:
             yield np.arange(len(ends)), leads
             return
         for end in np.unique(ends):
-            yield (
-                np.flatnonzero(ends == end),
-                np.vstack([leads, self.calendar_sums.windows(int(end))]),
-            )
+            sums = self.calendar_sums.windows(int(end))
+            padded = np.pad(sums, [(0, 0), (0, horizon - sums.shape[1])])
+            yield np.flatnonzero(ends == end), np.vstack([leads, padded])
 
     def spanned(self, steps: Array, ends: Array) -> Array:
         """Append the sums to [n, ..., horizon] values. `ends` are the periods of the series' first steps."""

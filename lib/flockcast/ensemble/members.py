@@ -23,10 +23,11 @@ from flockcast.ensemble.global_models import (
 from flockcast.errors import RunError
 from flockcast.history.cleaning import is_intermittent, on_local_clock
 from flockcast.history.diagnosis import Diagnosis, diagnose
-from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, reason_of
+from flockcast.models.base import TOO_SHORT, Forecasts, LocalModel, OutOfTime, reason_of
 from flockcast.models.global_.effects import Effects
 from flockcast.models.inputs.lags import values_at
 from flockcast.models.local.baselines import repeat_season
+from flockcast.models.own import OwnModel
 from flockcast.task import Task
 
 # Fewer failures than this say nothing about the member, even if they are most of the series.
@@ -108,9 +109,8 @@ class MemberResults:
                         weight[:, None, None] * (between @ np.nan_to_num(distances)),
                     )
                 )
-        return (
-            (sum(taken for taken, _ in parts), sum(moved for _, moved in parts)) if parts else None
-        )
+        taken, moved = zip(*parts, strict=True) if parts else ((), ())
+        return (np.sum(taken, axis=0), np.sum(moved, axis=0)) if parts else None
 
     def failure_counts(self) -> FailureCounts:
         failures = {
@@ -230,8 +230,26 @@ class _MemberRunner:
                 return Forecasts(
                     predict_member(ensemble, name, models, self.clusters, history, task, overall)
                 )
-        except Exception as error:
-            raise RunError(f"Member {name!r} could not be applied: {reason_of(error)}.") from error
+        except (Exception, OutOfTime) as error:
+            if not isinstance(ensemble.members[name].model, OwnModel):
+                raise RunError(
+                    f"Member {name!r} could not be applied: {reason_of(error)}."
+                ) from error
+            reasons = dict.fromkeys(range(len(history)), reason_of(error))
+            if len(history) == 1 or isinstance(error, OutOfTime):
+                return Forecasts(np.full((len(history), task.horizon), np.nan), reasons)
+        # The user's model failed on some series. Halving finds them, and spares the others.
+        result = Forecasts(np.empty((len(history), task.horizon)))
+        for rows in np.array_split(np.arange(len(history)), 2):
+            clusters = {
+                key: (own[held] - rows[0], labels[held])
+                for key, (own, labels) in self.clusters.items()
+                if (held := np.isin(own, rows)).any()
+            }
+            part = replace(self, clusters=clusters)._forecast_globally(name, history.take(rows))
+            result.values[rows] = part.values
+            result.failures |= {int(rows[row]): reason for row, reason in part.failures.items()}
+        return result
 
 
 def percent_errors(forecasts: Array, members: MemberForecasts) -> Array:

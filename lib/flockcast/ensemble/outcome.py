@@ -1,12 +1,12 @@
 """All that a fitted ensemble says of a batch. It is stored as it is, and the tables are made from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from flockcast.calendars.calendar import month_ahead, year_back
+from flockcast.calendars.calendar import year_back
 from flockcast.calendars.sums import CalendarSums
 from flockcast.core.arrays import Array, Arrays, has_values, mean_of_finite, ranges
 from flockcast.core.batch import Batch, add_notes
@@ -168,6 +168,17 @@ class Outcome(Arrays):
         forecasts, readings = self.forecasts[rows], self.reading[rows, None]
         return np.where(np.isnan(readings), forecasts, np.diff(forecasts, prepend=readings))
 
+    def first_steps(self, count: int) -> "Outcome":
+        """The sums must lie within those steps."""
+        forecast, horizon = self.forecast, self.forecast.horizon
+        spans = np.r_[:count, horizon : forecast.point.shape[1]]
+        by_span = {
+            name: getattr(forecast, name)[..., spans] for name in ("point", "quantiles", "periods")
+        }
+        by_step = ("last_year", "states", "members", "factors", "has_event", "components")
+        cut: dict[str, Any] = {name: getattr(self, name)[..., :count] for name in by_step}
+        return replace(self, forecast=replace(forecast, **by_span), **cut)
+
     def add_up_counters(self) -> None:
         """Turn the counters' members and components from increments into readings."""
         rows = np.flatnonzero(np.isfinite(self.reading))
@@ -208,9 +219,7 @@ class Outcome(Arrays):
             amounts[scaled] *= (final / np.where(first != 0, first, np.inf))[scaled, None]
         if unsold.any():
             column, lost = names.index(STOCK_OUTS), (final - first)[unsold]
-            changes[unsold, column] += lost[:, : month_ahead(task.calendar, task.horizon)].sum(
-                axis=1
-            )
+            changes[unsold, column] += lost[:, : task.month_ahead].sum(axis=1)
             amounts[unsold, column] += lost[:, : amounts.shape[2]]
         selling = ~diagnosis.ahead.shut.all(axis=1)
         self.changes[rows[selling]] = changes[selling]
@@ -250,7 +259,7 @@ class Outcome(Arrays):
             for name, amounts in given.items():
                 listed[name] = np.where(short, amounts, listed[name])
             if STOCK_OUTS in names:
-                recent = batch.last_values(month_ahead(task.calendar, task.horizon), lost)
+                recent = batch.last_values(task.month_ahead, lost)
                 self.changes[:, names.index(STOCK_OUTS)] += np.nansum(recent, axis=1)
         places = np.flatnonzero(listed["kind"])
         self.anomalies[:, 0] = byte_rows(

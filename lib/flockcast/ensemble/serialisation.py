@@ -1,7 +1,7 @@
 """A fitted ensemble as rows of the `models`, `artifacts` and `weights` tables, and back."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 from flockcast.core.frame import pack_piece, unpack_piece
 from flockcast.core.parameters import Parameters, dump_parameters, load_parameters
 from flockcast.ensemble.calibration import Calibration
-from flockcast.ensemble.definition import Ensemble
+from flockcast.ensemble.definition import Ensemble, Member
 from flockcast.ensemble.fitted import FittedEnsemble
 from flockcast.ensemble.global_models import (
     COMPARED_PARTITIONS,
@@ -52,7 +52,7 @@ def _kind_at_level(kind: str, level: int) -> str:
 
 
 def model_rows(fitted: FittedEnsemble) -> pa.Table:
-    models = dict(fitted.global_models.models)
+    models, unstored = dict(fitted.global_models.models), fitted.unstored
     for label, own in fitted.kinds.models.items():
         models |= {
             ModelKey(key.member, "", PARTITION[1], label): model
@@ -66,6 +66,7 @@ def model_rows(fitted: FittedEnsemble) -> pa.Table:
             "parameters": dump_parameters(model.parameters),
         }
         for key, model in models.items()
+        if key.member not in unstored
     ]
     return pa.Table.from_pylist(rows, _MODELS)
 
@@ -114,7 +115,10 @@ def weight_rows(fitted: FittedEnsemble) -> pa.Table:
     return pa.table([names, models, scores["weights"], *errors], schema=_WEIGHTS)
 
 
-def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble:
+def restore(
+    models: pa.Table, artifacts: pa.Table, task: Task, members: Mapping[str, Member] | None = None
+) -> FittedEnsemble:
+    """`members` supplies the objects that were not stored."""
     shared, stored = GlobalModels(), defaultdict[str, Parameters](dict)
     for row in artifacts.to_pylist():
         parameters = load_parameters(row["parameters"])
@@ -141,7 +145,9 @@ def restore(models: pa.Table, artifacts: pa.Table, task: Task) -> FittedEnsemble
         if key.partition == PARTITION[1]:
             key, owner = ModelKey(key.member), kinds.models[key.cluster]
         owner.models[key] = FittedModel(row["series"], load_parameters(row["parameters"]))
-    ensemble = Ensemble.model_validate_json(str(stored["ensemble"]["json"]))
+    ensemble = Ensemble.model_validate_json(str(stored["ensemble"]["json"])).with_objects(
+        members or {}
+    )
     calibrations = [
         calibration(partial(_kind_at_level, level=level)) for level in range(task.aggregates + 1)
     ]
@@ -174,8 +180,8 @@ def dump(fitted: FittedEnsemble) -> bytes:
     )
 
 
-def load(data: bytes, task: Task) -> FittedEnsemble:
+def load(data: bytes, task: Task, members: Mapping[str, Member] | None = None) -> FittedEnsemble:
     table = unpack_piece(data)
     return restore(
-        table.filter(table["kind"].is_null()), table.filter(table["kind"].is_valid()), task
+        table.filter(table["kind"].is_null()), table.filter(table["kind"].is_valid()), task, members
     )

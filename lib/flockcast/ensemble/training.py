@@ -145,6 +145,18 @@ def fit_global_models(
     return trainer.global_models
 
 
+def fit_members(
+    names: list[str], sample: Panel, ensemble: Ensemble, task: Task, known: GlobalModels
+) -> GlobalModels:
+    """Add the models of some members to the `known` ones, on their effects and clusters."""
+    trainer = _Trainer(ensemble, task, replace(known, models=dict(known.models)), GlobalModels())
+    if known.effects and ensemble.adjust.any:
+        sample = sample.derive("adjusted", trainer.without_events)
+    for name in names:
+        replace(trainer, only=name).run_all(sample)
+    return trainer.global_models
+
+
 @dataclass(frozen=True)
 class _Trainer:
     ensemble: Ensemble
@@ -183,9 +195,9 @@ class _Trainer:
                 if group:
                     yield ModelKey(name, group), np.flatnonzero(used & (batch.groups == group))
                 # A member alone in its task repeats the clustering that it shares, with the same result.
-                if member.grouping and (
-                    (owner := grouping_owner(self.ensemble, name)) == name or self.only
-                ):
+                owner = grouping_owner(self.ensemble, name)
+                is_open = (owner, group) not in self.global_models.partitions
+                if member.grouping and is_open and (owner == name or self.only):
                     yield Clustering(owner, group), np.flatnonzero(batch.groups == group)
 
     def cluster_jobs(self, batch: Batch) -> Iterator[tuple[TrainingKey, Array]]:

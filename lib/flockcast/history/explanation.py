@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flockcast.calendars.calendar import month_ahead, period_days
+from flockcast.calendars.calendar import period_days
 from flockcast.core.arrays import Array, Arrays
 from flockcast.core.batch import Batch
 from flockcast.core.parameters import Parameters
@@ -69,7 +69,7 @@ class Explain:
         is_out, demand = _empty_shelves(effects, batch, zeros, task)
         unsold = zeros.past == State.OUT_OF_STOCK
         unsold |= run_places(batch, zeros.stops) & batch.observed & bool(effects.get("stock_outs"))
-        month = month_ahead(task.calendar, task.horizon)
+        month = task.month_ahead
         steps = np.arange(1 - month, 1 + (task.horizon if self.by_step else month))
         amounts = components(repaired, self.names, task, steps, unsold)
         past, ahead = amounts[:, :, :month], amounts[:, :, month:]

@@ -26,13 +26,14 @@ from flockcast.input.sorted_rows import (
 class KnownPeriods:
     """The M periods that a batch's known covariates cover: each series' history, then its horizon."""
 
-    def __init__(self, batch: Batch, horizon: int) -> None:
+    def __init__(self, batch: Batch, horizon: int, unasked: int = 0) -> None:
         self.horizon = horizon
         self.lengths = batch.lengths + horizon
         self.offsets = offsets_of(self.lengths)
         self.owners = np.repeat(np.arange(len(batch)), self.lengths)
         positions = np.arange(len(self)) - self.offsets[self.owners]
         self.is_future = positions >= batch.lengths[self.owners]
+        self.is_asked = self.is_future & (positions < (self.lengths - unasked)[self.owners])
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -61,7 +62,7 @@ def known_covariates(
             missing & has_row & ~periods.is_future
         ),
         "future covariates missing: {} periods took the last known value": (
-            missing & periods.is_future & has_future
+            missing & periods.is_asked & has_future
         ),
     }.items():
         batch = batch.noted_counts(np.bincount(periods.owners[marked], minlength=len(batch)), text)

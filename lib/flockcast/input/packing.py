@@ -71,6 +71,8 @@ class Packer:
     has_future: bool
     unread_columns: tuple[str, ...] = ()
     """The input's columns that no option names. A refusal of duplicates lists them."""
+    unasked: int = 0
+    """How many of the horizon's last steps are not written, and so need no future values."""
 
     def pack(self, table: pa.Table) -> Iterator[Batch]:
         """Yield the table's series in batches of bounded size, or raise a `PackingError`."""
@@ -165,7 +167,7 @@ class Packer:
         return batch
 
     def _with_known(self, batch: Batch, rows: Rows) -> Batch:
-        periods = KnownPeriods(batch, self.horizon)
+        periods = KnownPeriods(batch, self.horizon, self.unasked)
         batch, known = known_covariates(batch, rows, periods, self.has_future)
         if self.options.holidays:
             codes, country_column = self.covariates.countries(self.options)

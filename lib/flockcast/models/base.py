@@ -110,9 +110,9 @@ class SeriesModel(LocalModel):
                     result.values[row] = values
                 except TooShort:
                     result.left_out[row] = TOO_SHORT
-                except OutOfTime:
-                    result.left_out[row] = f"it passed its budget of {self.seconds:g} s"
-                except Exception as error:  # One series must never fail the run.
+                except OutOfTime as error:
+                    result.left_out[row] = str(error)
+                except (Exception, SystemExit) as error:  # One series must never fail the run.
                     result.failures[row] = reason_of(error)
         return result
 
@@ -160,7 +160,7 @@ def time_budget(seconds: float | None) -> Iterator[None]:
         return
 
     def interrupt(*_: object) -> None:
-        raise OutOfTime
+        raise OutOfTime(f"it passed its budget of {seconds:g} s")
 
     deadline = time.monotonic() + seconds
     if hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread():
@@ -174,4 +174,4 @@ def time_budget(seconds: float | None) -> Iterator[None]:
     else:
         yield
     if time.monotonic() > deadline:
-        raise OutOfTime
+        raise OutOfTime(f"it passed its budget of {seconds:g} s")

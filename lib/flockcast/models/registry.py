@@ -40,6 +40,8 @@ MODELS = Registry(
         "bsts": "local.bsts:BayesianStructural",
         "chronos": "local.pretrained:Chronos",
         "sktime": "local.external:SktimeForecaster",
+        "statsforecast": "local.external:StatsforecastForecaster",
+        "sklearn": "global_.regressor:Regressor",
         "custom": "local.external:CustomFunction",
     },
 )

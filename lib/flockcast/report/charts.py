@@ -1,5 +1,6 @@
 """Charts as inline SVG, which needs neither scripts nor a plotting library."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -83,6 +84,11 @@ class _Axes:
                 _stroke(_LEFT, y, _RIGHT, y, _GRID),
                 _text(_LEFT - 6, y + 4, _short(value), "end"),
             ]
+        # The caption or the page names the zone, and whole minutes need no seconds.
+        labels = {
+            at: re.sub(r"(?<=\d\d:\d\d):00|(?<=\d) [A-Z][\w/+-]+$", "", text)
+            for at, text in labels.items()
+        }
         for at, label in labels.items():
             anchor = "start" if at == min(labels) else "end" if at == max(labels) else "middle"
             parts.append(_text(float(self.x(at)), _BOTTOM + 17, label, anchor))

@@ -17,15 +17,16 @@ from flockcast.report.charts import change_chart
 from flockcast.report.markup import Html, amount, joined, relative, shortened, table, tag
 from flockcast.report.series_views import SeriesViews
 from flockcast.runs.record import Record
-from flockcast.runs.stored import keyed
+from flockcast.runs.stored import StoredRun, keyed
 from flockcast.storage.store import Store
 
 
 def check_comparable(record: Record, other: Record) -> None:
     for one in (record, other):
-        if one.status != "finished" or "forecasts" not in one.tables:
+        if one.status != "finished" or record.forecast_table not in one.tables:
+            kinds = "backtested forecasts" if record.is_backtest else "forecasts"
             raise InputError(
-                f"--against compares forecasts, and run {one.run_id!r} has none. Choose another run."
+                f"--against compares {kinds}, and run {one.run_id!r} has none. Choose another run."
             )
     if (record.target, record.frequency) != (other.target, other.frequency):
         raise InputError(
@@ -33,8 +34,8 @@ def check_comparable(record: Record, other: Record) -> None:
         )
 
 
-def difference_section(store: Store, record: Record, other: Record) -> Html:
-    shared = _paired(store, record, other, "forecasts")
+def difference_section(run: StoredRun, against: StoredRun) -> Html:
+    record, other, shared = run.record, against.record, _paired(run, against, "forecasts")
     (whole,) = shared.aggregate([], now=("sum", "now"), then=("sum", "then")).collect().to_pylist()
     if whole["now"] is None:
         return tag("p", "The two runs forecast no period of the same series.")
@@ -44,10 +45,10 @@ def difference_section(store: Store, record: Record, other: Record) -> Html:
     ]
     levels = [one.settings.aggregate for one in (record, other)]
     if levels[0] and levels[0] == levels[1]:
-        rows += _node_rows(_paired(store, record, other, "aggregate_forecasts"), levels[0])
-    title, components = _components(store, record, other, shared)
+        rows += _node_rows(_paired(run, against, "aggregate_forecasts"), levels[0])
+    title, components = _components(run, against, shared)
     largest = max(map(abs, components.values()), default=0)
-    label = SeriesViews(store, record).label
+    label = SeriesViews(*run).label
     shown = {
         label(name): value for name, value in components.items() if abs(value) > 1e-3 * largest
     }
@@ -58,10 +59,10 @@ def difference_section(store: Store, record: Record, other: Record) -> Html:
     return joined([tag("p", text), tag("div", *parts, class_="pair")])
 
 
-def _paired(store: Store, record: Record, other: Record, name: str) -> Frame:
-    time = record.settings.time_col
-    now = keyed(store, record, name, time=time, now="forecast")
-    return now.join(keyed(store, other, name, time=time, then="forecast"), ["key", "time"])
+def _paired(run: StoredRun, against: StoredRun, name: str) -> Frame:
+    now = keyed(*run, name, time=run.record.settings.time_col, now="forecast")
+    then = keyed(*against, name, time=against.record.settings.time_col, then="forecast")
+    return now.join(then, ["key", "time"])
 
 
 def _row(name: str, now: float, then: float) -> list[str]:
@@ -89,15 +90,18 @@ def _node_rows(paired: Frame, levels: Sequence[str]) -> list[list[str]]:
     ]
 
 
-def _components(
-    store: Store, record: Record, other: Record, shared: Frame
-) -> tuple[str, dict[str, float]]:
+def _components(run: StoredRun, against: StoredRun, shared: Frame) -> tuple[str, dict[str, float]]:
     """Without explanations, two runs from one history still show how the components of their next month differ."""
-    time, found = record.settings.time_col, defaultdict[str, float](float)
+    record, other, found = run.record, against.record, defaultdict[str, float](float)
     if all("explanations" in one.tables for one in (record, other)):
-        for sign, one in ((1, record), (-1, other)):
+        for sign, (store, one) in ((1, run), (-1, against)):
             rows = keyed(
-                store, one, "explanations", time=time, component="component", value="value"
+                store,
+                one,
+                "explanations",
+                time=one.settings.time_col,
+                component="component",
+                value="value",
             )
             sums = rows.join(shared.select("key", "time"), ["key", "time"]).aggregate(
                 ["component"], value=("sum", "value")
@@ -108,7 +112,7 @@ def _components(
     if record.input_end != other.input_end or not (record.has_reasons and other.has_reasons):
         return "", {}
     near = record.month_ahead
-    for sign, one in ((1, record), (-1, other)):
+    for sign, (store, one) in ((1, run), (-1, against)):
         for name, value in _next_month(store, one, near).items():
             found[name] += sign * value
     return f"The difference in the next {periods_text(record, near)}, by component", dict(

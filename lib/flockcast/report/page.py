@@ -16,6 +16,7 @@ from flockcast.report.charts import (
     step_chart,
 )
 from flockcast.report.clusters import cluster_section
+from flockcast.report.contest import contest_section
 from flockcast.report.differences import check_comparable, difference_section
 from flockcast.report.leaderboard import (
     comparison_rows,
@@ -35,7 +36,8 @@ from flockcast.report.overview import overview_section
 from flockcast.report.series_views import SeriesViews, level_views
 from flockcast.report.summary import override_rows, value_added_tables
 from flockcast.runs.checks import check_destination
-from flockcast.runs.record import Record, find_record
+from flockcast.runs.record import Record
+from flockcast.runs.stored import StoredRun
 from flockcast.storage.location import destination
 from flockcast.storage.store import Store
 
@@ -72,9 +74,9 @@ figcaption { font-size: 13px; color: #555 }
 
 
 def render(
-    store: Store, record: Record, series: Sequence[Any] = (), against: Record | None = None
+    store: Store, record: Record, series: Sequence[Any] = (), against: StoredRun | None = None
 ) -> Html:
-    """The whole comes first, then what needs a look, then the totals, and then the model."""
+    """Scores and the whole come first, then what needs a look, then the totals, and then the model."""
     sections, views = {}, SeriesViews(store, record)
     forecasts = record.command != "score" and record.status == "finished"
     if series and not forecasts:
@@ -82,11 +84,19 @@ def render(
             f"Run {record.run_id!r} has no forecasts to draw. Choose another --run-id."
         )
     if against:
-        check_comparable(record, against)
+        check_comparable(record, against.record)
+    if against and record.is_backtest:
+        sections[f"Against run {against.record.run_id}"] = contest_section(
+            StoredRun(store, record), against
+        )
+    if record.leaderboard:
+        sections["Leaderboard"] = _leaderboard(record)
     if forecasts:
         sections["In all"] = overview_section(store, record)
-    if against:
-        sections[f"Against run {against.run_id}"] = difference_section(store, record, against)
+    if against and not record.is_backtest:
+        sections[f"Against run {against.record.run_id}"] = difference_section(
+            StoredRun(store, record), against
+        )
     if record.command == "override":
         sections["Overrides"] = table(override_rows(store, record))
     if added := value_added_tables(record):
@@ -96,14 +106,19 @@ def render(
     if series:
         sections["Chosen series"] = cards(record, views.of_ids(series))
     if forecasts:
-        sections["Needs attention"] = attention_section(store, record, against)
+        is_beside = (
+            against
+            and not record.is_backtest
+            and against.store.place("runs") == store.place("runs")
+        )
+        sections["Needs attention"] = attention_section(
+            store, record, against.record if against and is_beside else None
+        )
     if record.levels or record.pooled:
         sections["Totals and service levels" if record.levels else "Service levels"] = _levels(
             record
         )
     sections["What ran"] = _what_ran(record)
-    if record.leaderboard:
-        sections["Leaderboard"] = _leaderboard(record)
     if record.command != "score":
         sections |= {
             "What was repaired": _repairs(record),
@@ -246,10 +261,10 @@ def report(
     record: Record,
     to: str | PathLike[str] | None,
     series: Sequence[Any] = (),
-    against: str | None = None,
+    against: StoredRun | None = None,
 ) -> Html:
     place = None if to is None else check_destination(store, to)
-    page = render(store, record, series, None if against is None else find_record(store, against))
+    page = render(store, record, series, against)
     if place:
         with destination(place) as file:
             file.write(page.encode())

@@ -15,7 +15,8 @@ from flockcast.config.settings import Settings
 from flockcast.ensemble.warm_up import start_compiling
 from flockcast.errors import InputError, first_line, missing_package
 from flockcast.input.profile import KeyColumns, describe_columns
-from flockcast.models.base import GlobalModel
+from flockcast.models.base import LocalModel
+from flockcast.models.own import OwnModel
 from flockcast.runs.engines import Output
 from flockcast.runs.record import read_records
 from flockcast.storage.delta_log import is_table
@@ -144,7 +145,7 @@ def _packages(command: str, settings: Settings) -> dict[str, str]:
     needed = dict.fromkeys(("numba", "pydantic", "scipy"), "flockcast")
     for name, member in settings.members.items() if command != "score" else []:
         # A global model is applied without the library that trained it.
-        if command != "predict" or not isinstance(member.model, GlobalModel):
+        if command != "predict" or isinstance(member.model, LocalModel | OwnModel):
             needed |= dict.fromkeys(member.model.packages(), f"Member {name!r}")
     return needed
 

@@ -117,6 +117,8 @@ class FromStoredRun:
     stored_rows: int = 0
     """How many stored forecasts the job will read. They count towards the choice of the engine."""
     links: Sequence[Any] = ()
+    horizon: int = 0
+    """That of the models, which may be longer than the run's."""
 
 
 def read_input(
@@ -132,6 +134,8 @@ def read_input(
     remarks += drift_remarks(future, covariates, "--future") if future else []
     remarks += _option_remarks(settings, covariates, future is not None)
     task = settings.task(calendar, covariates, inherited.seasons or rows.reading.seasons)
+    if inherited.horizon > task.horizon:
+        task = replace(task, horizon=inherited.horizon, asked=task.horizon)
     remarks += _check_ignored(settings, task, calendar, profile)
     return Input(
         rows=rows,
@@ -140,6 +144,8 @@ def read_input(
         packer=replace(
             settings.packer(calendar, covariates, profile, future is not None),
             unread_columns=rows.reading.unread_columns,
+            horizon=task.horizon,
+            unasked=task.horizon - settings.horizon,
         ),
         task=task,
         version=_version(rows, profile, future_checksum),

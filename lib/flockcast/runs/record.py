@@ -95,6 +95,8 @@ class Record:
     partition: Sequence[str] | None = None
     tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
     links: Sequence[Any] = ()
+    trained_horizon: int = 0
+    """Of a prediction: that of its models."""
     succeeded: int = 0
     stock: dict[str, int] | None = None
     reconciled: str = ""

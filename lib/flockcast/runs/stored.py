@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,11 @@ from flockcast.runs.record import Record, find_record
 from flockcast.storage.store import Store
 from flockcast.tables.definitions import TABLES
 from flockcast.tables.reasons import anomaly_columns
+
+
+class StoredRun(NamedTuple):
+    store: Store
+    record: Record
 
 
 def check_table(name: str) -> None:
@@ -107,7 +112,7 @@ def latest(store: Store, record: Record, table: str, **columns: str) -> Frame:
     if not record.is_backtest or table in ("series", "anomalies"):
         return keyed(store, record, table, **columns)
     rows = keyed(store, record, table, **columns, window="window")
-    return rows.between("window", record.settings.windows).select("key", *columns)
+    return rows.between("window", len(record.windows)).select("key", *columns)
 
 
 def stored_series(

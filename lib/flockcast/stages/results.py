@@ -23,6 +23,7 @@ from flockcast.ensemble.validation import joined_forecasts, load_forecasts, vali
 from flockcast.errors import CountsDiffer
 from flockcast.input.options import InputOptions
 from flockcast.stages.panel import StoredPanel
+from flockcast.storage.workspace import Workspace
 
 _ROWS_PER_FILE = 1_000_000  # Of forecasts: about 40 MB.
 
@@ -101,6 +102,20 @@ class Results:
             lambda: panel.apply(forecast, arrays_table(blank).schema, horizon),
         )
         return cls(frame, fitted, options, blank, getattr(panel, "series", panel).size.series)
+
+    def as_asked(self, workspace: Workspace) -> "Results":
+        """Leave out the steps that the models forecast and the user did not ask for."""
+        if not (asked := self.fitted.task.asked):
+            return self
+        whole, blank = self.blank, self.blank.first_steps(asked)
+        frame = self.frame.map(
+            lambda rows: arrays_table(arrays_of(rows, whole).first_steps(asked)),
+            arrays_table(blank).schema,
+        )
+        fitted = replace(self.fitted, task=replace(self.fitted.task, horizon=asked))
+        return replace(
+            self, frame=workspace.table("asked", lambda: frame), fitted=fitted, blank=blank
+        )
 
     @property
     def outputs(self) -> Outputs:

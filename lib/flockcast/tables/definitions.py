@@ -83,7 +83,7 @@ _LISTED = (
     Table("clusters", _ALL, cluster_rows),
     Table("metrics", ("backtest", "score"), columns=_METRICS),
     _forecasts("backtest_forecasts", ("backtest",), steps, "step"),
-    Table("member_forecasts", _FORECASTS, member_forecast_rows, "member|forecast", by_window=True),
+    Table("member_forecasts", _ALL, member_forecast_rows, "member|forecast", by_window=True),
     _forecasts(
         "lead_time_forecasts",
         _ALL,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from flockcast.core.arrays import Array, mean_of_finite, median_of_finite
+from flockcast.core.arrays import Array, has_values, mean_of_finite, median_of_finite
 from flockcast.core.parameters import Parameters
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts, WeightedMean
 from flockcast.task import Task
@@ -68,7 +68,7 @@ class Weighted(WeightedMean):
         weights = np.maximum((errors.min() / errors) ** self.sharpness, 1e-12) * self._priors
         if not members.has_many_windows:
             return weights
-        is_present = np.isfinite(members.forecasts[:, :, 0]).any(axis=0)
+        is_present = has_values(members.forecasts[:, :, 0].T)
         return weights / (weights @ is_present) + _selected(misses, is_present, power)
 
     def preferences(self, parameters: Parameters, members: MemberForecasts) -> Array:

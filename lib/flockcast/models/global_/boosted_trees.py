@@ -1,5 +1,7 @@
 """The gradient-boosted trees of the default ensemble."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +69,7 @@ class BoostedTrees(WindowModel):
         if start:
             return self.update_windows(start, history, random)
         plan, task = plan_rows(history), history.task
-        examples = self._examples(plan, history, self.rows, random)
+        examples = draw_examples(plan, history, self.rows, self.calendar, random)
         inputs, steps, targets, weights, aside = examples
         numbers = ~np.isin(np.arange(inputs.shape[1]), _categories(task))
         plan |= fit_linear_start(inputs, steps, targets, weights, numbers, task.loss)
@@ -92,40 +94,15 @@ class BoostedTrees(WindowModel):
         if len(plan_rows(history)["seasons"]) > len(earlier["seasons"]):
             return self.fit_windows(history, random, None)
         first = {name: one for name, one in earlier.items() if name != "later_trees"}
-        inputs, steps, targets, weights, _ = self._examples(
-            first, history, int(_UPDATE_ROWS * self.rows) + 1, random
+        inputs, steps, targets, weights, _ = draw_examples(
+            first, history, int(_UPDATE_ROWS * self.rows) + 1, self.calendar, random
         )
         data = _dataset(inputs, targets - _predict(first, inputs, steps), weights, history.task)
         rounds = max(int(_UPDATE_SHARE * tree_count(first["trees"])), min(_PATIENCE, self.rounds))
         return first | {"later_trees": fit_trees(self._options(history.task, random), rounds, data)}
 
     def apply(self, parameters: Parameters, windows: Windows) -> Array:
-        steps = np.arange(windows.history.task.horizon)[None, :]
-        size, outputs = max(_ROWS_AT_ONCE // steps.size, 1), []
-        for first in range(0, len(windows.rows), size):
-            part = windows.take(slice(first, first + size))
-            inputs = step_rows(parameters, part, steps, self.calendar)
-            outputs.append(_predict(parameters, inputs, np.tile(steps[0], len(part.rows))))
-        return np.concatenate(outputs).reshape(-1, steps.size)
-
-    def _examples(
-        self, plan: Parameters, history: History, rows: int, random: np.random.Generator
-    ) -> _Examples:
-        horizon = history.task.horizon
-        count = min(rows, len(history.values) * min(horizon, _ROWS_PER_VALUE))
-        windows, steps = history.draw(count, random), random.integers(horizon, size=(count, 1))
-        targets = windows.targets(steps)[:, 0]
-        known = np.isfinite(targets)
-        if known.sum() < 2:
-            raise TooShort
-        windows, steps = windows.take(known), steps[known]
-        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(steps), _ROWS_AT_ONCE))
-        inputs = np.hstack(
-            [step_rows(plan, windows.take(one), steps[one], self.calendar).T for one in parts]
-        ).T
-        return _Examples(
-            inputs, steps[:, 0], targets[known], windows.sample_weight(), windows.set_aside()
-        )
+        return predict_steps(parameters, windows, self.calendar, partial(_predict, parameters))
 
     def _options(self, task: Task, random: np.random.Generator) -> dict[str, Any]:
         options = {
@@ -144,6 +121,38 @@ class BoostedTrees(WindowModel):
             # Huber's gradients are bounded, so little is lost by summing them as small integers.
             options |= {"objective": "huber", "use_quantized_grad": True, "num_grad_quant_bins": 16}
         return options
+
+
+def draw_examples(
+    plan: Parameters, history: History, rows: int, dated: bool, random: np.random.Generator
+) -> _Examples:
+    horizon = history.task.horizon
+    count = min(rows, len(history.values) * min(horizon, _ROWS_PER_VALUE))
+    windows, steps = history.draw(count, random), random.integers(horizon, size=(count, 1))
+    targets = windows.targets(steps)[:, 0]
+    known = np.isfinite(targets)
+    if known.sum() < 2:
+        raise TooShort
+    windows, steps = windows.take(known), steps[known]
+    parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(steps), _ROWS_AT_ONCE))
+    inputs = np.hstack([step_rows(plan, windows.take(one), steps[one], dated).T for one in parts]).T
+    return _Examples(
+        inputs, steps[:, 0], targets[known], windows.sample_weight(), windows.set_aside()
+    )
+
+
+def predict_steps(
+    plan: Parameters, windows: Windows, dated: bool, predict: Callable[[Array, Array], Array]
+) -> Array:
+    """Return [windows, horizon] what `predict` makes of each step's row of inputs, and of that step."""
+    steps = np.arange(windows.history.task.horizon)[None, :]
+    size, outputs = max(_ROWS_AT_ONCE // steps.size, 1), []
+    for first in range(0, len(windows.rows), size):
+        part = windows.take(slice(first, first + size))
+        outputs.append(
+            predict(step_rows(plan, part, steps, dated), np.tile(steps[0], len(part.rows)))
+        )
+    return np.concatenate(outputs).reshape(-1, steps.size)
 
 
 def _categories(task: Task) -> list[int]:

@@ -1,128 +1,138 @@
-"""Members from outside: any sktime forecaster, or a function of the user's."""
+"""A user's own local model: a function, a statsforecast model or an sktime forecaster."""
 
 import inspect
-from difflib import get_close_matches
 from importlib import import_module
-from typing import Any
+from itertools import zip_longest
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from pydantic import JsonValue, PositiveFloat, field_validator, model_validator
+from pydantic import PositiveFloat, field_validator
 
 from flockcast.core.arrays import Array
 from flockcast.core.batch import Batch
 from flockcast.models.base import SeriesModel, reason_of
 from flockcast.models.local.statistical import SLOW_MODEL_SECONDS, regressors
+from flockcast.models.own import OwnModel, seeded, sktime_path
 from flockcast.task import Task
 
 
-class SktimeForecaster(SeriesModel):
-    forecaster: str
-    """A class name, or its dotted path."""
-    params: dict[str, JsonValue] = {}
-    """A value of the form `{forecaster: ..., params: ...}` becomes an estimator too."""
+class _OwnSeriesModel(OwnModel, SeriesModel):
     seconds: PositiveFloat | None = SLOW_MODEL_SECONDS
+
+    def load(self) -> None:
+        self.built()
+
+    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
+        forecasts = np.asarray(self.call(batch, row, task), float).ravel()
+        if len(forecasts) != task.horizon:
+            raise ValueError(f"it returned {len(forecasts)} values for a horizon of {task.horizon}")
+        return forecasts
+
+    def call(self, batch: Batch, row: int, task: Task) -> Any:
+        raise NotImplementedError
+
+
+class SktimeForecaster(_OwnSeriesModel):
+    forecaster: str = ""
+    """A class name, or its dotted path."""
+
+    named_by: ClassVar[str] = "forecaster"
 
     @field_validator("forecaster")
     @classmethod
     def _find(cls, name: str) -> str:
-        return _sktime_path(name)
+        return name and sktime_path(name)
 
-    @model_validator(mode="after")
-    def _check(self) -> "SktimeForecaster":
-        try:
-            built = self._build()
-        except Exception as error:
-            raise ValueError(f"{self.forecaster} cannot be built: {reason_of(error)}") from None
-        if not hasattr(built, "predict_interval"):
-            raise ValueError(f"{self.forecaster} is not a forecaster. Name one that is")
-        return self
-
-    def load(self) -> None:
-        self._build()
-
-    def packages(self) -> tuple[str, ...]:
-        return ("sktime",)
-
-    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
-        model, values = self._build(), pd.Series(batch.series(row))
-        seeds = [
-            name
-            for name, value in model.get_params().items()
-            if name.endswith("random_state") and value is None
-        ]
-        model.set_params(**dict.fromkeys(seeds, int(batch.hashes[row] % 2**31)))
+    def call(self, batch: Batch, row: int, task: Task) -> Any:
+        model, values = seeded(self.built(), int(batch.hashes[row])), pd.Series(batch.series(row))
         past, future = regressors(batch, row)
         ahead = pd.RangeIndex(len(values), len(values) + task.horizon)
         known = (None, None) if past is None else (pd.DataFrame(past), pd.DataFrame(future, ahead))
         model.fit(values, X=known[0], fh=np.arange(1, task.horizon + 1))
-        return model.predict(X=known[1]).to_numpy(float).ravel()
-
-    def _build(self) -> Any:
-        return _estimator({"forecaster": self.forecaster, "params": self.params})
+        return model.predict(X=known[1])
 
 
-class CustomFunction(SeriesModel):
-    """Calls `function(values, horizon, season_length, **params)`, which returns `horizon` numbers."""
+class StatsforecastForecaster(_OwnSeriesModel):
+    forecaster: str = ""
+    """A class of `statsforecast.models`, or a dotted path."""
 
-    function: str
-    """`package.module:name`, importable on the driver and on the executors."""
-    params: dict[str, JsonValue] = {}
+    named_by: ClassVar[str] = "forecaster"
 
-    @model_validator(mode="after")
-    def _check(self) -> "CustomFunction":
-        try:
-            inspect.signature(self._function()).bind(None, 1, 1, **self.params)
-        except (ImportError, AttributeError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self.function!r} cannot be used ({reason_of(error)}). Name a function of values, "
-                "horizon and season_length as package.module:name"
-            ) from None
-        return self
+    @field_validator("forecaster")
+    @classmethod
+    def _find(cls, name: str) -> str:
+        return name if "." in name or not name else f"statsforecast.models.{name}"
 
-    def load(self) -> None:
-        self._function()
-
-    def packages(self) -> tuple[str, ...]:
-        return (self.function.partition(":")[0].partition(".")[0],)
-
-    def forecast_series(self, batch: Batch, row: int, task: Task) -> Array:
-        found = self._function()(
-            batch.series(row).copy(), task.horizon, task.season_length, **self.params
+    def call(self, batch: Batch, row: int, task: Task) -> Any:
+        model = self.built()
+        past, future = (
+            regressors(batch, row) if getattr(model, "uses_exog", False) else (None, None)
         )
-        return np.asarray(found, float).reshape(task.horizon)
+        return model.forecast(y=batch.series(row).copy(), h=task.horizon, X=past, X_future=future)[
+            "mean"
+        ]
 
-    def _function(self) -> Any:
+
+class CustomFunction(_OwnSeriesModel):
+    """Calls `function(values, horizon, season_length, **params)`, which returns `horizon` numbers.
+
+    If it names `times` or `known`, it gets an index or a DataFrame over the history and then the horizon.
+    """
+
+    function: str = ""
+    """`package.module:name`, importable on the driver and on the executors."""
+
+    named_by: ClassVar[str] = "function"
+
+    @property
+    def reads_events(self) -> bool:
+        return "known" in self._extras
+
+    @property
+    def _extras(self) -> set[str]:
+        return {"times", "known"} & set(inspect.signature(self.built()).parameters) - set(
+            self.params
+        )
+
+    def built(self) -> Any:
         module, _, name = self.function.partition(":")
-        return getattr(import_module(module), name)
+        return self.given.value if self.given else getattr(import_module(module), name)
+
+    def check(self, built: Any) -> None:
+        try:
+            inspect.signature(built).bind(None, 1, 1, **self.params, **dict.fromkeys(self._extras))
+        except TypeError as error:
+            raise ValueError(
+                f"the function cannot be used ({reason_of(error)}). It must take values, horizon and season_length"
+            ) from None
+
+    def call(self, batch: Batch, row: int, task: Task) -> Any:
+        extras = {}
+        if named := self._extras:
+            extras = {
+                name: value for name, value in _context(batch, row, task).items() if name in named
+            }
+        return self.built()(
+            batch.series(row).copy(), task.horizon, task.season_length, **extras, **self.params
+        )
 
 
-def _sktime_path(name: str) -> str:
-    if "." in name:
-        return name
-    from sktime.registry import all_estimators
-
-    known = dict(all_estimators(["forecaster", "transformer"]))
-    if name not in known:
-        close = get_close_matches(name, known, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else "Give the class's dotted path"
-        raise ValueError(f"sktime has no forecaster {name!r}. {hint}")
-    return f"{known[name].__module__}.{name}"
-
-
-def _estimator(value: Any) -> Any:
-    """Build estimators from plain data. Nothing but an estimator class is ever called."""
-    from sklearn.base import BaseEstimator
-    from sktime.base import BaseObject
-
-    if isinstance(value, list):
-        parts = [_estimator(one) for one in value]
-        named = len(parts) == 2 and isinstance(parts[0], str) and hasattr(parts[1], "get_params")
-        return tuple(parts) if named else parts
-    if not (isinstance(value, dict) and "forecaster" in value):
-        return value
-    module, _, name = _sktime_path(value["forecaster"]).rpartition(".")
-    kind = getattr(import_module(module), name)
-    if not (isinstance(kind, type) and issubclass(kind, BaseObject | BaseEstimator)):
-        raise TypeError(f"{name} is no estimator class")
-    return kind(**{key: _estimator(one) for key, one in value.get("params", {}).items()})
+def _context(batch: Batch, row: int, task: Task) -> dict[str, Any]:
+    """Times are as the local clock shows them. A category has a column `name=value` of 0 and 1."""
+    periods, calendar = (
+        batch.starts[row] + np.arange(batch.lengths[row] + task.horizon),
+        task.calendar,
+    )
+    times = pd.Index(calendar.stamps(periods) if calendar else periods)
+    if calendar and calendar.clock.kind != "integer":
+        wall = calendar.grid.labels(periods) if task.has_local_clock else calendar.wall(periods)
+        times = pd.DatetimeIndex(wall.astype("M8[us]"))
+    known = pd.DataFrame(index=times)
+    for column, (name, category) in enumerate(
+        zip_longest(task.known_names_of(batch), task.known_categories)
+    ):
+        if name:
+            values = np.append(batch.known[batch.span(row), column], batch.future[row, :, column])
+            known[f"{name}={category}" if category else name] = values
+    return {"times": times, "known": known}

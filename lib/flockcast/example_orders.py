@@ -1,6 +1,6 @@
 """Write the order lines that docs/tutorial.md uses, as a shop's system would export them.
 
-    python scripts/example_orders.py
+    python -m flockcast.example_orders
 
 orders.csv ends in September 2024, and newer.csv in November. The orders are simulated.
 """
