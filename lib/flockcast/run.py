@@ -16,7 +16,7 @@ from flockcast.report.series_views import SeriesViews
 from flockcast.report.summary import summarise
 from flockcast.runs.engines import Output, spark_engine
 from flockcast.runs.publishing import find_current
-from flockcast.runs.record import find_record
+from flockcast.runs.record import Record, find_record
 from flockcast.runs.stored import StoredRun, open_store, run_table
 from flockcast.storage.sources import Data
 
@@ -49,7 +49,7 @@ class Run:
         self._output, self._settings = output, cast(Settings | None, None)
         self._folder: TemporaryFolder | None = None
         self._store = open_store(output)
-        self._record = find_record(self._store, run_id)
+        self._run_id = find_record(self._store, run_id).run_id
 
     @classmethod
     def current(cls, output: str | PathLike[str]) -> "Run":
@@ -71,7 +71,12 @@ class Run:
 
     @property
     def run_id(self) -> str:
-        return self._record.run_id
+        return self._run_id
+
+    @property
+    def _record(self) -> Record:
+        """Read afresh, since the run may have been pruned or replaced."""
+        return find_record(self._store, self._run_id)
 
     @property
     def forecasts(self) -> "DataFrame":
@@ -135,11 +140,12 @@ class Run:
             *ids: One per series, as a tuple if there are several id columns. Without any, two
                 typical and the two worst series are drawn.
         """
-        views = SeriesViews(self._store, self._record)
+        record = self._record
+        views = SeriesViews(self._store, record)
         if len(ids) == 1 and isinstance(ids[0], list):
             ids = tuple(ids[0])
         return cards(
-            self._record,
+            record,
             views.of_ids(ids)
             if ids
             else [one for kind in views.typical_and_worst(2) for one in kind],

@@ -9,8 +9,9 @@ import pytest
 from flockcast import Forecaster, InputError, Run
 from flockcast.calendars import holidays
 from flockcast.cli.main import main
+from flockcast.commands.prune import prune_one
 from flockcast.runs.record import read_records
-from flockcast.runs.stored import open_store
+from flockcast.runs.stored import open_output, open_store
 from flockcast.storage import delta_log
 from samples import noisy_panel, read_table
 
@@ -184,3 +185,83 @@ def test_a_store_opens_a_table_again_only_when_it_has_changed(tmp_path, monkeypa
     assert runs() == {"july"}
     night(out, 42, "august")
     assert runs() == {"july", "august"}
+
+
+def test_a_store_that_reports_late_is_scored_then_and_prune_keeps_both_scores(tmp_path):
+    night(tmp_path, 40, "june")
+    Forecaster().predict(SALES[SALES["ds"] < MONTHS[46]], tmp_path)
+    for rows in (
+        SALES[SALES["unique_id"] < 2],
+        SALES[SALES["unique_id"] == 2],
+        SALES[SALES["unique_id"] == 2],
+    ):
+        Forecaster().score(rows, tmp_path)
+    main(["prune", "--output", str(tmp_path), "--keep", "1"])
+    assert sorted(read_table(tmp_path, "metrics").query("scored_run == 'june'")["unique_id"]) == [
+        0,
+        1,
+        2,
+    ]
+
+
+def test_score_takes_the_columns_options_and_successors_that_forecast_took(tmp_path):
+    rows = SALES.rename(columns={"unique_id": "bias"}).assign(price=1.0)
+    rows["y"] *= np.where(rows["bias"] == 1, rows["ds"] >= MONTHS[36], rows["ds"] < MONTHS[36])
+    rows = rows[rows["bias"] < 2]
+    links = pd.DataFrame({"bias": [1], "from_bias": [0]})
+    forecaster = Forecaster(3, config=NAIVE, id_col="bias", known_col="price", successors=links)
+    is_past = rows["ds"] < MONTHS[40]
+    forecaster.forecast(rows[is_past], tmp_path, future=rows[~is_past])
+    scores = forecaster.score(rows, tmp_path).to_pandas("metrics").set_index("bias")
+    assert abs(scores.loc[1, "metric_bias"]) < 10
+
+
+def test_a_few_series_or_a_stray_date_do_not_take_over_and_a_bad_night_is_taken_back(tmp_path):
+    def current():
+        (named,) = read_table(tmp_path, "current")["run_id"]
+        assert Run.current(tmp_path).run_id == named
+        return named
+
+    night(tmp_path, 40, "june")
+    few = Forecaster().predict(SALES[SALES["unique_id"] == 0], tmp_path)
+    assert "does not take its place" in few.summary()
+    few.override(pd.DataFrame({"percent": [5]}))
+    assert current() == "june"
+    typed = SALES[SALES["ds"] < MONTHS[41]].copy()
+    typed.loc[typed.index[-1], "ds"] += pd.DateOffset(years=1)
+    assert (
+        "but for 1 values from 2024-05-01 on"
+        in Forecaster().predict(typed, tmp_path, run_id="typed").summary()
+    )
+    bad = Forecaster().predict(SALES[SALES["ds"] < MONTHS[42]], tmp_path, run_id="bad")
+    assert current() == "bad"
+    main(["prune", "--output", str(tmp_path), "--run-id", "bad"])
+    assert current() == "typed"
+    with pytest.raises(InputError, match="no run 'bad'"):
+        bad.to_pandas()
+    with pytest.raises(InputError, match="uses the models of 'june'"):
+        prune_one(open_output(tmp_path), "june", dry_run=False)
+
+
+def test_a_stray_date_that_would_extend_every_series_is_refused():
+    rows = noisy_panel(MONTHS[:36], np.full(36, 100))
+    rows.loc[rows.index[-1], "ds"] += pd.DateOffset(years=1)
+    with pytest.raises(InputError, match="every series would be extended"):
+        Forecaster(3, config=NAIVE, fill="zero").forecast(rows)
+
+
+def test_what_ifs_do_not_crowd_out_nights_and_a_damaged_cache_is_not_trusted(tmp_path, monkeypatch):
+    monkeypatch.setattr("flockcast.storage.file_store._MOST_UNCACHED", 1)
+    for name in ("june", "july", "idea", "other"):
+        night(tmp_path, 40, name, scenario=None if name.startswith("j") else name)
+    cache = tmp_path / "runs/_flockcast_cache"
+    damaged = cache.read_bytes().replace(b"finished", b"finishex")
+    assert damaged != cache.read_bytes()
+    cache.write_bytes(damaged)
+    main(["prune", "--output", str(tmp_path), "--keep", "2"])
+    assert [one.run_id for one in read_records(open_store(tmp_path))] == [
+        "june",
+        "july",
+        "idea",
+        "other",
+    ]

@@ -1,6 +1,7 @@
 import os
 import time
 from dataclasses import replace
+from datetime import timedelta
 from uuid import uuid4
 
 import pytest
@@ -9,6 +10,7 @@ from deltalake import DeltaTable
 from flockcast import Forecaster
 from flockcast.runs.record import find_record, write_record
 from flockcast.runs.stored import open_store
+from flockcast.storage.vacuum import retention
 from samples import LOCAL, read_table
 
 
@@ -65,3 +67,16 @@ def test_a_run_that_is_still_being_written_is_not_pruned(past, output, command):
     write_record(store, replace(find_record(store, "first"), **unfinished))
     Forecaster(1, config=LOCAL).forecast(past, output)
     assert command("prune", "--output", output, "--keep", 1)[1] == "There is no run to remove.\n"
+
+
+@pytest.mark.parametrize(
+    ("stated", "days"),
+    [
+        ("interval 30 DAYS", 30),
+        ("INTERVAL 1 Week 12 hours", 7.5),
+        ("2880 minutes", 2),
+        ("1 moon", 36_500),
+    ],
+)
+def test_a_retention_is_read_in_any_case_and_units(stated, days):
+    assert retention({"delta.deletedFileRetentionDuration": stated}) == timedelta(days)

@@ -54,7 +54,10 @@ def test_an_override_changes_one_of_two_members_that_share_a_yaml_alias():
         ({"members": {"ensemble": "ets"}}, "Rename"),
         ({"members": {"a": {"model": "naive", "tuning": {}}}}, "nothing to tune"),
         ({"members": {"a": {"model": "ffnn", "tuning": {"ranges": {"nodez": [1, 2]}}}}}, "nodez"),
-        ({"members": {"a": {"model": "custom", "function": "plugins:absent"}}}, "cannot be used"),
+        (
+            {"members": {"a": {"model": "custom", "function": "plugins:absent"}}},
+            "has no attribute 'absent'",
+        ),
         ({"members": {"a": {"model": "sktime", "forecaster": "os.getcwd"}}}, "no estimator class"),
         ({"id_col": "y"}, "given twice"),
     ],

@@ -57,7 +57,7 @@ view = spark.table("planning.current_forecasts").toPandas()
 print(*set(view["run_id"]), len(view) == 180, view["forecast"].sum() / view["model_forecast"].sum())
 """)
     tables, plan = (line.split() for line in printed.splitlines())
-    shown = ["anomalies", "forecasts", "member_forecasts", "series", "weights"]
+    shown = ["anomalies", "clusters", "forecasts", "member_forecasts", "series", "weights"]
     assert set(tables) == {
         *shown,
         *(f"current_{one}" for one in shown),
@@ -75,6 +75,40 @@ print(*set(view["run_id"]), len(view) == 180, view["forecast"].sum() / view["mod
         remote.reindex(columns=columns).reset_index(drop=True),
         read_table(trained, "forecasts")[columns],
     )
+
+
+@pytest.mark.scenario
+def test_a_killed_rerun_needs_no_old_version_and_a_notebooks_function_reaches_the_workers(client):
+    printed = client("""
+from flockcast import Run
+from flockcast.engines.spark.delta_store import SparkStore
+from flockcast.runs import publishing
+
+def attempt(factor):
+    members = {"mine": lambda values, horizon, season_length: [factor * values[-1]] * horizon}
+    rows = spark.range(20).selectExpr("'a' AS unique_id", "id AS ds", "100.0D + id % 2 * 10 AS y")
+    return Forecaster(1, members=members, combiner="mean").forecast(rows, "spark_catalog.killed", run_id="night")
+
+def show():
+    run = Run.current("spark_catalog.killed")
+    print(round(run.to_pandas()["forecast"][0]), round(run.to_pandas("member_forecasts")["forecast"][0][0]))
+
+attempt(1)
+stage, roll_back = SparkStore.stage, publishing.roll_back
+SparkStore.stage = lambda *given: sys.exit if given[1:3] == ("forecasts", "night") else stage(*given)
+publishing.roll_back = lambda *_: None
+try:
+    attempt(0.9)
+except SystemExit:
+    SparkStore.stage, publishing.roll_back = stage, roll_back
+spark.conf.set("spark.databricks.delta.retentionDurationCheck.enabled", "false")
+spark.sql("VACUUM killed.member_forecasts RETAIN 0 HOURS").collect()
+show()
+attempt(0.9)
+show()
+print(spark.table("killed.forecasts").count())
+""")
+    assert printed == "110 110\n99 99\n1\n"
 
 
 @pytest.mark.slow

@@ -18,7 +18,10 @@ from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame
 from flockcast.engines.spark.session import run_settings
 from flockcast.engines.spark.sources import read_rows
+from flockcast.input.columns import ORDER
+from flockcast.input.options import InputOptions
 from flockcast.input.profile import KeyColumns
+from flockcast.runs.engines import spark_engine, spark_rows
 from flockcast.storage.sources import CatalogTable, open_source
 from samples import LOCAL, long_table, read_table
 
@@ -297,3 +300,18 @@ def test_ids_that_only_look_alike_are_named(spark, tmp_path):
     notes = read_table(tmp_path, "series").set_index("unique_id")["notes"]
     assert notes["New York"] == "look-alike ids: 'New York' and 'New\\xa0York' are separate series"
     assert notes["Newark"] == ""
+
+
+@pytest.mark.parametrize("name", ["_export.csv", "sales 10:30.csv", "_export.parquet"])
+def test_a_file_that_hadoop_would_miss_is_read_on_spark(spark, tmp_path, monkeypatch, name):
+    monkeypatch.setattr("flockcast.storage.sources.DRIVER_BYTES", 0)
+    rows = pd.DataFrame({"unique_id": "a", "Year": 2020, "Month": [1, 2, 2], "y": [1.0, 2.0, 4.0]})
+    (rows.to_csv if name.endswith("csv") else rows.to_parquet)(tmp_path / name, index=False)
+    options = InputOptions(time_col=["Year", "Month"], duplicates="last")
+    read = spark_rows(spark_engine(), open_source(tmp_path / name, options), options)
+    found = read.frame.toDF(*read.schema.names).toPandas().sort_values(ORDER)
+    assert list(zip(found["Year_Month"].astype(str), found["y"], strict=True)) == [
+        ("2020-01-01", 1),
+        ("2020-02-01", 2),
+        ("2020-02-01", 4),
+    ]

@@ -114,12 +114,9 @@ def test_the_aim_decides_between_median_and_mean_of_sparse_demand():
 
 
 def test_members_read_only_the_history_that_they_need():
-    task, values = Task(24, (24, 168)), seasonal(1, 20_000, 24)[0]
-    assert (
-        max(
-            member.model.history(task) for member in load_settings({"horizon": 24}).members.values()
-        )
-        <= 1000
-    )
+    values, members = seasonal(1, 20_000, 24)[0], load_settings({"horizon": 24}).members.values()
+    # Hours need two years, to have seen each season's weather.
+    for seasons, most in {(7,): 1000, (24, 168): 2 * 8760}.items():
+        assert max(member.model.history(Task(24, seasons)) for member in members) <= most
     outcome, _ = forecast_in_memory(long_table([values[:-24]], freq="h"), horizon=24, preset="fast")
     np.testing.assert_allclose(outcome.forecasts[0], values[-24:], rtol=0.1)

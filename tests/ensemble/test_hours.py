@@ -145,7 +145,8 @@ def test_a_counter_adds_its_usual_amounts_and_never_goes_back(tmp_path, aim):
     assert (np.diff([point, low, high]) >= 0).all()
     assert (low[1:, 0] >= values[1:40, -29]).all()
     assert 0.7 < np.mean((low <= values[:40, -28:]) & (values[:40, -28:] <= high)) < 0.93
-    np.testing.assert_allclose(grid(found)[40:].mean(axis=0), rate[-28:], rtol=0.1)
+    aimed = rate[-28:] * (np.exp(0.2**2 / 2) if aim == "mean" else 1)
+    np.testing.assert_allclose(grid(found)[40:].mean(axis=0), aimed, rtol=0.1)
     notes = read_table(tmp_path, "series").sort_values("unique_id")["notes"]
     assert notes.str.contains("counter").tolist() == [True] * 40 + [False] * 20
     parts = read_table(tmp_path, "explanations")

@@ -14,6 +14,8 @@ OPTIONS = {
     "lightgbm": {"rounds": 40},
     "nnetar": {"networks": 1},
     "bsts": {"draws": 60},
+    "sklearn": {"regressor": "sklearn.linear_model.Ridge"},
+    "statsforecast": {"forecaster": "HistoricAverage"},
     "sktime": {
         "forecaster": "sktime.forecasting.naive.NaiveForecaster",
         "params": {"strategy": "mean"},

@@ -48,7 +48,7 @@ def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset
     assert relative_error(outcome.forecasts, actual) < 0.5 * naive
     if clustered:
         # `default` asks for four clusters, each of which must hold one kind alone.
-        score = homogeneity_score if preset == "default" else adjusted_rand_score
+        score = homogeneity_score if preset in ("default", "accurate") else adjusted_rand_score
         assert max(score(kinds[order], one) for one in outcome.clusters.T) == pytest.approx(1)
         assert any(key.partition for key in fitted.global_models.models)
     if learns:

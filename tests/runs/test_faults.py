@@ -28,7 +28,9 @@ def stop_before_forecasts_are_written(
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            store, "stage", lambda *given: stop if given[1] == "forecasts" else stage(*given)
+            store,
+            "stage",
+            lambda *given: stop if given[1:3] == ("forecasts", run_id) else stage(*given),
         )
         if killed:
             patch.setattr("flockcast.runs.publishing.roll_back", lambda *_: None)

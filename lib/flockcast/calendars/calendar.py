@@ -140,8 +140,7 @@ def check_stretch(text: str) -> str:
 def periods_between(text: str, calendar: Calendar, option: str = "--ignore") -> tuple[int, int]:
     """Return the first and the last period that a stretch touches. `2020-06` is all of that month."""
     ends, clock = [one.strip() for one in text.split("..")], calendar.clock
-    numbers = clock.kind not in ("date", "naive", "zoned", "local")
-    if numbers and all(re.fullmatch(r"-?\d{1,18}", one) for one in ends):
+    if not clock.has_dates and all(re.fullmatch(r"-?\d{1,18}", one) for one in ends):
         stamps = np.array(ends, np.int64)
         if clock.kind != "integer" and (clock.stamps(clock.wall(stamps)) != stamps).any():
             raise InputError(

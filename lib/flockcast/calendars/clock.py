@@ -61,6 +61,11 @@ class Clock(Spec):
     per_second: int = 1
     """The unit of Unix time."""
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether the column holds dates or times, and not numbers."""
+        return self.kind in ("date", "naive", "zoned", "local")
+
     def instants(self, stamps: Array, repeat: bool = False) -> Array:
         """Return elapsed time. Of a local hour that occurs twice, `repeat` takes the second."""
         if self.kind != "local":
@@ -122,7 +127,7 @@ class Clock(Spec):
         return (self.wall(stamps) > time.time() * SECOND + margin) & (self.kind != "integer")
 
     def show(self, stamp: int) -> str:
-        if self.kind not in ("date", "naive", "zoned", "local"):
+        if not self.has_dates:
             return str(stamp)
         text = str(self.wall(np.array([stamp]))[0].astype("M8[us]"))
         text = text.replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")

@@ -34,7 +34,12 @@ input_options = _together(
     ),
     output_option,
     _option("--id-col", "NAME", "Identifies a series; repeatable. [unique_id]", multiple=True),
-    _option("--time-col", "NAME", "Dates, timestamps or integer steps. [ds]"),
+    _option(
+        "--time-col",
+        "NAME",
+        "Dates, times or steps; repeatable, as for year and week. [ds]",
+        multiple=True,
+    ),
     _option("--hour-col", "NAME", "The time of day, if it has a column of its own."),
     _option("--target-col", "NAME", "The values to forecast. [y]"),
     _option("--in-stock-col", "NAME", "The share of each period in stock: forecast demand."),

@@ -106,20 +106,28 @@ def report(
     metavar="DAYS",
     help="Remove only runs older than this.",
 )
+@click.option("--run-id", metavar="NAME", help="Remove this run alone, even the current one.")
 @click.option("--dry-run", is_flag=True, help="List the runs, and remove nothing.")
-def prune(output: str, keep: int | None, older_than: float | None, dry_run: bool) -> None:
-    """Remove old runs. The latest of each command stays, and so do models in use.
+def prune(
+    output: str, keep: int | None, older_than: float | None, run_id: str | None, dry_run: bool
+) -> None:
+    """Remove old runs. The latest of each command stays, and so do models and scores in use.
 
     \b
     Example:
       flockcast prune --output out --keep 30
     """
-    from flockcast.commands.prune import prune
+    from flockcast.commands.prune import prune, prune_one
     from flockcast.runs.stored import open_output
 
-    if keep is None and older_than is None:
-        raise click.UsageError("Say which runs to remove, with --keep or --older-than.")
-    removed = prune(open_output(output), keep or 1, older_than or 0, dry_run)
+    if (keep is None and older_than is None) == (run_id is None):
+        raise click.UsageError(
+            "Say which runs to remove: with --keep or --older-than, or else with --run-id."
+        )
+    if run_id is None:
+        removed = prune(open_output(output), keep or 1, older_than or 0, dry_run)
+    else:
+        removed = prune_one(open_output(output), run_id, dry_run)
     lines = [f"{'Would remove' if dry_run else 'Removed'} {one}" for one in removed]
     click.echo("\n".join(lines) or "There is no run to remove.")
 

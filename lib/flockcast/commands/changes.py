@@ -73,13 +73,17 @@ def matching_rows(changes: Sequence[Change], labels: Mapping[str, Array]) -> lis
     ]
 
 
-def read_changes(table: SmallTable, options: InputOptions, calendar: Calendar) -> list[Change]:
-    """`options` and `calendar` are those of the run."""
-    columns = list(dict.fromkeys([*options.id_col, *options.level_columns]))
-    _check_headers(table, columns)
-    amounts = np.column_stack([_amounts(table, kind, options) for kind in KINDS])
+def read_changes(
+    table: SmallTable, options: InputOptions, calendar: Calendar, ids: pa.Schema
+) -> list[Change]:
+    """`options` and `calendar` are those of the run, and `ids` the types of its id and level columns."""
+    _check_headers(table, ids.names)
+    amounts, labels = (
+        _amounts(table, options),
+        {one.name: table.ids(one.name, one.type, options.ways) for one in ids},
+    )
     starts, ends = _periods(table, options, calendar)
-    changes = []
+    changes, reasons = [], [text and str(text) for text in table.texts("reason")]
     for at, place in enumerate(table.places):
         if np.count_nonzero(given := ~np.isnan(amounts[at])) != 1 or np.isinf(amounts[at]).any():
             raise InputError(f"{place} needs a number in exactly one of set, add and percent.")
@@ -90,9 +94,21 @@ def read_changes(table: SmallTable, options: InputOptions, calendar: Calendar) -
             raise InputError(
                 f"{place} has only one of from and to. Give both, or neither for all periods."
             )
-        where = {name: value for name in columns if (value := table.texts(name)[at]) is not None}
+        where = {name: str(value) for name in labels if (value := labels[name][at]) is not None}
         kind, amount = KINDS[given.argmax()], float(amounts[at, given.argmax()])
-        changes.append(Change(place, where, first, last, kind, amount, table.texts("reason")[at]))
+        changes.append(Change(place, where, first, last, kind, amount, reasons[at]))
+    *above, final = changes
+    is_sum = np.isclose(sum(one.amount for one in above if one.kind == final.kind), final.amount)
+    if (
+        len(above) > 1
+        and is_sum
+        and final.amount
+        and not (final.where or final.is_dated or final.reason)
+    ):
+        raise InputError(
+            f"{final.place} is the sum of the rows above, and would change every series. "
+            "Remove it, or give it a reason if that is meant."
+        )
     return changes
 
 
@@ -112,14 +128,16 @@ def _check_headers(table: SmallTable, columns: list[str]) -> None:
         raise InputError("the table has no rows.")
 
 
-def _amounts(table: SmallTable, kind: Kind, options: InputOptions) -> Array:
-    """As a percent, 10 and 10% are the same."""
-    has_sign = np.array([(text or "").endswith("%") for text in table.texts(kind)], bool)
-    for at in np.flatnonzero(has_sign & (kind != "percent"))[:1]:
+def _amounts(table: SmallTable, options: InputOptions) -> Array:
+    """Return [rows, kinds]. As a percent, 10 and 10% are the same."""
+    has_sign = np.array(
+        [[(text or "").endswith("%") for text in table.texts(kind)] for kind in KINDS]
+    ).T
+    for at, kind in np.argwhere(has_sign & (np.array(KINDS) != "percent"))[:1]:
         raise InputError(
-            f"{table.places[at]} has a percentage under {kind}. Move it to the column percent."
+            f"{table.places[at]} has a percentage under {KINDS[kind]}. Move it to the column percent."
         )
-    return np.round(table.numbers(kind, options.decimal) * np.where(has_sign, 100, 1), 12)
+    return np.round(table.numbers(KINDS, options.ways.decimal) * np.where(has_sign, 100, 1), 12)
 
 
 def _periods(
@@ -127,17 +145,27 @@ def _periods(
 ) -> list[list[str | None]]:
     """Return `from` and `to` as `--ignore` takes them. A spreadsheet may have written them its own way."""
     columns = [table.texts(name) for name in ("from", "to")]
-    odd = sorted({text for texts in columns for text in texts if text and not _ISO.fullmatch(text)})
+
+    def is_plain(text: str) -> bool:
+        return bool(_ISO.fullmatch(text)) and not (
+            options.ways.has_dates and re.fullmatch(r"\d{5}|\d{8}", text)
+        )
+
+    odd = sorted({text for texts in columns for text in texts if text and not is_plain(text)})
     spelled = {}
     if odd and calendar.clock.kind != "integer":
-        for text in (one for one in odd if len(re.findall(r"\d+|[^\W\d]+", one)) < 3):
+        for text in (
+            one
+            for one in odd
+            if len(re.findall(r"\d+|[^\W\d]+", one)) < 3 and not _ISO.fullmatch(one)
+        ):
             place = table.places[next(texts.index(text) for texts in columns if text in texts)]
             raise InputError(
                 f"{place}: {text!r} is not a date. Write it like 2024-03 or 2024-03-16."
             )
-        dates = infer_date_format("from and to", date_evidence(pa.array(odd)), options).parse(
-            pa.array(odd)
-        )
+        dates = infer_date_format(
+            "from and to", date_evidence(pa.array(odd)), InputOptions().written_as(options.ways)
+        ).parse(pa.array(odd))
         spelled = dict(zip(odd, map(str, dates.to_pylist()), strict=True))
     is_daily = period_length(calendar) >= 1
     return [

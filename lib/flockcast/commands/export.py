@@ -36,7 +36,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
     ending, frame, time = (
         check_ending(to),
         own_table(store, record, name),
-        record.settings.time_col,
+        record.settings.time_name,
     )
     _check_layout(layout, name)
     place = check_destination(store, to)
@@ -90,7 +90,7 @@ def _order(record: Record, name: str, frame: Frame, layout: str = "long") -> lis
         "sum_by",
         "step",
     ]
-    order += [record.settings.time_col] * (layout == "long") + ["component"]
+    order += [record.settings.time_name] * (layout == "long") + ["component"]
     order = {"overrides": ["line"], "clusters": ["member", "partition", "cluster"]}.get(name, order)
     return [column for column in order if column in frame.schema.names]
 

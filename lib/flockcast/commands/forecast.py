@@ -65,8 +65,7 @@ def packed_panel(job: Job, backtested: int = 0) -> StoredPanel:
     is_slow = not all(member.suits_threads for member in job.settings.members.values())
     panel = replace(job.input.pack(job.workspace), is_slow=is_slow)
     if job.settings.aggregate:
-        end = job.input.end
-        panel, remarks = without_totals(panel, job.settings.id_col, end)
+        panel, remarks = without_totals(panel, job.settings.id_col, job.input.end - backtested)
         job.input.remarks.extend(remarks)
     if job.settings.in_stock_col:
         counts = np.sum(panel.collect(stock_counts), axis=0).tolist()

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from flockcast import __version__
 from flockcast.calendars.clock import stamps_of
-from flockcast.commands.changes import KINDS, OWN_COLUMNS, Change, read_changes
+from flockcast.commands.changes import KINDS, Change, read_changes
 from flockcast.commands.stored_paths import StoredPaths, node_moves, series_moves, share_out
 from flockcast.core.batch_table import matrix
 from flockcast.core.frame import Frame
@@ -18,7 +18,7 @@ from flockcast.core.parameters import FORMAT_VERSION
 from flockcast.ensemble.forecast import Forecast, Outputs
 from flockcast.errors import InputError
 from flockcast.history.effects.terms import OVERRIDE
-from flockcast.input.small_tables import SmallTable
+from flockcast.input.small_tables import SmallTable, about_table
 from flockcast.runs.engines import (
     LOCAL_ROWS,
     Output,
@@ -31,7 +31,7 @@ from flockcast.runs.job import holding, named_run
 from flockcast.runs.progress import Progress, about, explain_failures
 from flockcast.runs.publishing import publish
 from flockcast.runs.record import Record
-from flockcast.runs.stored import key_names, own_table
+from flockcast.runs.stored import key_names, open_store, own_table
 from flockcast.storage.sources import Data
 from flockcast.storage.store import Store
 from flockcast.storage.workspace import short_hash
@@ -44,11 +44,18 @@ def override(place: str | PathLike[str], record: Record, data: Data, run_id: str
     progress, run_id, run = Progress(), named_run(run_id), StoredPaths(record)
     _check(run, run_id)
     engine, options = engine_at_hand(), run.record.settings
-    with about("--changes"):
+    columns = {
+        one.name: one.type
+        for name in ("aggregate_forecasts", "forecasts")
+        if name in record.tables
+        for one in open_store(place).schema(name) or ()
+    }
+    ids = pa.schema({name: columns[name] for name in (*options.id_col, *options.level_columns)})
+    with about_table("--changes"):
         table = read_side_table(
-            data, engine, [*options.id_col, *options.level_columns, *OWN_COLUMNS]
+            data, engine, [*ids.names, "from", "to", "reason"], KINDS, options.encoding
         )
-        changes = read_changes(table, options, record.calendar)
+        changes = read_changes(table, options.written_as(record.ways), record.calendar, ids)
     if record.series * record.settings.horizon > LOCAL_ROWS:
         engine = spark_engine(None, [place])
     output = Output.of(engine, place)
@@ -75,13 +82,14 @@ def override(place: str | PathLike[str], record: Record, data: Data, run_id: str
             finished_at=None,
             format_version=FORMAT_VERSION,
             flockcast_version=__version__,
-            model_run=record.model_run or record.run_id,
+            model_run=record.run_id if "models" in record.tables else record.model_run,
             engine=engine.name,
             from_run=record.run_id,
             changes=[asdict(change) for change in (*run.changes, *changes)],
-            links=[],
+            links=[] if "models" in record.tables else record.links,
             resumed=[],
             versions={},
+            copied_to=None,
         )
         publish(store, new, tables, workspace, progress)
     return run_id
@@ -190,7 +198,7 @@ def _moved(rows: Frame, table: Table, shifts: Frame, record: Record) -> Frame:
     """Move a table of forecasts. What a calendar period has already had does not move."""
     count, names = len(key_names(record, table.name)), rows.schema.names
     outputs = replace(record.outputs, lead_times=(), calendar_sums=None)
-    own = ["time" if name == record.settings.time_col else name for name in names[count:]]
+    own = ["time" if name == record.settings.time_name else name for name in names[count:]]
     ids = pa.schema((f"id_{at}", kind) for at, kind in enumerate(rows.schema.types[:count]))
     keyed = rows.rename(*ids.names, *own).with_key(count)
     added = ["model_forecast"] if table.spans is steps and "model_forecast" not in names else []
@@ -239,7 +247,7 @@ def _moved(rows: Frame, table: Table, shifts: Frame, record: Record) -> Frame:
 
 def _explained(explanations: Frame, forecasts: Frame, record: Record) -> Frame:
     """Give all that overrides have added as one more component."""
-    keys = [*record.settings.id_col, record.settings.time_col]
+    keys = [*record.settings.id_col, record.settings.time_name]
     rows = explanations.select(*keys, "component", "value")
     schema = rows.schema
 

@@ -84,7 +84,8 @@ def predict(
         with job.progress.stage("forecast"):
             fitted = fitted.with_unstored(panel).with_effects(panel)
             results = forecast_all(job, panel, fitted, job.input.end).as_asked(job.workspace)
-        copied, links = (tables, record.links) if is_elsewhere else ({}, [])
+        copied = tables if is_elsewhere else {}
+        links = job.links.links if is_elsewhere or not job.links.is_inherited else []
         write_forecasts(job, results, copied, model_run=name, trained_horizon=horizon, links=links)
     return job
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from flockcast.calendars.calendar import Calendar
 from flockcast.calendars.clock import stamps_of
+from flockcast.commands.forecast import successions_of
 from flockcast.commands.value_added import value_added
 from flockcast.config.loading import UserOptions
 from flockcast.core.arrays import Array, has_values, mean_of_finite, offsets_of
@@ -19,11 +20,12 @@ from flockcast.core.frame import Frame
 from flockcast.ensemble.forecast import bound_names
 from flockcast.errors import InputError
 from flockcast.input.columns import plain_header
-from flockcast.runs.input import FromStoredRun
+from flockcast.runs.input import FromStoredRun, Input
 from flockcast.runs.job import Job, Request, start_job
 from flockcast.runs.record import Record, find_record, visible_records
 from flockcast.runs.stored import open_store, run_table
 from flockcast.stages.panel import StoredPanel
+from flockcast.stages.relations import with_successors
 from flockcast.stages.results import SeriesCounts
 from flockcast.storage.store import Store
 from flockcast.tables.metrics import error_columns, error_schema, leaderboard
@@ -43,26 +45,43 @@ _UNUSED = {
     "holidays": None,
     "max_fallback": None,
     "mlflow": None,
+    "members": {"naive": "naive"},
+    "combiner": "mean",
 }
 
 
 def score(request: Request, user_options: UserOptions, run_ids: Sequence[str]) -> Job:
-    """Score the named runs, or those like the latest one that are not yet scored in full."""
-    store = open_store(request.output, user_options.settings({"horizon": 1}))
-    given = (
-        user_options.settings({"horizon": 1}).target_col
-        if "target_col" in user_options.keys
-        else None
+    """Score the named runs, or those like the latest one for which values have arrived."""
+    user_options = UserOptions(
+        user_options.given | _UNUSED,
+        {
+            path: value
+            for path, value in user_options.overrides.items()
+            if path.partition(".")[0] not in _UNUSED
+        },
     )
-    records = _runs(store, run_ids, given)
-    settings = user_options.settings(records[-1].configuration | _UNUSED)
-    size = sum(one.series * one.settings.horizon for one in records)
-    inherited = FromStoredRun(calendar=records[-1].calendar, stored_rows=size)
-    with start_job("score", request, settings, inherited) as job:
+    store = open_store(request.output, own := user_options.settings({"horizon": 1}))
+    stored = visible_records(store)
+    records = _runs(
+        store, stored, run_ids, own.target_col if "target_col" in user_options.keys else None
+    )
+    latest, size = records[-1], sum(one.series * one.settings.horizon for one in records)
+    trained = next((one for one in stored if one.run_id == latest.model_run), latest)
+    inherited = FromStoredRun(
+        calendar=latest.calendar, stored_rows=size, links=latest.links or trained.links
+    )
+    with start_job("score", request, user_options.settings(latest.configuration), inherited) as job:
         with job.progress.stage("pack"):
             panel = job.input.pack(job.workspace)
+            panel = with_successors(panel, successions_of(job, panel))
         with job.progress.stage("score"):
-            metrics, details = _scores(job, panel, records, are_named=bool(run_ids))
+            late = [] if run_ids else _reported_late(job.input, stored, records)
+            metrics, details = _scores(
+                job,
+                panel,
+                sorted(late + records, key=lambda one: one.time),
+                are_named=bool(run_ids),
+            )
         counts = SeriesCounts(Counter(ok=panel.size.series))
         job.publish({"metrics": metrics}, counts, **details)
     return job
@@ -101,10 +120,56 @@ def _scores(
         **value_added(job.store, paths, scored),
     }
     if not are_named:
-        end = job.input.complete_periods.stop
+        end = _end(job.input)
+        details["arrived"] = {one.run_id: _arrived(job.input, one) for one in records}
         details["open_runs"] = [one.run_id for one in records if _last_period(one) >= end]
     metrics = errors.with_constants(1, member=pa.scalar("ensemble"))
-    return job.input.key_columns.restore(metrics), details
+    taken = {name.lower() for name in job.settings.id_col}
+    names = [f"metric_{name}" if name in taken else name for name in metrics.schema.names[1:]]
+    return metrics.rename("key", *names).with_ids(job.input.key_columns.ids), details
+
+
+def _end(input: Input) -> int:
+    """Return the period after the last complete one. Stray dates do not count."""
+    last = input.packer.calendar.periods(np.array([input.totals["end"]]))[0]
+    return min(input.complete_periods.stop, int(last) + 1)
+
+
+def _arrived(input: Input, record: Record) -> list[float]:
+    profile, last = input.profile, _last_period(record)
+    periods = input.packer.calendar.periods(profile.stamps)
+    inside = (periods > last - record.settings.horizon) & (periods <= last)
+    return [float(profile.values[inside].sum()), float(profile.totals[inside].sum())]
+
+
+def _reported_late(input: Input, stored: list[Record], due: list[Record]) -> list[Record]:
+    """Return the scored runs whose periods have more values now, or other ones.
+
+    Fewer values are no news if the input no longer reaches back that far.
+    """
+    scored = {
+        name: sums
+        for one in stored
+        if one.status == "finished"
+        for name, sums in one.arrived.items()
+    }
+    late = []
+    for record in stored:
+        if (
+            record.is_plan
+            and record.run_id in scored
+            and record not in due
+            and _is_alike(record, due[-1])
+        ):
+            now, then = _arrived(input, record), scored[record.run_id]
+            is_whole = input.first_period <= _last_period(record) - record.settings.horizon + 1
+            if now[0] > then[0] or (now[0] and is_whole and not np.allclose(now, then, 1e-9)):
+                late.append(record)
+    return late
+
+
+def _is_alike(record: Record, other: Record) -> bool:
+    return record.target == other.target and record.calendar.grid == other.calendar.grid
 
 
 def _last_period(record: Record) -> int:
@@ -116,16 +181,15 @@ def _last_period(record: Record) -> int:
     return int(first + record.settings.horizon)
 
 
-def _runs(store: Store, run_ids: Sequence[str], target: str | None) -> list[Record]:
-    records = visible_records(store)
+def _runs(
+    store: Store, records: list[Record], run_ids: Sequence[str], target: str | None
+) -> list[Record]:
     named = [find_record(store, name) for name in dict.fromkeys(run_ids)]
     written = [record for record in records if record.is_plan]
     of_target = [one for one in written if target and one.target == plain_header(target)]
     latest = (named or of_target or written or [find_record(store, None, "forecasts")])[-1]
 
-    def is_alike(record: Record) -> bool:
-        return record.target == latest.target and record.calendar.grid == latest.calendar.grid
-
+    is_alike = partial(_is_alike, other=latest)
     for record in named or [latest]:
         if record.settings.scenario:
             raise InputError(
@@ -175,9 +239,9 @@ def scored_paths(
     paths = ["step", "time", "forecast", *bound_names(levels)]
 
     def stored(table: str, columns: list[str], names: list[str]) -> Frame:
-        settled = [one.run_id for one in records if not one.versions]
+        settled = [one.run_id for one in records if not (one.versions or one.copied_to)]
         parts = [job.store.read(table, settled)] * bool(settled)
-        parts += [run_table(job.store, one, table) for one in records if one.versions]
+        parts += [run_table(job.store, one, table) for one in records if one.run_id not in settled]
         first, *others = (one.select(*ids, "run_id", *columns) for one in parts)
         numbered = [f"id_{at}" for at in range(len(ids))]
         return first.union(*others).rename(*numbered, "scored_run", *names).with_key(len(ids))

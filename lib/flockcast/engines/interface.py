@@ -1,8 +1,9 @@
 """What runs the stages: Spark, or this process."""
 
+import io
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from typing import ClassVar
 
@@ -51,3 +52,12 @@ def platform_has_spark() -> bool:
         name in os.environ
         for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
     )
+
+
+CHUNK_BYTES = 4_000_000
+
+
+def file_chunks(number: int, file: Location, schema: pa.Schema) -> Iterator[pa.Table]:
+    with io.BufferedReader(file.files.open_input_stream(file.path)) as stream:
+        while data := stream.read(CHUNK_BYTES) + stream.readline():
+            yield pa.table([[number], [0], [data]], schema=CHUNKS).select(schema.names)

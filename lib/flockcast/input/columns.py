@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pyarrow as pa
 from flockcast.core.arrays import Array
 from flockcast.errors import InputError, suggestion
 from flockcast.input.formats.dates import date_evidence, infer_date_format, is_period
+from flockcast.input.formats.time_parts import YEAR, place_in_year
 from flockcast.input.options import InputOptions
 
 
@@ -25,6 +27,8 @@ class Reading:
     seasons: tuple[float, ...] = ()
     """Seasons that the file states, where its times do not imply them."""
     unread_columns: tuple[str, ...] = ()
+    width: int = 1
+    """How many long rows each row of the input became."""
 
     @classmethod
     def of_parts(cls, parts: Sequence["Reading"]) -> "Reading":
@@ -32,6 +36,7 @@ class Reading:
             tuple(dict.fromkeys(remark for part in parts for remark in part.remarks)),
             sum(part.left_out for part in parts),
             unread_columns=next((part.unread_columns for part in parts if part.unread_columns), ()),
+            width=max((part.width for part in parts), default=1),
         )
 
     def remarking(self, *remarks: str | None) -> "Reading":
@@ -57,6 +62,8 @@ class Columns:
     remarks: list[str]
     unread: tuple[str, ...] = ()
     """In a long table, the headers that no option names."""
+    year: str | None = None
+    """The named column that holds each row's year, if the labels have none."""
 
     @property
     def used(self) -> list[int]:
@@ -64,7 +71,9 @@ class Columns:
 
     @property
     def reading(self) -> Reading:
-        return Reading(tuple(self.remarks), unread_columns=self.unread)
+        return Reading(
+            tuple(self.remarks), unread_columns=self.unread, width=len(self.value_columns) or 1
+        )
 
 
 def find_columns(headers: Sequence[str], options: InputOptions) -> Columns:
@@ -114,6 +123,8 @@ def _position(headers: Sequence[str], name: str, option: str) -> int:
 def _period_columns(
     named: dict[str, int], others: dict[int, str], options: InputOptions
 ) -> Columns:
+    if by_year := _year_rows(named, others, options):
+        return by_year
     periods = {at: header for at, header in others.items() if is_period(header)}
     remarks: list[str] = []
     if not periods:  # Headers such as d_1, d_2, ...
@@ -141,10 +152,49 @@ def _period_columns(
             f"Two columns stand for the period {texts[at].as_py()!r}, as if the table had several "
             "blocks of figures. Keep only the block to forecast."
         )
-    if ignored:
-        more = f" and {len(ignored) - 8} more" * (len(ignored) > 8)
-        remarks.append(f"ignored the columns {', '.join(map(repr, [*ignored.values()][:8]))}{more}")
+    remarks += _ignoring([*ignored.values()])
     return Columns(named, list(periods), labels, [*remarks, *filter(None, [dates.remark])])
+
+
+def _ignoring(headers: list[str]) -> list[str]:
+    more = f" and {len(headers) - 8} more" * (len(headers) > 8)
+    return [f"ignored the columns {', '.join(map(repr, headers[:8]))}{more}"] * bool(headers)
+
+
+def _year_rows(
+    named: dict[str, int], others: dict[int, str], options: InputOptions
+) -> Columns | None:
+    """Read a row per year, with a column for each of its months, quarters or weeks."""
+    places = {
+        at: place for at, header in others.items() if (place := place_in_year(header)) is not None
+    }
+    years = [
+        at
+        for at, header in others.items()
+        if plain_header(header) == plain_header(options.time_name)
+    ]
+    years = years or [at for at, header in others.items() if YEAR.fullmatch(header)]
+    labels = [others[at] for at in places]
+    if len(places) < 2 or (len(years) != 1 and labels[0].isdecimal()):
+        return None
+    if len(years) != 1:
+        if any(map(is_period, others.values())) or all(map(_NUMBERED.fullmatch, labels)):
+            return None
+        raise InputError(
+            f"Headers such as {labels[0]!r} have no year. If the table has a row per year, name that column with "
+            "--time-col, and not as an id. Otherwise write the headers like 2024-01."
+        )
+    if any(later <= earlier for earlier, later in pairwise(places.values())):
+        raise InputError(
+            f"The columns {labels[0]!r} to {labels[-1]!r} do not run through one calendar year, so "
+            f"{others[years[0]]!r} does not give their dates. Keep one block of them, January first."
+        )
+    year, ignored = (
+        others[years[0]],
+        [header for at, header in others.items() if at not in (*places, *years)],
+    )
+    remarks = [f"read a row per {year!r}", *_ignoring(ignored)]
+    return Columns(named | {year: years[0]}, list(places), pa.array(labels), remarks, year=year)
 
 
 def _choose_block(sizes: Counter[str], options: InputOptions) -> tuple[str | None, list[str]]:
@@ -180,6 +230,65 @@ def find_header(head: Sequence[Sequence[str]], options: InputOptions) -> int:
         return best
     usual = Counter(filter(None, widths)).most_common(1)[0][0]
     return next(at for at, width in enumerate(widths) if width >= usual)
+
+
+def stacked_header(
+    head: Sequence[Sequence[str]], at: int, options: InputOptions
+) -> tuple[list[str], int]:
+    """Return the header that row `at` is a part of, and the place of its last row.
+
+    Several rows make one header where none of them tells the columns apart: years above months, or measures above
+    the names of series.
+    """
+    width = max(map(len, head))
+    rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in head]
+    required = set(map(plain_header, options.required))
+    values = [place for place, cell in enumerate(rows[at]) if plain_header(cell) not in required]
+    own = [cell.strip() for cell in head[at]]
+
+    def cells(row: int) -> list[str]:
+        return [rows[row][place] for place in values if any(one[place] for one in rows[at:])]
+
+    def is_heading(row: int) -> bool:
+        given = list(filter(None, cells(row)))
+        if options.layout == "time-columns":
+            return bool(given) and all(
+                re.fullmatch(r"\d{4}", one) or place_in_year(one) for one in given
+            )
+        has_figures = any(map(is_period, rows[row])) or any(
+            re.fullmatch(r"[-+\d.,]+", one) for one in given
+        )
+        return not has_figures and (row > at or len(given) > 1)
+
+    def is_distinct(names: list[str]) -> bool:
+        return all(names) and len(set(names)) == len(names)
+
+    block = [at]
+    if options.layout == "series-columns" and not is_distinct(cells(at)):
+        block = [*takewhile(is_heading, range(at - 1, -1, -1))][::-1] + block
+        block += takewhile(is_heading, range(at + 1, len(rows) - 1))
+    elif options.layout == "time-columns":
+        pairs = ([first, first + 1] for first in (at - 1, at) if 0 <= first < len(rows) - 1)
+        for upper, lower in pairs:
+            has_years = re.fullmatch(r"\d{4}", next(filter(None, cells(upper)), ""))
+            if (
+                has_years
+                and is_heading(upper)
+                and any(place_in_year(one) for one in cells(lower) if not one.isdecimal())
+            ):
+                block = [upper, lower]
+    if len(block) == 1:
+        return own, at
+    header, outer = list(rows[at]), [""] * len(block)
+    for place in values:
+        # An outer label stands only above the first of its columns.
+        outer = [
+            rows[row][place] or (label if row != block[-1] else "")
+            for row, label in zip(block, outer, strict=True)
+        ]
+        is_used = any(row[place] for row in rows[block[0] :])
+        header[place] = " ".join(filter(None, outer)) * is_used
+    return header, block[-1]
 
 
 def text_table(header: Sequence[str], rows: Iterable[tuple[int, Sequence[str]]]) -> pa.Table:

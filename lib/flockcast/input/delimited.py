@@ -13,7 +13,7 @@ from itertools import filterfalse, islice
 from typing import Any, NamedTuple
 
 from flockcast.errors import InputError
-from flockcast.input.columns import HEAD_ROWS, find_header, header_match
+from flockcast.input.columns import HEAD_ROWS, find_header, header_match, stacked_header
 from flockcast.input.options import InputOptions
 
 _MARKS = {
@@ -117,11 +117,14 @@ class Dialect:
     delimiter: str
     head: tuple[tuple[str, ...], ...]
     """The rows up to and including the header."""
+    header: tuple[str, ...]
 
     @property
     def remarks(self) -> list[str]:
         found = [f"the text is {self.encoding}"] if self.encoding != "utf-8" else []
         titles = sum(any(row) for row in self.head[:-1])
+        if self.header != self.head[-1]:
+            return [*found, f"joined the rows of the header, as in {self.header[-1]!r}"]
         return found + [f"skipped {titles} rows above the header"] * (titles > 0)
 
 
@@ -145,8 +148,9 @@ def sniff(data: bytes, options: InputOptions, encoding: str | None = None) -> Di
         return header_match(header, options), len(header)
 
     delimiter = max(heads, key=fit)
-    head = heads[delimiter][: headers[delimiter] + 1]
-    return Dialect(encoding, delimiter, tuple(tuple(map(str.strip, row)) for row in head))
+    header, last = stacked_header(heads[delimiter], headers[delimiter], options)
+    head = tuple(tuple(map(str.strip, row)) for row in heads[delimiter][: last + 1])
+    return Dialect(encoding, delimiter, head, tuple(header))
 
 
 def decode(data: bytes, encoding: str, final: bool = True) -> str:

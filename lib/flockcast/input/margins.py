@@ -30,7 +30,7 @@ MOST_ROWS = 10
 
 def data_rows(table: pa.Table, found: Columns, options: InputOptions) -> tuple[slice, list[str]]:
     """Return the rows between such rows, and a remark for each of those."""
-    time = found.named.get(options.time_col)
+    time = found.named.get(found.year or options.time_parts[0])
     values = found.value_columns or [
         at for name, at in found.named.items() if name == options.target_col
     ]
@@ -49,6 +49,15 @@ def data_rows(table: pa.Table, found: Columns, options: InputOptions) -> tuple[s
         words = [texts[at] for at in (ids if time is None else range(len(texts)))]
         if any(_TOTAL.fullmatch(one) for one in words):
             return "totals"
+        if (
+            numbers
+            and time is not None
+            and texts[time]
+            and _holds_all_others(table.select(values), row)
+        ):
+            return "totals"
+        if top and not given and options.layout == "series-columns":
+            return "headings"
         if top:
             return "units" if given and not numbers and not any(map(_is_amount, given)) else None
         if time is not None and not given:
@@ -67,6 +76,28 @@ def data_rows(table: pa.Table, found: Columns, options: InputOptions) -> tuple[s
             )
             first, end = first + top, end - (not top)
     return slice(first, end), remarks
+
+
+def _holds_all_others(values: pa.Table, row: int) -> bool:
+    """Tell a row of totals in any language. Of a large file only the ends are at hand, so it may hold more."""
+    cells = _as_numbers(values, None)
+    if cells is None:
+        return False
+    own, others = np.nansum(cells[:, row]), np.nansum(np.delete(cells, row, axis=1), axis=0)
+    return bool(
+        np.count_nonzero(others) > 1
+        and abs(own) >= (1 - _ROUNDING) * abs(others.sum()) > np.abs(others).max()
+    )
+
+
+def _as_numbers(values: pa.Table, decimal: str | None) -> Array | None:
+    """Return [columns, rows], or None if there is other text."""
+    texts = pa.concat_arrays([one.cast(pa.string()).combine_chunks() for one in values.columns])
+    try:
+        found = infer_number_format("", without_placeholders(number_evidence(texts)), decimal, ",")
+    except InputError:
+        return None
+    return found.parse(texts).to_numpy(zero_copy_only=False).reshape(values.num_columns, -1)
 
 
 def _is_amount(text: str) -> bool:
@@ -111,7 +142,7 @@ def filled_down(table: pa.Table, found: Columns, options: InputOptions) -> tuple
 
 def _labels(found: Columns, options: InputOptions) -> tuple[list[int], list[int]]:
     """Return the columns that name a value, and those that describe its series."""
-    keys = (*options.id_col, options.time_col, options.hour_col)
+    keys = (*options.id_col, *options.time_parts, options.hour_col, found.year)
     return (
         [at for name, at in found.named.items() if name in keys],
         [at for name, at in found.named.items() if name in options.descriptive],
@@ -138,13 +169,8 @@ def _are_subtotals(
     ]
     if not columns or not is_detail.any():
         return False
-    texts = pa.concat_arrays([table[at].cast(pa.string()).combine_chunks() for at in columns])
-    try:
-        seen = without_placeholders(number_evidence(texts))
-        values = infer_number_format("", seen, options.decimal, ",").parse(texts)
-    except InputError:
+    if (cells := _as_numbers(table.select(columns), options.decimal)) is None:
         return False
-    cells = values.to_numpy(zero_copy_only=False).reshape(len(columns), -1)
     sums = np.nansum(cells, axis=0)
     running, before = np.cumsum([0, *sums[is_detail]]), is_detail.cumsum()
     # A subtotal covers the rows up to another such row, or up to an end of the table.

@@ -2,10 +2,10 @@
 
 import codecs
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from flockcast.calendars.frequencies import Frequency
 from flockcast.calendars.holidays import holiday_days, is_country
@@ -36,9 +36,20 @@ _CODE = re.compile(r"[A-Z]{2}(-\w+)?")
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 
 
+class Ways(NamedTuple):
+    """How a run's input is written. That settles what another table of the run leaves open."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    has_dates: bool = False
+
+
+_HOUR = re.compile(r"(?i)hours?|hr|he|hour.ending|time|stunde|uhrzeit|zeit|heure|hora|ora|uur")
+
+
 class InputOptions(Spec):
     id_col: Names = Field(("unique_id",), min_length=1)
-    time_col: str = "ds"
+    time_col: str | Annotated[tuple[str, ...], Field(min_length=2)] = "ds"
     hour_col: Annotated[str, Field(min_length=1)] | None = None
     target_col: str = "y"
     known_col: Names = ()
@@ -61,9 +72,41 @@ class InputOptions(Spec):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     sheet: str | None = None
 
+    _ways: Ways = PrivateAttr(Ways())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _split_time(cls, values: Any) -> Any:
+        """Of several time columns, a last one of hours is the `hour_col`."""
+        if not (
+            isinstance(values, dict) and isinstance(parts := values.get("time_col"), list | tuple)
+        ):
+            return values
+        if len(parts) > 1 and _HOUR.fullmatch(str(parts[-1])) and not values.get("hour_col"):
+            values, parts = values | {"hour_col": parts[-1]}, parts[:-1]
+        return values | {"time_col": parts[0] if len(parts) == 1 else parts}
+
+    @property
+    def time_parts(self) -> list[str]:
+        return list(as_list(self.time_col))
+
+    @property
+    def time_name(self) -> str:
+        """That of the one time column that the parts make."""
+        return "_".join(self.time_parts)
+
+    @property
+    def ways(self) -> Ways:
+        return self._ways
+
+    def written_as(self, ways: Ways) -> Self:
+        options = self.model_copy()
+        options._ways = ways
+        return options
+
     @model_validator(mode="after")
     def _check_roles(self) -> "InputOptions":
-        changing = (self.time_col, self.target_col, *self.known_col, *self.past_col)
+        changing = (*self.time_parts, self.target_col, *self.known_col, *self.past_col)
         changing += tuple(filter(None, [self.in_stock_col, self.hour_col]))
         names, clashes = [*self.id_col, *changing], set(self.static_columns) & set(changing)
         for name in names:
@@ -71,7 +114,7 @@ class InputOptions(Spec):
                 raise ValueError(f"the column {name!r} is given twice. Give each column one role")
         if self.value_col in (
             *self.id_col,
-            self.time_col,
+            self.time_name,
             self.target_col,
             self.hour_col or "",
             *self.level_columns,
@@ -89,6 +132,7 @@ class InputOptions(Spec):
                 raise ValueError(f"--aggregate {text!r} is given twice. Name each level once")
         beside = dict.fromkeys(self.known_col, "--known-col") | self.history_columns
         beside |= {self.hour_col: "--hour-col"} if self.hour_col else {}
+        beside |= dict.fromkeys(self.time_parts[1:], "a second --time-col")
         for option in beside.values() if self.layout == "time-columns" else ():
             raise ValueError(f"--layout time-columns has no place for {option}. Use a long table")
         country = self.country_col
@@ -169,7 +213,7 @@ class InputOptions(Spec):
         """The headers that the input must have, each with the option that names it."""
         roles = dict.fromkeys(self.id_col, "--id-col") if self.layout != "series-columns" else {}
         if self.layout != "time-columns":
-            roles[self.time_col] = "--time-col"
+            roles |= dict.fromkeys(self.time_parts, "--time-col")
         if self.hour_col:
             roles[self.hour_col] = "--hour-col"
         if self.layout == "long" and self.target_col:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from flockcast.calendars.calendar import Calendar
@@ -26,7 +27,7 @@ class KeyColumns:
     def of(cls, schema: pa.Schema, options: InputOptions) -> "KeyColumns":
         *ids, time = (
             pa.field(name, stored_type(schema.field(name).type))
-            for name in (*options.id_col, options.time_col)
+            for name in (*options.id_col, options.time_name)
         )
         if clock_kind(time.type) is None:
             raise InputError(
@@ -84,7 +85,7 @@ class InputProfile:
     checksum: int
 
     @classmethod
-    def of(cls, by_time: pa.Table, options: InputOptions) -> "InputProfile":
+    def of(cls, by_time: pa.Table, options: InputOptions, width: int) -> "InputProfile":
         """`by_time` has, per `time`: `rows`, `nameless`, `values`, `total` and `checksum`."""
         if not len(by_time):
             raise InputError("The input has no rows. Check the file or the query that made it.")
@@ -92,13 +93,13 @@ class InputProfile:
         columns = {name: by_time[name].fill_null(0).to_numpy() for name in by_time.column_names}
         if timeless := columns["rows"][by_time["time"].is_null().to_numpy()].sum():
             raise InputError(
-                f"{timeless:,} rows have no date or whole number in {options.time_col!r}. Fill "
+                f"{-(-timeless // width):,} rows have no date or whole number in {options.time_name!r}. Fill "
                 "them, or remove them if they hold totals or notes. An empty cell is read as the label "
                 "above it only in a pivot table, which repeats no label."
             )
         if nameless := columns["nameless"].sum():
             raise InputError(
-                f"{nameless:,} rows have no id in {', '.join(map(repr, options.id_col))}. Fill "
+                f"{-(-nameless // width):,} rows have no id in {', '.join(map(repr, options.id_col))}. Fill "
                 "them, or remove them if they hold totals."
             )
         rows, checksum = (int(columns[name].sum()) for name in ("rows", "checksum"))
@@ -131,11 +132,23 @@ class InputProfile:
                 "zeros, which would be learned as a collapse. Remove the periods still to come."
             )
 
+    def last_stamp(self, calendar: Calendar) -> int:
+        """Return the time of the last value, passing over strays: at most a period's usual number of values, or
+        three, which follow a gap and fill under a tenth of the time that they add.
+        """
+        stamps, counts = self.stamps[self.values > 0], self.values[self.values > 0]
+        periods = calendar.periods(stamps)
+        after = counts.sum() - counts.cumsum()
+        usual = counts.cumsum() / (periods - periods[:1] + 1)
+        is_end = (after <= np.maximum(usual, 3)) & (10 * after < usual * (periods[-1:] - periods))
+        is_end &= (np.diff(periods, append=periods[-1:]) > 1) & (after < counts.cumsum() / 10)
+        return int([*stamps[is_end], *stamps[-1:], self.stamps[0]][0])
+
     def remarks(self, calendar: Calendar, options: InputOptions) -> list[str]:
         """Say how the times were read, where the user may not expect it."""
         clock, remarks = calendar.clock, []
         if str(clock):
-            remarks.append(f"the numbers in {options.time_col!r} are {clock}")
+            remarks.append(f"the numbers in {options.time_name!r} are {clock}")
         if isinstance(calendar.grid, FiscalGrid):
             remarks.append(f"the dates mark {calendar.grid}")
         if clock.kind == "local":

@@ -17,6 +17,7 @@ from flockcast.core.arrays import Array
 from flockcast.core.keys import show_key
 from flockcast.input.columns import is_unordered
 from flockcast.input.covariates import Covariates
+from flockcast.input.formats.time_parts import YEAR
 from flockcast.input.options import InputOptions
 
 
@@ -224,7 +225,8 @@ def refuse_unknown_last(table: pa.Table, rows: Rows, cells: Array, calendar: Cal
             f"Series {series_name(table, rows.owners[row])} has both {rows.values[row]:g} and "
             f"{rows.values[last[row]]:g} for {calendar.show(rows.periods[row])}, and "
             "--duplicates last cannot tell which is later: a catalog table, an unsorted DataFrame "
-            "and files that Delta has rewritten keep no order. Pass a DataFrame that is sorted by "
+            "and files that Delta has rewritten, or "
+            "whose commits have expired from its log, keep no order. Pass a DataFrame that is sorted by "
             "the time of each change, or remove the older rows."
         )
 
@@ -236,6 +238,8 @@ def _advice(calendar: Calendar, stamps: Array, unread_columns: tuple[str, ...]) 
             "That looks like the hour that repeats at a clock change. Name the zone, such as "
             "--timezone Europe/Berlin. If it is not, merge the rows with --duplicates mean."
         )
+    for year in filter(YEAR.fullmatch, unread_columns if calendar.clock.kind == "integer" else ()):
+        return f"If {year!r} and the time column together make the date, pass each as a --time-col."
     advice = (
         "If they are parts of one figure, as order lines are, pass --duplicates sum. If they are "
         "copies or corrections, pass mean or last. If they are different series, add the column "

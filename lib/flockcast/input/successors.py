@@ -9,11 +9,13 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from flockcast.core.arrays import Array, offsets_of
 from flockcast.core.batch import Batch
 from flockcast.core.keys import key_of, show_key
 from flockcast.errors import InputError
+from flockcast.input.options import Ways
 from flockcast.input.small_tables import SmallTable
 
 Pattern = tuple[str | None, ...]
@@ -44,15 +46,17 @@ def link_headers(ids: Sequence[str]) -> list[str]:
     return [*ids, *(f"from_{name}" for name in ids)]
 
 
-def read_links(table: SmallTable, ids: Sequence[str]) -> list[Link]:
+def read_links(table: SmallTable, columns: pa.Schema, ways: Ways) -> list[Link]:
+    ids = columns.names
     lacking = [name for name in ids if table.has(name) != table.has(f"from_{name}")]
     if lacking or not any(map(table.has, ids)):
         name = (lacking or ids)[0]
         raise InputError(f"the table needs both columns {name!r} and 'from_{name}'.")
     successors, predecessors = (
-        zip(*(table.texts(prefix + name) for name in ids), strict=True) for prefix in ("", "from_")
+        zip(*(table.ids(prefix + one.name, one.type, ways) for one in columns), strict=True)
+        for prefix in ("", "from_")
     )
-    shares = table.numbers("share")
+    shares = table.numbers(["share"], None)[:, 0]
     shares = np.where(np.isnan(shares), 1, shares)
     links = list(map(Link, table.places, predecessors, successors, shares.tolist()))
     _check_links(links)

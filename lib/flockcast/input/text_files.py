@@ -70,7 +70,7 @@ class TextPlan:
     @classmethod
     def of(cls, head: bytes, survey: Survey, options: InputOptions) -> "TextPlan":
         dialect = sniff(head, options, marked_encoding(head) or survey.accents.encoding)
-        header, text = dialect.head[-1], decode(head, dialect.encoding, final=False)
+        header, text = dialect.header, decode(head, dialect.encoding, final=False)
         rows = _filled(first_rows(text, dialect.delimiter, len(text))[len(dialect.head) :], header)
         if len(head) >= HEAD_BYTES:
             rows = rows[:-1][:_EDGE_ROWS] + _last_rows(head, survey, dialect)
@@ -96,7 +96,7 @@ def _last_rows(head: bytes, survey: Survey, dialect: Dialect) -> list[list[str]]
     text = tail.decode(encoding, "ignore").rstrip("\x1a\n").partition("\n")[2]
     if text.count('"') % 2:
         text = text.partition('"')[2].partition("\n")[2]
-    return _filled(first_rows(text, dialect.delimiter, len(text)), dialect.head[-1])[-_EDGE_ROWS:]
+    return _filled(first_rows(text, dialect.delimiter, len(text)), dialect.header)[-_EDGE_ROWS:]
 
 
 def _filled(rows: list[list[str]], header: tuple[str, ...]) -> list[list[str]]:
@@ -163,7 +163,7 @@ class Cells:
     def _any_rows(self, text: str, first: int) -> tuple[pa.Table, str, OpenQuote | None]:
         """Also return the last row's text if a quote is still open there, and the error should it stay so."""
         dialect, rows, refusal = self.plan.dialect, [], None
-        width, unfinished = len(dialect.head[-1]), ""
+        width, unfinished = len(dialect.header), ""
         titles, read = set(dialect.head), 0
         try:
             for line, row in text_rows(text, dialect.delimiter, first):
@@ -196,14 +196,14 @@ class Cells:
             raise InputError("A value spans lines, so the file must be read from its start.")
         for inner in (one for cell in row for one in cell.splitlines()[1:]):
             cells = [one.strip() for one in inner.split(dialect.delimiter)]
-            if len(cells) >= max(len(dialect.head[-1]) - 1, 2) and sum(map(_is_figure, cells)) >= 2:
+            if len(cells) >= max(len(dialect.header) - 1, 2) and sum(map(_is_figure, cells)) >= 2:
                 raise InputError(
                     f"A quote that opens on line {line} takes in the rows after it, such as {inner[:60]!r}. "
                     "Close it, and double any quote inside a quoted value."
                 )
 
     def _kept(self, table: pa.Table) -> pa.Table:
-        header = self.plan.dialect.head[-1]
+        header = self.plan.dialect.header
         columns = [pc.utf8_trim_whitespace(one.combine_chunks()) for one in table.columns]
         blanks = [pc.equal(one, "") for one in columns]
         kept = ~reduce(pc.and_, blanks).to_numpy(zero_copy_only=False)
@@ -219,7 +219,7 @@ class Cells:
 
     @property
     def _names(self) -> list[str]:
-        return [f"c{at}" for at in range(len(self.plan.dialect.head[-1]))]
+        return [f"c{at}" for at in range(len(self.plan.dialect.header))]
 
 
 def _without_marks(text: str) -> str:
@@ -261,7 +261,7 @@ class TextReader:
 
     @property
     def schema(self) -> pa.Schema:
-        empty = pa.schema((name, pa.string()) for name in self.plan.dialect.head[-1] if name)
+        empty = pa.schema((name, pa.string()) for name in self.plan.dialect.header if name)
         empty = empty if self.first_row is None else empty.append(pa.field(ORDER, pa.int64()))
         return reshape(empty.empty_table(), self.options).table.schema
 

@@ -9,14 +9,18 @@ import pyarrow.compute as pc
 
 from flockcast.errors import InputError
 from flockcast.input.columns import ORDER, Reading, find_columns
-from flockcast.input.formats.evidence import Evidence
+from flockcast.input.formats.dates import DateFormat
+from flockcast.input.formats.evidence import Evidence, trimmed
 from flockcast.input.formats.inference import (
     Format,
+    HourFormat,
     at_hours,
     columns_to_parse,
     gather_evidence,
     infer_formats,
+    left_out_hours,
 )
+from flockcast.input.formats.time_parts import joined_times
 from flockcast.input.margins import data_rows, filled_down
 from flockcast.input.options import InputOptions
 
@@ -43,30 +47,40 @@ def reshape(table: pa.Table, options: InputOptions, whole: bool = False) -> Long
     """Return the long form of some rows, with its text not yet parsed. Only a `whole` table can be filled down."""
     found = find_columns([name for name in table.column_names if name != ORDER], options)
     table, reading = filled_down(table, found, options) if whole else (table, Reading())
-    columns = {name: _plain(table.column(at)) for name, at in found.named.items()}
+    columns = {name: plain_column(table.column(at)) for name, at in found.named.items()}
+    if len(parts := options.time_parts) > 1:
+        columns[options.time_name] = joined_times([columns.pop(name) for name in parts], parts)
     if options.hour_col:
         columns[options.hour_col] = columns[options.hour_col].cast(pa.string())
     if ORDER in table.column_names:
         columns[ORDER] = table[ORDER].combine_chunks()
     if found.value_columns:
-        cells = [_plain(table.column(at)) for at in found.value_columns]
+        cells = [plain_column(table.column(at)) for at in found.value_columns]
         kind = pa.string() if any(_is_text(cell) for cell in cells) else pa.float64()
         rows = np.tile(np.arange(len(table)), len(cells))
         columns = {name: column.take(rows) for name, column in columns.items()}
-        label = options.time_col if options.layout == "time-columns" else options.id_col[0]
-        columns[label] = found.labels.take(np.repeat(np.arange(len(cells)), len(table)))
+        label = options.time_name if options.layout == "time-columns" else options.id_col[0]
+        labels = found.labels.take(np.repeat(np.arange(len(cells)), len(table)))
+        columns[label] = (
+            joined_times([columns.pop(found.year), labels], ["", ""]) if found.year else labels
+        )
         try:
             columns[options.target_col] = pa.concat_arrays(
                 [c.cast(kind, safe=False) for c in cells]
             )
         except pa.ArrowNotImplementedError:
             raise InputError("Not all columns of values hold numbers. Check --layout.") from None
-    return LongTable(pa.table(columns), Reading.of_parts([found.reading, reading]))
+    long = pa.table(columns)
+    if found.year:  # The empty months of the last year are yet to come.
+        long = long.filter(trimmed(columns[options.target_col]).is_valid())
+    return LongTable(long, Reading.of_parts([found.reading, reading]))
 
 
 def parse_text(long: LongTable, options: InputOptions, delimiter: str | None = None) -> LongTable:
     refuse_empty(len(long.table))
-    formats = infer_formats(text_evidence(long.table, options), options, delimiter)
+    formats = infer_formats(
+        text_evidence(long.table, options), options, delimiter, long.reading.width
+    )
     reading = long.reading.remarking(
         *long.reading.remarks, *(one.remark for one in formats.values())
     )
@@ -96,8 +110,13 @@ def parsed(formats: dict[str, Format], options: InputOptions, long: pa.Table) ->
     columns = {name: long[name].combine_chunks() for name in long.column_names}
     columns |= {name: one.parse(columns[name]) for name, one in formats.items()}
     if options.hour_col:
-        time = options.time_col
+        time = options.time_name
         columns[time] = at_hours(columns[time], columns.pop(options.hour_col), time)
+    for name, found in formats.items():
+        if isinstance(found, DateFormat | HourFormat) and found.marks_repeats and len(long):
+            return pa.table(columns).filter(
+                ~left_out_hours(long[name], columns[options.time_name], options)
+            )
     return pa.table(columns)
 
 
@@ -106,7 +125,7 @@ def from_pandas(frame: pd.DataFrame, options: InputOptions) -> LongTable:
     if options.layout == "series-columns" and isinstance(
         frame.index, pd.DatetimeIndex | pd.PeriodIndex
     ):
-        frame = frame.rename_axis(frame.index.name or options.time_col)
+        frame = frame.rename_axis(frame.index.name or options.time_name)
     if levels := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(levels)
     headers = [str(header) for header in frame.columns]
@@ -128,7 +147,7 @@ def _from_series(series: pd.Series) -> pa.Array:
         return pa.array(series.map(str, na_action="ignore"), pa.string())
 
 
-def _plain(column: pa.ChunkedArray) -> pa.Array:
+def plain_column(column: pa.ChunkedArray) -> pa.Array:
     """Return the column in a type that Spark has too."""
     array = column.combine_chunks()
     if pa.types.is_dictionary(array.type):

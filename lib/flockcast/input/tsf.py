@@ -58,7 +58,7 @@ def read_tsf(data: bytes, options: InputOptions) -> LongTable:
     start = next((fields[name] for name, kind in attributes.items() if kind == "date"), None)
     grid = _grid(frequency)
     dated = start is not None and grid is not None
-    columns[options.time_col] = (
+    columns[options.time_name] = (
         _times(start, grid, owners, steps) if start and grid else pa.array(steps + 1)
     )
     result = to_long(

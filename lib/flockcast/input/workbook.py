@@ -12,7 +12,15 @@ import pyarrow as pa
 
 from flockcast.core import limits
 from flockcast.errors import InputError, suggestion
-from flockcast.input.columns import HEAD_ROWS, find_columns, find_header, header_match, text_table
+from flockcast.input.columns import (
+    HEAD_ROWS,
+    find_columns,
+    find_header,
+    header_match,
+    plain_header,
+    stacked_header,
+    text_table,
+)
 from flockcast.input.formats.numbers import infer_number_format, mostly_numbers, number_evidence
 from flockcast.input.options import InputOptions
 from flockcast.input.to_long import LongTable, to_long
@@ -20,18 +28,21 @@ from flockcast.input.to_long import LongTable, to_long
 _TOO_LARGE = "The workbook is past the limit of {}. Save it as CSV, which has no limit."
 
 
-class _Number(str):
+class Number(str):
     """The text of a cell that holds a real number."""
 
 
-class _Percentage(_Number):
+class _Percentage(Number):
     """The same for one that is shown as a percentage."""
 
 
 def sheet_rows(data: bytes, options: InputOptions) -> list[list[str]]:
     """Return the cells of the sheet that fits the options, with percentages as they are shown."""
     return [
-        [f"{100 * float(cell):.12g}%" if isinstance(cell, _Percentage) else cell for cell in row]
+        [
+            Number(f"{100 * float(cell):.12g}%") if isinstance(cell, _Percentage) else cell
+            for cell in row
+        ]
         for row in _read_sheet(data, options)[0]
     ]
 
@@ -44,14 +55,15 @@ def _read_sheet(data: bytes, options: InputOptions) -> tuple[list[list[str]], li
         sheet = _choose_sheet(book, options)
         rows = _rows(sheet)
         _refuse_uncalculated(data, sheet.title, rows)
+        _fill_merged(sheet, rows, options)
     return rows, [f"read the sheet {sheet.title!r}"] * (len(book.worksheets) > 1)
 
 
 def read_workbook(data: bytes, options: InputOptions) -> LongTable:
     rows, remarks = _read_sheet(data, options)
-    at = find_header(rows[:HEAD_ROWS], options)
+    header, at = stacked_header(rows[:HEAD_ROWS], find_header(rows[:HEAD_ROWS], options), options)
     width = max(map(len, rows))
-    header, body = rows[at] + [""] * (width - len(rows[at])), rows[at + 1 :]
+    header, body = header + [""] * (width - len(header)), rows[at + 1 :]
     comma = _match_decimal_marks(header, body, options)
     settled = options.model_copy(update={"decimal": "comma" if comma else "point"})
     result = to_long(text_table(header, enumerate(body, at + 2)), settled)
@@ -90,7 +102,7 @@ def _choose_sheet(book: Any, options: InputOptions) -> Any:
         for title, sheet in sheets.items()
     }
     best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
-    if len(best) > 1 and ranks[best[0]][0] == len(options.required):
+    if len(best) > 1 and ranks[best[0]][0] >= (len(options.required) if options.target_col else 1):
         raise InputError(f"The sheets {', '.join(map(repr, best))} all fit. Name one with --sheet.")
     return sheets[best[0]]
 
@@ -116,9 +128,24 @@ def _text(cell: Any) -> str:
     if "%" in (cell.number_format or ""):
         return _Percentage(repr(value))
     if value != int(value):
-        return _Number(repr(value))
+        return Number(repr(value))
     padded = re.fullmatch("0+", cell.number_format or "")
     return str(int(value)).zfill(len(padded[0]) if padded else 0)
+
+
+def _fill_merged(sheet: Any, rows: list[list[str]], options: InputOptions) -> None:
+    """A label that is merged over several rows holds in each. A merged amount counts once."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:  # A sheet that is opened read-only does not list them.
+        ranges = re.findall(rb"mergeCell ref=\"([A-Z\d:]+)", source.read())
+    at = find_header(rows[:HEAD_ROWS], options)
+    labels = set(map(plain_header, [*options.id_col, *options.time_parts, *options.descriptive]))
+    columns = {place for place, name in enumerate(rows[at], 1) if plain_header(name) in labels}
+    for column, first, _, last in (range_boundaries(one.decode()) for one in ranges):
+        for row in rows[first:last] if column in columns and first > at + 1 else ():
+            row.extend([""] * (column - len(row)))
+            row[column - 1] = "".join(rows[first - 1][column - 1 : column])
 
 
 def _refuse_uncalculated(data: bytes, title: str, rows: list[list[str]]) -> None:
@@ -160,6 +187,6 @@ def _match_decimal_marks(header: list[str], body: list[list[str]], options: Inpu
     if not infer_number_format("The sheet", seen, options.decimal).comma:
         return False
     for row, at in cells:
-        if isinstance(row[at], _Number):
+        if isinstance(row[at], Number):
             row[at] = row[at].replace(".", ",")
     return True

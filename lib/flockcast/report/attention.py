@@ -60,7 +60,7 @@ def earlier_runs(store: Store, record: Record) -> list[Record]:
 
 def attention(store: Store, record: Record, earlier: list[Record]) -> dict[str, list[Entry]]:
     settings, calendar = record.settings, record.calendar
-    time = settings.time_col
+    time = settings.time_name
     rows = stored_series(
         store, record, ["forecast"], ["status", "history", "last_year", "unit_value"]
     )
@@ -108,7 +108,7 @@ def _bounds(store: Store, record: Record, age: int, calendar: Calendar, end: int
         store,
         record,
         record.forecast_table,
-        time=settings.time_col,
+        time=settings.time_name,
         was="forecast",
         **band,
         **came,

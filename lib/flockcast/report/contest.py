@@ -99,7 +99,7 @@ def _errors(run: StoredRun, against: StoredRun, power: int, level: float | None)
             one.store,
             one.record,
             "backtest_forecasts",
-            time=one.record.settings.time_col,
+            time=one.record.settings.time_name,
             step="step",
             **named,
         )

@@ -60,8 +60,8 @@ def difference_section(run: StoredRun, against: StoredRun) -> Html:
 
 
 def _paired(run: StoredRun, against: StoredRun, name: str) -> Frame:
-    now = keyed(*run, name, time=run.record.settings.time_col, now="forecast")
-    then = keyed(*against, name, time=against.record.settings.time_col, then="forecast")
+    now = keyed(*run, name, time=run.record.settings.time_name, now="forecast")
+    then = keyed(*against, name, time=against.record.settings.time_name, then="forecast")
     return now.join(then, ["key", "time"])
 
 
@@ -99,7 +99,7 @@ def _components(run: StoredRun, against: StoredRun, shared: Frame) -> tuple[str,
                 store,
                 one,
                 "explanations",
-                time=one.settings.time_col,
+                time=one.settings.time_name,
                 component="component",
                 value="value",
             )

@@ -179,7 +179,7 @@ class SeriesViews:
                 self.store,
                 self.record,
                 table,
-                time=self.record.settings.time_col,
+                time=self.record.settings.time_name,
                 **columns,
             ),
             keys,

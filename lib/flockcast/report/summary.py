@@ -70,6 +70,11 @@ def summarise(store: Store, record: Record) -> str:
             "for stock or totals, pass --aim mean."
         )
     lines += [f"  {text}" for text in (*stock_lines(record), *level_lines(record))]
+    if record.is_partial:
+        lines.append(
+            "  It has less than half the series of the current run, and does not take its place. "
+            "If the others have gone, run `flockcast forecast`."
+        )
     if scenario := record.settings.scenario:
         lines.append(
             f"  This is the what-if {scenario!r}: it is not the current run, and is not scored."

@@ -34,9 +34,10 @@ def check_options(command: str, settings: Settings, has_future: bool) -> None:
         raise InputError(
             f"--lead-time {max(settings.lead_time)} reaches past --horizon {settings.horizon}. Raise the horizon."
         )
-    patterns = [table.columns for table in tables_of(command, settings)]
+    # A score takes whatever was forecast, and renames its own columns.
+    patterns = [table.columns for table in tables_of(command, settings) if command != "score"]
     reserved = "|".join(filter(None, [*patterns, settings.value_col and "unit_value"]))
-    for name in (*settings.id_col, settings.time_col, *settings.level_columns):
+    for name in (*settings.id_col, settings.time_name, *settings.level_columns):
         if re.fullmatch(reserved, name.lower()):
             raise InputError(
                 f"The output tables have a column {name!r} of their own. Rename yours."

@@ -20,10 +20,15 @@ from flockcast.engines.interface import Engine, platform_has_spark
 from flockcast.engines.local.engine import LocalEngine, Workers
 from flockcast.engines.local.rows import LocalRows, rows_in
 from flockcast.errors import InputError, RunError, first_line
-from flockcast.input.options import InputOptions
-from flockcast.input.small_tables import DRIVER_ENDINGS, TEXT_ENDINGS, SmallTable, ending
+from flockcast.input.options import InputOptions, Ways
+from flockcast.input.small_tables import (
+    DRIVER_ENDINGS,
+    TEXT_ENDINGS,
+    SmallTable,
+    about_table,
+    ending,
+)
 from flockcast.input.successors import Link, Links, link_headers, read_links
-from flockcast.runs.progress import about
 from flockcast.stages.packing import LongRows
 from flockcast.storage.delta_log import is_table
 from flockcast.storage.file_store import FileStore
@@ -74,22 +79,19 @@ def local_rows(
     sources: list[tuple[Source, InputOptions]],
     settings: Settings,
     stored_rows: int = 0,
-) -> list[LongRows] | None:
-    """Return the input, and the future table if any, in memory. Return None if Spark is to read them."""
+) -> LongRows | None:
+    """Return the first of the sources in memory, or None if Spark is to read them."""
     if not isinstance(engine, LocalEngine) or not _runs_locally(sources, settings, stored_rows):
         return None
-    tables: list[LocalRows] = []
-    for index, (source, options) in enumerate(sources):
-        with about("--future", index > 0):
-            tables.append(LocalRows.of(source, options, engine.workers))
-    if column := tables[0].unlike_spark:
+    rows = LocalRows.of(*sources[0], engine.workers)
+    if column := rows.unlike_spark:
         if settings.engine == "local":
             raise InputError(
-                f"Column {column!r} holds {tables[0].schema.field(column).type}, which only Spark takes as an "
+                f"Column {column!r} holds {rows.schema.field(column).type}, which only Spark takes as an "
                 "id or a category. Turn it into text, or leave out engine=local."
             )
         return None
-    return list(tables)
+    return rows
 
 
 def _runs_locally(
@@ -101,15 +103,11 @@ def _runs_locally(
     return sum(rows_in(source) for source, _ in sources) * width + stored_rows <= LOCAL_ROWS
 
 
-def spark_rows(engine: Engine, sources: list[tuple[Source, InputOptions]]) -> list[LongRows]:
+def spark_rows(engine: Engine, source: Source, options: InputOptions) -> LongRows:
     from flockcast.engines.spark.engine import SparkEngine
     from flockcast.engines.spark.sources import read_rows
 
-    tables: list[LongRows] = []
-    for index, (source, options) in enumerate(sources):
-        with about("--future", index > 0):
-            tables.append(read_rows(cast(SparkEngine, engine), source, options))
-    return tables
+    return read_rows(cast(SparkEngine, engine), source, options)
 
 
 @contextmanager
@@ -182,7 +180,9 @@ class Output:
         return CatalogWorkspace(cast(Any, self.store.engine), run, self.home)
 
 
-def read_side_table(data: Data, engine: Engine, headers: Sequence[str]) -> SmallTable:
+def read_side_table(
+    data: Data, engine: Engine, labels: Sequence[str], amounts: Sequence[str], encoding: str | None
+) -> SmallTable:
     if isinstance(data, pd.DataFrame):
         return SmallTable.of_frame(data)
     if not isinstance(data, str | PathLike):
@@ -199,10 +199,6 @@ def read_side_table(data: Data, engine: Engine, headers: Sequence[str]) -> Small
         return _from_spark(DeltaFolder(place))
     if is_table(place):
         return _from_arrow(engine.read_parquet(*plain_delta(place)[0]).collect())
-    return _from_files(place, headers)
-
-
-def _from_files(place: Location, headers: Sequence[str]) -> SmallTable:
     files = list(input_files(place)[0])
     if files[0].read(len(b"PAR1")) == b"PAR1":
         parts = [pq.read_table(pa.BufferReader(file.read())) for file in files]
@@ -211,7 +207,7 @@ def _from_files(place: Location, headers: Sequence[str]) -> SmallTable:
         raise InputError(
             f"{place} holds {len(files)} files. Name one, so that its rows have an order."
         )
-    return SmallTable.of_file(files[0].name, files[0].read(), headers)
+    return SmallTable.of_file(files[0].name, files[0].read(), labels, amounts, encoding)
 
 
 def _from_spark(source: SparkData | CatalogTable | DeltaFolder) -> SmallTable:
@@ -224,15 +220,22 @@ def _from_arrow(table: pa.Table) -> SmallTable:
     return SmallTable.of_frame(table.to_pandas(integer_object_nulls=True))
 
 
-def links_of(data: Data | None, settings: Settings, engine: Engine, stored: Sequence[Any]) -> Links:
-    """Read the links from `data`, a DataFrame passed in Python, or else from the settings' table.
+def link_table(data: Data | None, settings: Settings, engine: Engine) -> SmallTable | None:
+    """Read `data`, a DataFrame passed in Python, or else the settings' table of successors."""
+    if (data := settings.successors if data is None else data) is None:
+        return None
+    with about_table("--successors"):
+        return read_side_table(
+            data, engine, link_headers(settings.id_col), ["share"], settings.encoding
+        )
 
-    Without either, the run inherits the links that were `stored` with its models.
-    """
-    data = settings.successors if data is None else data
-    if data is None:
-        links = [Link(place, tuple(old), tuple(new), share) for place, old, new, share in stored]
-        return Links(links, is_inherited=True)
-    with about("--successors"):
-        table = read_side_table(data, engine, link_headers(settings.id_col))
-        return Links(read_links(table, settings.id_col))
+
+def links_of(table: SmallTable | None, ids: pa.Schema, ways: Ways, stored: Sequence[Any]) -> Links:
+    """Without a table, the run inherits the links that were `stored` with its models."""
+    if table is None:
+        return Links(
+            [Link(place, tuple(old), tuple(new), share) for place, old, new, share in stored],
+            is_inherited=True,
+        )
+    with about_table("--successors"):
+        return Links(read_links(table, ids, ways))

@@ -79,7 +79,7 @@ class Input:
             "left_out": self.rows.reading.left_out,
             "first": first,
             "last": last,
-            "end": int(profile.stamps[profile.values > 0].max(initial=profile.stamps[0])),
+            "end": profile.last_stamp(calendar),
             "total": float(profile.totals.sum()),
         }
 
@@ -136,6 +136,7 @@ def read_input(
     task = settings.task(calendar, covariates, inherited.seasons or rows.reading.seasons)
     if inherited.horizon > task.horizon:
         task = replace(task, horizon=inherited.horizon, asked=task.horizon)
+    remarks += _check_strays(settings, calendar, profile)
     remarks += _check_ignored(settings, task, calendar, profile)
     return Input(
         rows=rows,
@@ -176,6 +177,23 @@ def _option_remarks(settings: Settings, covariates: Covariates, has_future: bool
             f"--holidays {settings.holidays} is a country; for a column of that name, also pass it as --static-col"
         )
     return remarks
+
+
+def _check_strays(settings: Settings, calendar: Calendar, profile: InputProfile) -> list[str]:
+    """Remark on a few values long after all others. Refuse them if every series would be extended to them."""
+    end = profile.last_stamp(calendar)
+    strays = (profile.stamps > end) & (profile.values > 0)
+    last, *later = calendar.periods(np.append(end, profile.stamps[strays]))
+    if not later or later[0] - last <= settings.horizon:
+        return []
+    count = profile.values[strays].sum()
+    text = f"the input ends on {calendar.show(last)}, but for {count:,} values from {calendar.show(later[0])} on"
+    is_few = 10 * count < profile.values[calendar.periods(profile.stamps) == last].sum()
+    if is_few and (settings.fill == "zero" or settings.origin == "panel" or settings.aggregate):
+        raise InputError(
+            f"T{text[1:]}, and every series would be extended that far. Correct or remove those rows."
+        )
+    return [text]
 
 
 def _check_ignored(

@@ -16,13 +16,16 @@ from flockcast.config.settings import Settings
 from flockcast.core.frame import Frame
 from flockcast.engines.interface import Engine
 from flockcast.engines.local.engine import LocalEngine
+from flockcast.engines.local.rows import LocalRows
 from flockcast.errors import InputError, RunError
-from flockcast.input.options import InputOptions
+from flockcast.input.formats.inference import ways_of
+from flockcast.input.options import InputOptions, Ways
 from flockcast.input.successors import Links
 from flockcast.runs.checks import check_options, check_ready, check_tables
 from flockcast.runs.engines import (
     Output,
     engine_at_hand,
+    link_table,
     links_of,
     local_rows,
     running,
@@ -33,6 +36,7 @@ from flockcast.runs.input import FromStoredRun, Input, read_input
 from flockcast.runs.progress import Progress, about, explain_failures
 from flockcast.runs.publishing import publish
 from flockcast.runs.record import STATUSES, Record, visible_records
+from flockcast.stages.packing import LongRows
 from flockcast.stages.results import SeriesCounts
 from flockcast.storage.location import Location
 from flockcast.storage.sources import Data, Source, name_of, open_source, place_of
@@ -130,7 +134,7 @@ def start_job(
     engine = engine_at_hand(settings)
     sources, places = _open_sources(request, settings, engine)
     with explain_failures(str(request.output)):
-        links = links_of(request.successors, settings, engine, inherited.links)
+        successors = link_table(request.successors, settings, engine)
         rows = local_rows(engine, sources, settings, inherited.stored_rows)
         if rows is None and isinstance(engine, LocalEngine):
             # What can be refused without the sources is refused before the JVM starts.
@@ -145,8 +149,21 @@ def start_job(
         with running(engine):
             with progress.stage("read"):
                 check_ready(command, settings, output, [source for source, _ in sources])
-                history, *future = rows or spark_rows(engine, sources)
-                input = read_input(history, future[0] if future else None, settings, inherited)
+                history = rows or spark_rows(engine, *sources[0])
+                ways = ways_of(
+                    history.reading.remarks,
+                    settings,
+                    pa.types.is_temporal(history.schema.field(settings.time_name).type),
+                )
+                future = (
+                    None
+                    if request.future is None
+                    else _future_rows(
+                        request.future, settings.for_future().written_as(ways), engine
+                    )
+                )
+                input = read_input(history, future, settings, inherited)
+                links = links_of(successors, input.key_columns.ids, ways, inherited.links)
                 check_tables(output.store, input.key_columns, input.node_columns)
             workspace.fingerprint = _fingerprint(command, settings, inherited, input, links)
             with holding(workspace, run_id, progress):
@@ -164,13 +181,25 @@ def start_job(
                 )
 
 
+# Until the input has shown how it is written, the future table is only looked over.
+_ANY_WAYS = Ways("point", "dmy", has_dates=True)
+
+
+def _future_rows(data: Data, options: InputOptions, engine: Engine) -> LongRows:
+    with about("--future"):
+        source = open_source(data, options, engine.locate)
+        if isinstance(engine, LocalEngine):
+            return LocalRows.of(source, options, engine.workers)
+        return spark_rows(engine, source, options)
+
+
 def _open_sources(
     request: Request, settings: Settings, engine: Engine
 ) -> tuple[list[tuple[Source, InputOptions]], list[Location | str]]:
     """Open the input, and the future table if any. Also return the places of those that have one."""
     tables = [(request.data, cast(InputOptions, settings))]
     if request.future is not None:
-        tables.append((request.future, settings.for_future()))
+        tables.append((request.future, settings.for_future().written_as(_ANY_WAYS)))
     sources: list[tuple[Source, InputOptions]] = []
     for index, (data, options) in enumerate(tables):
         with about("--future", index > 0):

@@ -18,6 +18,8 @@ from flockcast.core.parameters import FORMAT_VERSION, check_format
 from flockcast.ensemble.forecast import Outputs
 from flockcast.errors import InputError, suggestion
 from flockcast.input.columns import plain_header
+from flockcast.input.formats.inference import ways_of
+from flockcast.input.options import Ways
 from flockcast.storage.store import Store
 
 _MOMENT = pa.timestamp("us", "UTC")
@@ -87,7 +89,11 @@ class Record:
     replaces: dict[str, Any] | None = None
     """While a run is written: the row of the finished run that has its id."""
     versions: dict[str, int] = field(default_factory=dict)
-    """Of a run that is being replaced: the version of each table that holds its rows."""
+    """Before format 5, of a run that is being replaced: the version of each table that holds its rows."""
+    copied_to: str | None = None
+    """Of a run that is being replaced: the id under which the tables hold a copy of its rows."""
+    is_partial: bool = False
+    """It has less than half the series of the run that was current, and does not displace that."""
 
     # Of a forecast.
     intermittent: int = 0
@@ -117,6 +123,8 @@ class Record:
     unstocked: int = 0
     odd_runs: Sequence[str] = ()
     open_runs: Sequence[str] | None = None
+    arrived: dict[str, list[float]] = field(default_factory=dict)
+    """Of a score, by run: the number and the sum of the input's values in the periods that it forecasts."""
     value_added: Sequence[dict[str, Any]] = ()
     movement: dict[str, float] = field(default_factory=dict)
 
@@ -148,6 +156,10 @@ class Record:
     @property
     def outputs(self) -> Outputs:
         return self.settings.outputs_on(self.calendar)
+
+    @property
+    def ways(self) -> Ways:
+        return ways_of(self.remarks, self.settings, self.calendar.clock.has_dates)
 
     @property
     def series(self) -> int:
@@ -250,7 +262,7 @@ def find_record(store: Store, run_id: str | None, table: str = "series") -> Reco
         return named[0]
     records = visible_records(store, None if run_id or table != "models" else NO_SCORES)
     finished = [record for record in records if record.status == "finished"]
-    if finished and run_id is not None:
+    if run_id is not None and store.schema("runs"):
         names = [record.run_id for record in reversed(finished)]
         raise InputError(f"There is no run {run_id!r}. {suggestion(run_id, names)}")
     for record in reversed(finished):

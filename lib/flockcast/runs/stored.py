@@ -41,12 +41,18 @@ def run_table(store: Store, record: Record, name: str) -> Frame:
             f"Run {record.run_id!r} has no table {name!r}. Choose from {', '.join(sorted(record.tables))}."
         )
     store.schema(name)  # Refuses a newer format.
-    return store.read(name, [record.run_id], record.versions.get(name))
+    rows = store.read(name, [record.copied_to or record.run_id], record.versions.get(name))
+    if not record.copied_to:
+        return rows
+    others = (column for column in rows.schema.names if column != "run_id")
+    return rows.select(*others).with_constants(0, run_id=pa.scalar(record.run_id))
 
 
 def small_table(store: Store, record: Record, name: str) -> pa.Table:
     """Bring a run's rows of a small table to the driver."""
-    return store.read_small(name, [record.run_id], record.versions.get(name))
+    if record.copied_to or record.versions:
+        return run_table(store, record, name).collect()
+    return store.read_small(name, [record.run_id])
 
 
 def own_table(store: Store, record: Record, name: str) -> Frame:
@@ -60,7 +66,7 @@ def own_table(store: Store, record: Record, name: str) -> Frame:
 
 def _may_have(record: Record, table: str, column: str) -> bool:
     """A run before format 4 did not record its columns, so they are inferred from its settings."""
-    if column in (*record.settings.id_col, record.settings.time_col):
+    if column in (*record.settings.id_col, record.settings.time_name):
         return True
     if re.fullmatch(r"(lo|hi|q)_[\d_]+", column):
         return column in record.outputs.names
@@ -123,7 +129,7 @@ def stored_series(
     """
     listed = {name: name for name in ("step", *by_step)}
     measures: dict[str, Measure] = {name: ("list", name) for name in listed}
-    steps = latest(store, record, record.forecast_table, time=record.settings.time_col, **listed)
+    steps = latest(store, record, record.forecast_table, time=record.settings.time_name, **listed)
     written = own_table(store, record, "series").schema.names
     present = [
         name

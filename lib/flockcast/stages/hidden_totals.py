@@ -3,18 +3,17 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import scipy  # It loads `optimize` on first use, which few runs need.
 
-from flockcast.core.arrays import Array, ranges
+from flockcast.core.arrays import Array, Arrays, mean_of_finite
 from flockcast.core.batch import Batch
-from flockcast.core.batch_table import columns_for, from_bytes, from_table
-from flockcast.core.frame import PICKLES, pickled, unpickled
+from flockcast.core.batch_table import columns_for, from_table
 from flockcast.stages.panel import StoredPanel
 
 _MOST_IDS = 300  # Totals are among the largest. The others count as one.
@@ -30,7 +29,7 @@ def without_totals(
     candidates, totals = _largest(panel, end), Totals()
     sums = _sums(panel, candidates, end, totals)
     for column, ids in enumerate(candidates):
-        if found := find_totals(sums[column]):
+        if found := find_totals(sums[column], len(names)):
             totals |= {(column, ids[row]) for row in found}
             sums = _sums(panel, candidates, end, totals)
     if not totals:
@@ -72,30 +71,52 @@ def _largest(panel: StoredPanel, end: int) -> list[list[str]]:
     return [volumes.index.tolist() for volumes in columns or ()]
 
 
-def _sums(panel: StoredPanel, candidates: list[list[str]], end: int, totals: Totals) -> list[Array]:
-    """Return for each column [ids + 1, periods] the latest sums of its candidates and of the rest, without `totals`."""
+@dataclass(frozen=True)
+class IdSums(Arrays):
+    """The latest [ids, periods] sums of the series of some ids."""
 
-    def add(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        sums = [np.zeros((len(ids) + 1, _PERIODS)) for ids in candidates]
-        for rows in filter(len, pieces):
-            ids, lengths = _ids(rows["key"].to_numpy()), rows["length"].to_numpy()
-            owners, values = (
-                np.repeat(np.arange(len(rows)), lengths),
-                from_bytes(rows["values"], float),
-            )
-            places = ranges(rows["start"].to_numpy(), lengths) - (end - _PERIODS)
-            used = (places >= 0) & np.isfinite(values) & ~_is_total(totals, ids)[owners]
-            for into, known, own in zip(sums, candidates, ids.T, strict=True):
-                cells = (
-                    pd.Index(known).get_indexer(own)[owners[used]] % len(into) * _PERIODS
-                    + places[used]
-                )
-                into += np.bincount(cells, values[used], into.size).reshape(into.shape)
-        yield pickled(sums)
+    values: Array
+    guessed: Array
+    """What the gaps might hold, were each like its series' mean."""
+    doubt: Array
+    """The sum of the squares of those guesses, and of the same after a series' last value."""
+    series: Array
+    """[ids, 1] how many series have the id."""
 
-    parts = unpickled(panel.frame.select("key", "start", "length", "values").pipe(add, PICKLES))
-    sums = [np.sum(column, axis=0) for column in zip(*parts, strict=True)]
-    return [one[:, one.any(axis=0)] for one in sums]
+
+def _sums(
+    panel: StoredPanel, candidates: list[list[str]], end: int, totals: Totals
+) -> list[IdSums]:
+    """Return for each column the sums of its candidates, and last of the rest, without `totals`."""
+
+    def of_batch(rows: pa.Table) -> list[Array]:
+        batch = from_table(rows)
+        ids, places = _ids(batch.keys), batch.periods - (end - _PERIODS)
+        used = (places >= 0) & (places < _PERIODS) & ~_is_total(totals, ids)[batch.owners]
+        values, is_gap = (
+            np.full((len(batch), _PERIODS), np.nan),
+            np.zeros((len(batch), _PERIODS), bool),
+        )
+        values[batch.owners[used], places[used]] = batch.values[used]
+        is_gap[batch.owners[used], places[used]] = np.isnan(batch.values[used])
+        guesses = is_gap * np.nan_to_num(mean_of_finite(values, axis=1))[:, None]
+        goes_on = np.isfinite(values)[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        parts = np.hstack([np.nan_to_num(values), guesses * goes_on, guesses**2, goes_on[:, :1]])
+        sums = [np.zeros((len(known) + 1, parts.shape[1])) for known in candidates]
+        for into, known, own in zip(sums, candidates, ids.T, strict=True):
+            np.add.at(into, pd.Index(known).get_indexer(own), parts)
+        return sums
+
+    def join(left: list[Array], right: list[Array]) -> list[Array]:
+        return list(map(np.add, left, right))
+
+    found = panel.frame.select(*columns_for("values")).summarise(
+        lambda rows: reduce(
+            join, (of_batch(rows[at : at + 5000]) for at in range(0, len(rows), 5000))
+        ),
+        join,
+    )
+    return [IdSums(*np.split(sums, _PERIODS * np.arange(1, 4), axis=1)) for sums in found or ()]
 
 
 def _is_total(totals: Totals, ids: Array) -> Array:
@@ -118,29 +139,41 @@ _OF_VARIATION, _OF_SIZE = 0.05, 0.005
 _PROPORTIONAL = 1e-6
 
 
-def find_totals(sums: Array) -> list[int]:
-    """Return the rows of [ids, periods] that are totals. The last row pools the small ids, and is never one."""
+def find_totals(sums: IdSums, columns: int = 1) -> list[int]:
+    """Return the ids that are totals. The last one pools the small ids, and is never one.
+
+    An id may hold subtotals beside the grand total, by each further id column. Its sum is then a
+    multiple of its parts', and it has more series than they do. Any other multiple is no total.
+    """
     totals, is_part = [], np.zeros(len(sums), bool)
-    is_part[-1] = sums[-1].any()
-    for row in np.argsort(np.abs(sums[:-1]).sum(axis=1), kind="stable"):
-        if _is_sum(sums[row], sums[is_part]):
-            totals.append(int(row))
-        else:
-            is_part[row] = sums[row].any()
+    is_part[-1] = sums.values[-1].any()
+    filled, is_used = sums.values + sums.guessed, sums.values.any(axis=0)
+    for row in np.argsort(np.abs(filled[:-1]).sum(axis=1), kind="stable"):
+        total = sums.values[row, is_used]
+        if is_part.sum() > 1 and np.count_nonzero(np.diff(total)) >= _FEWEST_PERIODS:
+            tolerance = min(
+                _OF_VARIATION * np.abs(np.diff(total)).mean(), _OF_SIZE * np.abs(total).mean()
+            )
+            most = np.where(sums.series[is_part, 0] < sums.series[row, 0], 2 ** (columns - 1), 1)
+            # A gap may stand for nothing. If it does not, the periods count in which it matters little.
+            is_sure = is_used & (
+                sums.doubt[is_part].sum(axis=0) + sums.doubt[row] <= (2 * tolerance) ** 2
+            )
+            readings = [sums.values[:, is_used]] + [filled[:, is_sure]] * bool(sums.doubt.any())
+            if any(_is_sum(values[row], values[is_part], most, tolerance) for values in readings):
+                totals.append(int(row))
+                continue
+        is_part[row] = total.any()
     return totals
 
 
-def _is_sum(total: Array, smaller: Array) -> bool:
-    """Return whether [periods] `total` is the sum of some rows of [ids, periods] `smaller`.
-
-    An id's sum may hold subtotals as well as the grand total, so it may be a multiple of that sum.
-    """
-    if len(smaller) < 2 or np.count_nonzero(np.diff(total)) < _FEWEST_PERIODS:
+def _is_sum(total: Array, smaller: Array, most: Array, tolerance: float) -> bool:
+    """Return whether [periods] `total` is the sum of some rows of [ids, periods] `smaller`, each taken at `most`."""
+    if np.count_nonzero(np.diff(total)) < _FEWEST_PERIODS or not smaller.any():
         return False
-    tolerance = min(_OF_VARIATION * np.abs(np.diff(total)).mean(), _OF_SIZE * np.abs(total).mean())
     for weights in _candidates(total, smaller):
         parts, multiple = smaller[weights > 0], weights.max()
-        if len(parts) < 2 or (weights[weights > 0] != multiple).any():
+        if len(parts) < 2 or (weights[weights > 0] != multiple).any() or (weights > most).any():
             continue
         is_sum = np.abs(multiple * parts.sum(axis=0) - total).mean() <= tolerance
         overlap = (np.count_nonzero(parts, axis=0) > 1).sum() >= _FEWEST_PERIODS

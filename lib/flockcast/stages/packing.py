@@ -151,7 +151,7 @@ class LongRows(ABC):
                 self.schema.field(name).type
             ):
                 raise InputError(f"Column {name!r} is nested. A covariate holds numbers or text.")
-        return InputProfile.of(self.by_time(key_columns), self.options)
+        return InputProfile.of(self.by_time(key_columns), self.options, self.reading.width)
 
     def covariates(self) -> Covariates:
         group, most = self.options.group_col, limits.MAX_GROUPS

@@ -43,7 +43,7 @@ def look_at_text(long: Frame, options: InputOptions) -> tuple[Seen, Counted]:
         return {}, {}
     texts, plain = long.select(*names), [f"c{at}" for at in range(len(names))]
     # Categories repeat a few combinations, which are cheaper to count than to look at.
-    is_counted = {options.time_col, options.hour_col, options.target_col}.isdisjoint(names)
+    is_counted = {options.time_name, options.hour_col, options.target_col}.isdisjoint(names)
     if is_counted:
         texts = texts.rename(*plain).aggregate(plain, rows=("count", plain[0]))
 
@@ -75,10 +75,10 @@ def look_at_text(long: Frame, options: InputOptions) -> tuple[Seen, Counted]:
 
 
 def with_parsed_text(
-    long: Frame, seen: Seen, options: InputOptions, delimiter: str | None = None
+    long: Frame, seen: Seen, options: InputOptions, delimiter: str | None, width: int
 ) -> tuple[Frame, dict[str, str | None]]:
     """Also return a remark, or None, for each column that was parsed."""
-    formats = infer_formats(seen, options, delimiter)
+    formats = infer_formats(seen, options, delimiter, width)
     if not formats:
         return long, {}
     parse = partial(parsed, formats, options)
@@ -128,14 +128,15 @@ def read_text_files(
         readings.append(reading_of(readers[at].plan, own, sum(one.reader.skipped for one in parts)))
     seen = all_seen(one.seen for parts in found.values() for one in parts)
     refuse_empty(len(seen))
+    reading = Reading.of_parts(readings)
     delimiters = {one.plan.dialect.delimiter for one in readers.values()}
     long, remarks = with_parsed_text(
         _long_rows(engine, files, readers),
         seen,
         options,
         delimiters.pop() if len(delimiters) == 1 else None,
+        reading.width,
     )
-    reading = Reading.of_parts(readings)
     return long, reading.remarking(*reading.remarks, *remarks.values())
 
 
@@ -206,7 +207,7 @@ def _inspected(
 
 
 def _long_rows(engine: Engine, files: Sequence[Location], readers: dict[int, TextReader]) -> Frame:
-    by_header = {one.plan.dialect.head[-1]: one for one in readers.values()}
+    by_header = {one.plan.dialect.header: one for one in readers.values()}
     schema = common_types([one.schema for one in by_header.values()])
 
     def rows(numbers: list[int], pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:

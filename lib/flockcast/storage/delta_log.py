@@ -122,42 +122,43 @@ def table_schema(table: DeltaTable) -> pa.Schema:
     return pa.schema(table.schema().to_arrow())
 
 
-# These copy rows into new files, in no particular order.
-_REWRITES = ("OPTIMIZE", "MERGE", "UPDATE", "DELETE", "REORG", "RESTORE")
+_REWRITES, _COPIES = (
+    {"OPTIMIZE", "MERGE", "UPDATE", "DELETE", "REORG"},
+    {"RESTORE", "CLONE", "CONVERT"},
+)
 
 
 def first_rows(folder: Location, version: int) -> list[int]:
     """Return the order of the first row of each of `delta_files`.
 
-    Files whose commit has expired from the log come first, by the time at which they were written.
+    Files whose commit has expired from the log come first. They may have been rewritten, so they have no order.
     """
     actions = pa.table(open_table(folder, version).get_add_actions(flatten=True))
     if not len(actions):
         return []
     paths = list(map(unquote, actions["path"].to_pylist()))
     commits = _commits(folder, version, set(paths))
-    keys = [
-        (commits[path][0], 0, path) if path in commits else (-1, written, path)
-        for path, written in zip(
-            paths, actions["modification_time"].cast(pa.int64()).to_pylist(), strict=True
-        )
-    ]
+    keys = [(*commits.get(path, (-1, True)), path) for path in paths]
     ranks = {key: rank for rank, key in enumerate(sorted(keys))}
-    return [ranks[key] * PLACES + UNORDERED * commits.get(key[2], (0, False))[1] for key in keys]
+    return [ranks[key] * PLACES + UNORDERED * key[1] for key in keys]
 
 
 def _commits(folder: Location, version: int, paths: set[str]) -> dict[str, tuple[int, bool]]:
-    """Return by path the commit that added it, and whether that rewrote other files."""
+    """Return by path the commit that wrote it, and whether that moved older rows into it."""
     found: dict[str, tuple[int, bool]] = {}
     for number in range(version, -1, -1):
         log = commit_file(folder, number)
         if len(found) == len(paths) or not log.exists():
             break
         actions = [json.loads(line) for line in log.read().splitlines() if line.strip()]
-        rewrites = any("remove" in one for one in actions) and any(
-            one.get("commitInfo", {}).get("operation") in _REWRITES for one in actions
-        )
-        for path in (unquote(one["add"]["path"]) for one in actions if "add" in one):
-            if path in paths:
-                found.setdefault(path, (number, rewrites))
+        removed = {one["remove"]["path"] for one in actions if "remove" in one}
+        operations = {one.get("commitInfo", {}).get("operation") for one in actions}
+        is_moved = bool(operations & _COPIES or (removed and operations & _REWRITES))
+        for added in (one["add"] for one in actions if "add" in one):
+            is_new = added.get("dataChange", True)
+            # Row tracking and statistics add a file again, as it is.
+            if unquote(added["path"]) in paths and (
+                is_new or (removed and added["path"] not in removed)
+            ):
+                found.setdefault(unquote(added["path"]), (number, is_moved or not is_new))
     return found

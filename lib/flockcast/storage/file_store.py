@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from hashlib import sha256
+from io import BytesIO
 from uuid import uuid4
 
 import pyarrow as pa
@@ -81,10 +83,8 @@ class FileStore(Store):
         delta = self._open(table, version)
         return self.engine.read_parquet(*self._files(delta, table, run_ids))
 
-    def read_small(
-        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
-    ) -> pa.Table:
-        files, schema, values = self._files(self._open(table, version), table, run_ids)
+    def read_small(self, table: str, run_ids: Sequence[str] | None = None) -> pa.Table:
+        files, schema, values = self._files(self._open(table), table, run_ids)
         pieces = (
             piece
             for at, file in enumerate(files)
@@ -182,16 +182,18 @@ def read_through_cache(
 
     `runs` has a file per run, and every command reads it all. A copy of the older rows spares opening those
     files. A data file never changes, so its rows are cached under its name, and the table's log says which
-    names count. The cache may be deleted at any time. Delta ignores it, since its name begins with an
-    underscore.
+    names count. The cache begins with its checksum, and may be deleted at any time.
+    Delta ignores it, since its name begins with an underscore.
     """
     names, labelled = (
         ["/".join(file.path.split("/")[-2:]) for file in files],
         schema.append(pa.field(_FILE, pa.string())),
     )
     cached = labelled.empty_table()
-    with suppress(OSError, ValueError):  # There is none yet, or it has other columns.
-        cached = pq.ParquetFile(pa.BufferReader((folder / _NAME).read())).read().cast(labelled)
+    with suppress(OSError, ValueError):
+        stored = (folder / _NAME).read()
+        if stored[:32] == sha256(stored[32:]).digest():
+            cached = pq.ParquetFile(pa.BufferReader(stored[32:])).read().cast(labelled)
     cached = cached.filter(pc.is_in(cached[_FILE], pa.array(names, pa.string())))
     known = set(cached[_FILE].to_pylist())
     fresh = [
@@ -202,9 +204,8 @@ def read_through_cache(
     ]
     rows = joined_pieces([cached, *fresh], labelled)
     if len(fresh) > _MOST_UNCACHED:
-        with (
-            suppress(OSError),
-            (folder / _NAME).writing() as stream,
-        ):  # A reader may have no right to write.
-            pq.write_table(rows, stream)
+        buffer = BytesIO()
+        pq.write_table(rows, buffer)
+        with suppress(OSError):  # A reader may have no right to write.
+            (folder / _NAME).write(sha256(buffer.getvalue()).digest() + buffer.getvalue())
     return rows.drop_columns(_FILE)

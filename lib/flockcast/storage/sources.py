@@ -54,7 +54,7 @@ class ParquetFiles:
             getattr(one.type, "tz", None)
             for schema in self.alike
             for one in schema
-            if plain_header(one.name) == plain_header(options.time_col)
+            if plain_header(one.name) == plain_header(options.time_name)
         }
         return zones.pop() if len(zones) == 1 and zones != {"UTC"} else None
 

@@ -75,10 +75,8 @@ class Store(ABC):
         Runs that started at `before` or later may still be writing.
         """
 
-    def read_small(
-        self, table: str, run_ids: Sequence[str] | None = None, version: int | None = None
-    ) -> pa.Table:
-        return self.read(table, run_ids, version).collect()
+    def read_small(self, table: str, run_ids: Sequence[str] | None = None) -> pa.Table:
+        return self.read(table, run_ids).collect()
 
     def replace(self, table: str, run_id: str, rows: Frame | pa.Table) -> None:
         retry_conflicts(self.stage(table, run_id, rows))

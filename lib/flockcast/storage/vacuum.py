@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from urllib.parse import unquote
 
-import pandas as pd
-
 from flockcast.storage.location import Location
 
 RETENTION = timedelta(days=7)
@@ -28,11 +26,13 @@ def file_id(path: str) -> str:
 
 
 def retention(properties: dict[str, str]) -> timedelta:
-    stated = re.search(r"(\d+) *([a-z]+)", properties.get("delta.deletedFileRetentionDuration", ""))
-    if not stated:
-        return RETENTION
-    weeks = stated[2].startswith("week")
-    return pd.Timedelta(int(stated[1]), "W" if weeks else stated[2]).to_pytimedelta()
+    """Read an interval such as `INTERVAL 1 week 2 DAYS`. Under one that cannot be read, nothing expires."""
+    stated = properties.get("delta.deletedFileRetentionDuration", "").lower()
+    part = r"'?(\d+(?:\.\d+)?)'? *(week|day|hour|minute|(?:milli|micro)?second)s?\b"
+    if re.sub(rf"{part}|interval|\s", "", stated):
+        return timedelta(days=36_500)
+    parts = [timedelta(**{f"{unit}s": float(count)}) for count, unit in re.findall(part, stated)]
+    return sum(parts, timedelta()) if parts else RETENTION
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def explanation_rows(results: Results) -> Frame:
 
 def anomaly_columns(options: InputOptions) -> dict[str, str]:
     """Return the names in the table. One that the user has for an id gets a prefix."""
-    taken = {name.lower() for name in (*options.id_col, options.time_col)}
+    taken = {name.lower() for name in (*options.id_col, options.time_name)}
     names = ("actual", "expected", "kind", "score")
     return {name: f"anomaly_{name}" if name in taken else name for name in names}
 

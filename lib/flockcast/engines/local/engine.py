@@ -1,6 +1,5 @@
 """Run the stages in this process, on frames that are lists of tasks."""
 
-import io
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +15,7 @@ import pyarrow.compute as pc
 from flockcast.core.batch import HASH_RANGE
 from flockcast.core.frame import Change, Frame, Measure, Pipe, joined_pieces, mapped, range_step
 from flockcast.core.panel import Result
-from flockcast.engines.interface import CHUNKS, Engine
+from flockcast.engines.interface import CHUNKS, Engine, file_chunks
 from flockcast.storage.location import Location
 from flockcast.storage.parquet_files import read_pieces
 
@@ -211,9 +210,6 @@ def _medians(groups: pa.ChunkedArray) -> pa.Array:
     )
 
 
-_CHUNK_BYTES = 4_000_000
-
-
 @dataclass(frozen=True)
 class LocalEngine(Engine):
     name: ClassVar[str] = "local"
@@ -233,11 +229,5 @@ class LocalEngine(Engine):
         return LocalFrame(schema, tasks, self.workers)
 
     def read_chunks(self, files: Sequence[Location], whole: bool) -> Frame:
-        tasks = [partial(_chunks, at, file) for at, file in enumerate(files)]
+        tasks = [partial(file_chunks, at, file) for at, file in enumerate(files)]
         return LocalFrame(CHUNKS, tasks, self.workers)
-
-
-def _chunks(number: int, file: Location, schema: pa.Schema) -> Iterator[pa.Table]:
-    with io.BufferedReader(file.files.open_input_stream(file.path)) as stream:
-        while data := stream.read(_CHUNK_BYTES) + stream.readline():
-            yield pa.table([[number], [0], [data]], schema=CHUNKS).select(schema.names)

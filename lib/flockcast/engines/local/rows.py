@@ -100,7 +100,7 @@ class LocalRows(LongRows):
     @classmethod
     def of(cls, source: Source, options: InputOptions, workers: Workers) -> "LocalRows":
         found, version = read_source(source, options, workers)
-        zone = getattr(found.table[options.time_col].type, "tz", None)
+        zone = getattr(found.table[options.time_name].type, "tz", None)
         zone = source.zone(options) if isinstance(source, ParquetFiles) else zone
         return cls(
             options,
@@ -165,7 +165,7 @@ class LocalRows(LongRows):
             f"id_{at}": _try_cast(table[one.name], one.type)
             for at, one in enumerate(key_columns.ids)
         }
-        columns["time"] = stamps_of(table[options.time_col])
+        columns["time"] = stamps_of(table[options.time_name])
         for role, name in self.number_roles.items():
             columns[role] = table[name].cast(
                 pa.string() if role in texts else pa.float64(), safe=False

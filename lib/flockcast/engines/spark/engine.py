@@ -4,7 +4,7 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -22,7 +22,7 @@ from pyspark.sql import functions as F
 
 from flockcast import __version__
 from flockcast.core.frame import Frame
-from flockcast.engines.interface import CHUNKS, Engine
+from flockcast.engines.interface import CHUNK_BYTES, CHUNKS, Engine, file_chunks
 from flockcast.engines.spark.columns import (
     BATCH_ROWS_KEY,
     LIMITS_BATCH_BYTES,
@@ -34,7 +34,9 @@ from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.hadoop_files import hadoop_location
 from flockcast.engines.spark.session import cores, is_embedded, setting
 from flockcast.errors import InputError, RunError, missing_package
+from flockcast.input.columns import numbered
 from flockcast.storage.location import Location
+from flockcast.storage.parquet_files import read_pieces
 
 _BATCH_VALUES = 1_000_000
 
@@ -88,7 +90,36 @@ class SparkEngine(Engine):
         return SparkFrame.of(rows, schema)
 
     def read_chunks(self, files: Sequence[Location], whole: bool) -> Frame:
+        if hadoop_misses(files):
+            return self._by_file(files, lambda at, file: file_chunks(at, file, CHUNKS), CHUNKS)
         return read_chunks(self.spark, files, whole)
+
+    def read_unlisted(
+        self, files: Sequence[Location], schema: pa.Schema, values: pa.Table, firsts: list[int]
+    ) -> Frame:
+        """Read Parquet files that Hadoop misses. With `firsts`, number their rows."""
+
+        def read(at: int, file: Location) -> Iterator[pa.Table]:
+            done = 0
+            for piece in read_pieces(file, schema, values[at : at + 1]):
+                yield numbered(piece, firsts[at] + done) if firsts else piece
+                done += len(piece)
+
+        return self._by_file(
+            files, read, numbered(schema.empty_table(), 0).schema if firsts else schema
+        )
+
+    def _by_file(
+        self,
+        files: Sequence[Location],
+        read: Callable[[int, Location], Iterator[pa.Table]],
+        schema: pa.Schema,
+    ) -> Frame:
+        numbers = SparkFrame.of(self.spark.range(len(files), numPartitions=len(files)))
+        return numbers.map(
+            lambda rows: (piece for at in rows[0].to_pylist() for piece in read(at, files[at])),
+            schema,
+        )
 
     def write_parquet(self, frame: Frame, folder: Location) -> list[Location]:
         # Where Python's workers surely see the folder, they write, and spare the JVM every row.
@@ -145,7 +176,9 @@ class SparkEngine(Engine):
         return Location.of(f"dbfs:{path}")
 
 
-_CHUNK_BYTES = 4_000_000
+def hadoop_misses(files: Sequence[Location]) -> bool:
+    """Spark passes over a file whose name begins with `_` or `.`, and fails on one with `:`. Python reads those."""
+    return any(re.search(r"^[_.]|:", file.name) for file in files)
 
 
 def read_chunks(spark: SparkSession, files: Sequence[Location], whole: bool) -> Frame:
@@ -172,7 +205,7 @@ def _joined(numbers: dict[str, int], pieces: Iterator[pa.Table]) -> Iterator[pa.
     owner = (0, 0)
     for path, part, data in _runs(pieces):
         own = numbers[path_of(unquote(path))], part
-        if held and (own != owner or sum(map(len, held)) > _CHUNK_BYTES):
+        if held and (own != owner or sum(map(len, held)) > CHUNK_BYTES):
             yield pa.table([[owner[0]], [owner[1]], [b"".join(held)]], schema=CHUNKS)
             held = []
         owner, held = own, [*held, data]

@@ -85,7 +85,7 @@ class SparkRows(LongRows):
             name = self._stored(wanted.name).name
             is_same = self.schema.field(wanted.name).type == wanted.type
             columns[f"id_{at}"] = F.col(name) if is_same else try_cast(name, kind.dataType)
-        time = self._stored(self.options.time_col)
+        time = self._stored(self.options.time_name)
         columns["time"] = to_stamps(time.name, time.dataType)
         for role, name in self.number_roles.items():
             columns[role] = F.col(self._stored(name).name).cast(

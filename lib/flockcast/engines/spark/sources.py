@@ -23,14 +23,14 @@ from flockcast.engines.spark.columns import (
     spark_schema,
     timestamp_of,
 )
-from flockcast.engines.spark.engine import SparkEngine, with_partition_values
+from flockcast.engines.spark.engine import SparkEngine, hadoop_misses, with_partition_values
 from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.rows import SparkRows
 from flockcast.engines.spark.session import setting
 from flockcast.errors import InputError, first_line
 from flockcast.input.columns import ORDER, PLACES, UNORDERED, Reading, find_columns, numbered
 from flockcast.input.options import InputOptions
-from flockcast.input.to_long import LongTable, reshape
+from flockcast.input.to_long import LongTable, plain_column, reshape
 from flockcast.stages.reading import Counted, look_at_text, read_text_files, with_parsed_text
 from flockcast.storage.parquet_files import common_types
 from flockcast.storage.sources import (
@@ -55,7 +55,7 @@ def read_rows(engine: SparkEngine, source: Source, options: InputOptions) -> Spa
         table = numbered(source.table, 0) if options.needs_row_order else source.table
         rows = from_arrow(engine.spark, table.rename_columns(positions(table.schema)))
         long, reading = _frame(rows, table.column_names), source.reading
-        zone = getattr(source.table[options.time_col].type, "tz", None)
+        zone = getattr(source.table[options.time_name].type, "tz", None)
     elif isinstance(source, TextFiles):
         long, reading = read_text_files(engine, source.files, options)
         reading = reading.remarking(*source.remarks)
@@ -63,7 +63,7 @@ def read_rows(engine: SparkEngine, source: Source, options: InputOptions) -> Spa
         zone = source.zone(options) if isinstance(source, ParquetFiles) else None
         long, reading, version = _typed(engine, source, options)
         seen, counted = look_at_text(long, options)
-        long, remarks = with_parsed_text(long, seen, options)
+        long, remarks = with_parsed_text(long, seen, options, None, reading.width)
         counted |= dict.fromkeys(remarks)
         reading = reading.remarking(*reading.remarks, *remarks.values())
     zones = (
@@ -135,6 +135,11 @@ def _read_group(engine: SparkEngine, group: FileGroup, is_delta: bool) -> DataFr
     files, schema, values, firsts = group
     if not files:
         return dataframe(engine.read_parquet(files, schema))
+    if hadoop_misses(files):
+        plain = pa.schema(
+            (one.name, plain_column(pa.chunked_array([], one.type)).type) for one in schema
+        )
+        return dataframe(engine.read_unlisted(files, plain, values, firsts))
     reader = engine.spark.read
     # A Delta table's older files may lack columns. Plain types spare Spark a job to find them out.
     if is_delta or _is_plain(schema):
@@ -195,7 +200,7 @@ def _long(rows: DataFrame, options: InputOptions) -> tuple[Frame, Reading]:
     kinds, rows = rows.dtypes, rows.toDF(*(f"c{at}" for at in range(len(rows.columns))))
     used = [F.col(f"c{at}").cast("string") if kinds[at][1] == "void" else f"c{at}" for at in names]
     frame = _frame(rows.select(used), list(names.values()))
-    if found.value_columns or options.hour_col:
+    if found.value_columns or options.hour_col or options.time_parts[1:]:
         schema = reshape(frame.schema.empty_table(), options).table.schema
         frame = frame.map(lambda piece: reshape(piece, options).table, schema)
     return frame, found.reading

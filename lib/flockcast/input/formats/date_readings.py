@@ -63,8 +63,16 @@ def yearless_days(text: str) -> set[tuple[int, int, int]]:
     return {one for one in found if _day("2000", str(one[1]), str(one[2])) is not None}
 
 
+# Grid operators write the hour that repeats in autumn as 2B:00, 02:00*, 02X or 02:00 DST.
+REPEAT_MARK = r"(?i)(^|[ T])0?[0-3](B:\d\d(:\d\d)?|(:\d\d){0,2} ?([BX*]|DST))\s*$"
+
+
+def without_repeat_mark(text: str) -> str:
+    return re.sub(r"(?i)((?:^|[ T])0?[0-3](?::\d\d){0,2}) ?(?:[ABX*]|DST)(?=:|$)", r"\1", text)
+
+
 def read_date(text: str) -> DateReadings | None:
-    text, time, offset = _WEEKDAY.sub("", text.lower()), 0, None
+    text, time, offset = _WEEKDAY.sub("", without_repeat_mark(text).lower()), 0, None
     if match := _TIME.fullmatch(text):
         text, hour, minute, second, fraction, half, zone = match.groups()
         hours, minutes, seconds = int(hour), int(minute), int(second or 0)

@@ -30,7 +30,7 @@ from flockcast.input.options import InputOptions
 _INTEGER = re.compile(r"-?\d{1,18}(?=(\.0+)?$)")
 _USUAL = re.compile(r"\d+|\d{4}-\d\d-\d\d([ T][\d:]+)?")  # Such text needs no search for marks.
 _MARKED = "marked"
-_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class DateFormat:
     """Set where each text stands for a whole number."""
     digits: Clock | None = None
     """Set where those numbers are dates."""
+    marks_repeats: bool = False
 
     def parse(self, texts: pa.Array) -> pa.Array:
         encoded = trimmed(texts).dictionary_encode()
@@ -115,6 +116,8 @@ def _number_format(column: str, texts: list[str], options: InputOptions) -> Date
             break
         stamps = np.unique(np.array(read))
         clock = integer_clock(stamps, options.freq)
+        if options.ways.has_dates and clock.kind == "integer" and {*map(len, texts)} == {5}:
+            clock = Clock(kind="serial")
         if number is _integer and clock.kind == "integer":
             if len(stamps) < 8 or np.ptp(np.diff(stamps)) == 0 or texts[0].startswith("-"):
                 break
@@ -198,9 +201,9 @@ def _infer_format(column: str, evidence: list[Evidence], options: InputOptions) 
             "or units, or check --time-col. "
             "The form 2024-01-31 always works."
         )
-    chosen = _infer_order(column, parsed, order)
+    chosen = _infer_order(column, parsed, order, options.ways.date_order)
     depends = any(len(set(reading.days)) > 1 for reading in parsed.values())
-    remark = f"{column} has its dates {_WORDS[ORDERS[chosen]]}" if depends else None
+    remark = f"{column} has its dates {ORDER_WORDS[ORDERS[chosen]]}" if depends else None
     return DateFormat(_infer_type(column, parsed), chosen, remark)
 
 
@@ -216,7 +219,9 @@ def _infer_type(column: str, parsed: dict[str, DateReadings]) -> pa.DataType:
     return pa.timestamp("us", "UTC" if True in by_zone else None)
 
 
-def _infer_order(column: str, parsed: dict[str, DateReadings], order: str | None) -> int:
+def _infer_order(
+    column: str, parsed: dict[str, DateReadings], order: str | None, usual: str | None
+) -> int:
     against = {
         index: [text for text, reading in parsed.items() if reading.days[index] is None]
         for index, name in enumerate(ORDERS)
@@ -229,11 +234,13 @@ def _infer_order(column: str, parsed: dict[str, DateReadings], order: str | None
     }
     if not readings:
         pairs = list(against.items())[:2]
-        facts = [f"{quoted(unread[0])} cannot be {_WORDS[ORDERS[at]]}" for at, unread in pairs]
+        facts = [f"{quoted(unread[0])} cannot be {ORDER_WORDS[ORDERS[at]]}" for at, unread in pairs]
         raise InputError(
             f"{column} has no one order of day and month: {' and '.join(facts)}. Write all dates "
             "in one way, and check --date-order."
         )
+    if usual and ORDERS.index(usual) in readings:
+        return ORDERS.index(usual)
     if len({tuple(days) for days in readings.values()}) == 1:
         return next(iter(readings))
     if 0 in readings and readings[0] == readings.get(1):  # Only the place of the year is open.
@@ -256,7 +263,9 @@ def _infer_order(column: str, parsed: dict[str, DateReadings], order: str | None
         return 0  # Nobody writes the month first with dots.
     if 0 in distinct and all(re.search("[a-zA-Z]{3}", text) for text in unsure):
         return 0  # Spreadsheets write 17-Jan-05 with the year last.
-    options = " or ".join(f"--date-order {ORDERS[at]} ({_WORDS[ORDERS[at]]})" for at in distinct)
+    options = " or ".join(
+        f"--date-order {ORDERS[at]} ({ORDER_WORDS[ORDERS[at]]})" for at in distinct
+    )
     raise InputError(
         f"{column} has dates such as {quoted(unsure[-1])}, and none of them shows whether the day "
         f"or the {'month' if 1 in distinct else 'year'} comes first. Pass {options}."

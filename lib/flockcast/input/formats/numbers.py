@@ -130,7 +130,11 @@ def zero_among_text(evidence: list[Evidence]) -> bool:
 
 
 def infer_number_format(
-    column: str, evidence: list[Evidence], decimal: str | None, delimiter: str | None = None
+    column: str,
+    evidence: list[Evidence],
+    decimal: str | None,
+    delimiter: str | None = None,
+    usual: str | None = None,
 ) -> NumberFormat:
     """Return the one format that reads every value, or raise `InputError` with an example."""
     against = {
@@ -151,7 +155,9 @@ def infer_number_format(
     )
     if len(marks) == 2 and (points or commas):
         # Only values like 1.234 are left. Spreadsheets use ; exactly where the mark is a comma.
-        if delimiter == "," or (delimiter != ";" and not commas):
+        if usual:
+            marks = [usual]
+        elif delimiter == "," or (delimiter != ";" and not commas):
             marks = ["point"]
         elif delimiter == ";" and not points:
             marks = ["comma"]
