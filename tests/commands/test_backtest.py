@@ -173,3 +173,16 @@ def test_the_mean_is_ranked_by_squared_error_and_coverage_is_shown_by_step_and_e
     assert lines["steps 7 to 8"][-2] == f"{inside[rows['step'] >= 7].mean():.1f}%"
     assert (float(lines["ensemble"][2]) < 0.2, lines["seasonal_naive"][2]) == (True, "1.000")
     assert "Achieved against promised" in run.report()
+
+
+def test_a_later_launch_moves_no_forecast_and_a_replaced_item_is_scored_in_its_successor():
+    values = seasonal(7, 60)
+    values[0, 40:], values[1, :40] = 5, 0
+    rows, links = long_table(values), pd.DataFrame({"unique_id": ["s1"], "from_unique_id": ["s0"]})
+    launch = long_table({f"new{at}": [9, 9] for at in range(20)}, "2019-11-01")
+    forecaster = Forecaster(2, members={"theta": "batch_theta", "naive": "naive"}, successors=links)
+    without, with_launch = (
+        forecaster.backtest(one, windows=1).to_pandas() for one in (rows, pd.concat([rows, launch]))
+    )
+    assert_same_forecasts(without, with_launch)
+    assert without["actual"][:4].tolist() == pytest.approx([0, 0, *(values[1, -2:] + 5)])

@@ -152,7 +152,7 @@ def test_counts_get_their_service_level_and_no_more_than_whole_units_force(
 
 
 def test_a_cap_holds_and_is_suggested_for_percentages(tmp_path, without_spark):
-    frame = long_table(np.minimum(np.random.default_rng(0).normal(97, 3, (20, 40)), 100))
+    frame = long_table(np.minimum(np.random.default_rng(0).normal(98, 3, (20, 40)), 100))
     Forecaster(3, config=QUICK).forecast(frame, tmp_path, run_id="free")
     noted = read_table(tmp_path, "series")["notes"].str.contains("pass --cap 100")
     above = read_table(tmp_path, "forecasts").groupby("unique_id")["hi_95"].max() > 100

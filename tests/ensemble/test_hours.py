@@ -62,7 +62,7 @@ def test_cold_and_heat_both_raise_a_load_by_the_hour_and_with_a_lag(tmp_path, ah
     truth = 100 + 2 * np.maximum(-felt, 0) + 2 * by_day * np.maximum(felt, 0)
     rows = table(hours, noisy(truth, 2, 0.01), temperature=temperature)
     found = forecast(rows, 48, tmp_path, config=HOURLY, known_col="temperature", explain=True)
-    assert np.abs(grid(found) / truth[-48:] - 1).mean() < 0.02  # A line is 15% too low.
+    assert np.abs(grid(found) / truth[-48:] - 1).mean() < 0.02
     assert np.abs(member(tmp_path, "effects") / truth[-48:] - 1).mean() < 0.07
     parts = read_table(tmp_path, "explanations")
     np.testing.assert_allclose(parts.groupby(["unique_id", "ds"])["value"].sum(), found["forecast"])
@@ -116,7 +116,6 @@ def test_a_moving_feast_acts_for_weeks(tmp_path):
         gaps[np.arange(len(days)), np.abs(gaps).argmin(axis=1)], [-20, -3, 4, 18], [1, 1.9, 0.6, 1]
     )
     found = forecast(table(days, noisy(truth)), 50, tmp_path, preset="fast")
-    # Without the feast's weeks, the error is 20%.
     assert np.abs(grid(found).mean(axis=0) / truth[-50:] - 1).mean() < 0.04
 
 

@@ -141,7 +141,7 @@ def test_a_replacement_that_is_killed_halfway_is_not_seen_and_prune_takes_it_bac
     past, trained, output, monkeypatch, command
 ):
     stop_before_forecasts_are_written(monkeypatch, past, output, "first", LOCAL, killed=True)
-    assert read_table(output, "models").empty
+    assert read_table(output, "models", "first").empty
     Forecaster().predict(past, output, run_id="predicted")
     assert_same_forecasts(*(read_table(output, "forecasts", one) for one in ("first", "predicted")))
     monkeypatch.setattr("flockcast.commands.prune.RETENTION", timedelta(0))

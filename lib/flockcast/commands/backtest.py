@@ -36,6 +36,7 @@ from flockcast.runs.input import Input
 from flockcast.runs.job import Job, Request, start_job
 from flockcast.runs.record import find_record
 from flockcast.runs.stored import with_stored_tuning
+from flockcast.stages.packing import until
 from flockcast.stages.panel import StoredPanel
 from flockcast.stages.relations import with_successors
 from flockcast.stages.results import Results
@@ -72,8 +73,12 @@ def _run_windows(job: Job, panel: StoredPanel, cutoffs: list[int]) -> dict[int, 
     try:
         for number, cutoff in enumerate(cutoffs, 1):
             with job.progress.stage(f"window {number}"):
-                past = panel.until(
-                    f"cutoff_{number}", cutoff + 1, job.input.end, job.settings.horizon
+                past = until(
+                    panel,
+                    f"cutoff_{number}",
+                    cutoff + 1,
+                    job.settings.horizon,
+                    job.settings.input_options,
                 )
                 past = with_nodes(job, with_successors(past, successions), cutoff + 1)
                 if (number - 1) % (job.settings.refit or len(cutoffs)) == 0:

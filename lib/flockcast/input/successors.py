@@ -186,13 +186,19 @@ def hand_over(batch: Batch, successions: Sequence[Succession], new_sell: bool) -
     first = int(batch.starts.min())
     histories = [_history(batch, row, first, new_sell) for row in range(len(batch))]
     launches, replaced = _launches(histories, links), np.zeros((len(batch), 1), bool)
+    actual = batch.actual.copy()
     for old, old_links in groupby(links, key=lambda link: link[0]):
         shares = {new: share for _, new, share in old_links if launches[new] < _NEVER}
         if shares and not np.isnan(histories[old].values).all():
             _move_history(histories, old, shares, launches)
             batch = _note_succession(batch, old, shares)
             replaced[old] = _is_replaced(shares)
-    return replace(_batch_of(batch, histories, first), replaced=replaced)
+            if replaced[old]:  # A backtest scores the demand where it is forecast.
+                for new, share in shares.items():
+                    part = _share_of(actual[old], share / sum(shares.values()))
+                    actual[new] += np.nan_to_num(part)
+                actual[old] *= 0
+    return replace(_batch_of(batch, histories, first), replaced=replaced, actual=actual)
 
 
 def _launches(histories: list[_History], links: list[tuple[int, int, float]]) -> list[int]:

@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from math import ceil
 from operator import add
@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from flockcast.calendars.clock import clock_kind
 from flockcast.core import limits
 from flockcast.core.arrays import Array, offsets_of
-from flockcast.core.batch import HASH_RANGE
+from flockcast.core.batch import HASH_RANGE, Batch
 from flockcast.core.batch_table import SCHEMA, columns_for, to_table
 from flockcast.core.frame import (
     PICKLES,
@@ -251,22 +251,37 @@ def pack(
             f"The input had {profile.rows:,} rows, but {found.rows:,} were packed. Run again when nothing "
             "writes to it, or pass a Delta table, whose version is pinned."
         )
-    if 2 * found.thin > found.size.series:
-        refuse_mostly_gaps(packer, profile.stamps, found.size.series, found.thin_keys[0])
-    workspace.engine.expect(found.size.values / found.size.series)
-    nodes = [
-        len(ids) if len(ids) < _SKETCHED_NODES else round(len(ids) / ids[-1] * HASH_RANGE)
-        for ids in found.nodes
-    ]
+    if 2 * found.thin > found.extent.size.series:
+        refuse_mostly_gaps(packer, profile.stamps, found.extent.size.series, found.thin_keys[0])
+    workspace.engine.expect(found.extent.size.values / found.extent.size.series)
     return StoredPanel(
         packed.select(*SCHEMA.names),
-        found.size,
+        found.extent.size,
         workspace,
         notes=twin_notes(found.twins),
         has_new=found.has_new,
-        longest=found.longest,
-        nodes=np.array(nodes, int),
+        longest=found.extent.longest,
+        nodes=found.extent.node_counts,
         shapes=found.shapes,
+    )
+
+
+def until(
+    panel: StoredPanel, name: str, end: int, horizon: int, options: InputOptions
+) -> StoredPanel:
+    """Hold out what follows the periods before `end`, and measure the panel that is left."""
+    past = panel.derive(name, partial(Batch.until, end=end, horizon=horizon))
+    rows = past.frame.between("length", 1).select(*columns_for("group", "attributes"))
+    found = rows.summarise(partial(_Extent.of, options))
+    if not found:
+        raise InputError("No series has a value before the first cutoff. Choose a later one.")
+    return replace(
+        past,
+        size=found.size,
+        unlaunched=panel.size.series - found.size.series,
+        longest=found.longest,
+        nodes=found.node_counts,
+        shapes={**panel.shapes, "actual": [horizon]},
     )
 
 
@@ -301,19 +316,52 @@ def _pack(packer: Packer, rows: pa.Table) -> Iterator[pa.Table]:
 
 
 @dataclass(frozen=True)
+class _Extent:
+    size: PanelSize
+    longest: int
+    nodes: list[Array]
+    """By level, the lowest ids of its nodes."""
+
+    @classmethod
+    def of(cls, options: InputOptions, rows: pa.Table) -> "_Extent":
+        lengths = rows["length"].to_numpy()
+        size = PanelSize(len(rows), int(lengths.sum()), any(rows["group"].unique().to_pylist()))
+        levels: Iterable[Array] = (
+            Hierarchy.of(options).node_ids(rows["attributes"].to_numpy()).T
+            if options.aggregate
+            else []
+        )
+        return cls(
+            size, int(lengths.max(initial=0)), [np.unique(ids)[:_SKETCHED_NODES] for ids in levels]
+        )
+
+    def __add__(self, other: "_Extent") -> "_Extent":
+        nodes = [
+            np.union1d(*both)[:_SKETCHED_NODES]
+            for both in zip(self.nodes, other.nodes, strict=True)
+        ]
+        return _Extent(self.size + other.size, max(self.longest, other.longest), nodes)
+
+    @property
+    def node_counts(self) -> Array:
+        counts = [
+            len(ids) if len(ids) < _SKETCHED_NODES else len(ids) / ids[-1] * HASH_RANGE
+            for ids in self.nodes
+        ]
+        return np.round(counts).astype(int)
+
+
+@dataclass(frozen=True)
 class _Survey:
     """What the packed series show in all."""
 
     refusals: list[str]
-    size: PanelSize
+    extent: _Extent
     rows: int
-    longest: int
     has_new: bool
     thin: int
     thin_keys: list[str]
     twins: list[list[str]]
-    nodes: list[Array]
-    """By level, the lowest ids of its nodes."""
     shapes: dict[str, list[int]]
 
     @classmethod
@@ -324,37 +372,25 @@ class _Survey:
         keys, lengths, thin = (rows[name].to_numpy() for name in ("key", "length", "thin"))
         alike = pd.Series(keys, rows["plain_key"].to_numpy())
         twins = alike[alike.index.duplicated(keep=False)].sort_values().groupby(level=0).agg(list)
-        levels: Iterable[Array] = (
-            Hierarchy.of(options).node_ids(rows["attributes"].to_numpy()).T
-            if options.aggregate
-            else []
-        )
         return cls(
             refusals=refusals,
-            size=PanelSize(len(rows), int(lengths.sum()), any(rows["group"].unique().to_pylist())),
+            extent=_Extent.of(options, rows),
             rows=int(rows["rows"].to_numpy().sum()),
-            longest=int(lengths.max(initial=0)),
             has_new=bool((lengths == 0).any()),
             thin=int(thin.sum()),
             thin_keys=sorted(keys[thin])[:1],
             twins=sorted(twins)[:MOST_TWINS],
-            nodes=[np.unique(ids)[:_SKETCHED_NODES] for ids in levels],
             shapes=json.loads(rows["shapes"][0].as_py()) if len(rows) else {},
         )
 
     def __add__(self, other: "_Survey") -> "_Survey":
         return _Survey(
             refusals=sorted(self.refusals + other.refusals)[:1],
-            size=self.size + other.size,
+            extent=self.extent + other.extent,
             rows=self.rows + other.rows,
-            longest=max(self.longest, other.longest),
             has_new=self.has_new or other.has_new,
             thin=self.thin + other.thin,
             thin_keys=sorted(self.thin_keys + other.thin_keys)[:1],
             twins=sorted(self.twins + other.twins)[:MOST_TWINS],
-            nodes=[
-                np.union1d(*both)[:_SKETCHED_NODES]
-                for both in zip(self.nodes, other.nodes, strict=True)
-            ],
             shapes=self.shapes | other.shapes,
         )

@@ -32,6 +32,8 @@ class StoredPanel:
     """By key, notes on a few series that only the whole panel shows."""
     has_new: bool = False
     """Some series have no history: only the future table has them."""
+    unlaunched: int = 0
+    """In a backtest, the series that begin after the cutoff. `size` leaves them out, or they would move the others."""
     longest: int = 0
     nodes: Array = field(default_factory=lambda: np.empty(0, int))
     """By level of the hierarchy, about how many nodes the series belong to."""
@@ -70,15 +72,6 @@ class StoredPanel:
         """Shuffle the series into ranges of their hashes, and call `function` on each range."""
         return self.frame.by_group(
             "hash", self.buckets(horizon), function, schema, ceil(self.share * HASH_RANGE)
-        )
-
-    def until(self, name: str, end: int, whole_end: int, horizon: int) -> "StoredPanel":
-        """Hold out what follows the periods before `end`. The whole history ends before `whole_end`."""
-        past = self.derive(name, partial(Batch.until, end=end, horizon=horizon))
-        return replace(
-            past,
-            longest=max(self.longest - (whole_end - end), 1),
-            shapes={**self.shapes, "actual": [horizon]},
         )
 
     def earlier(

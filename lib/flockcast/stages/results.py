@@ -101,7 +101,8 @@ class Results:
             f"{panel.name}results",
             lambda: panel.apply(forecast, arrays_table(blank).schema, horizon),
         )
-        return cls(frame, fitted, options, blank, getattr(panel, "series", panel).size.series)
+        count = getattr(panel, "series", panel).size.series + panel.unlaunched
+        return cls(frame, fitted, options, blank, count)
 
     def as_asked(self, workspace: Workspace) -> "Results":
         """Leave out the steps that the models forecast and the user did not ask for."""
