@@ -21,7 +21,7 @@ from flockcast.engines.interface import Engine
 from flockcast.errors import RunError
 from flockcast.storage.location import Location
 
-LAYOUT = 5
+LAYOUT = 6
 """Part of the fingerprint: working data of another layout is made again."""
 HASH = "[0-9a-f]{16}"
 
