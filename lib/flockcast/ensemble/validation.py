@@ -15,9 +15,8 @@ from flockcast.core.arrays import Array, has_values, mean_of_finite, plain_lists
 from flockcast.core.batch import Batch
 from flockcast.core.panel import Panel, PanelSize
 from flockcast.core.parameters import Parameters, load_parameters
-from flockcast.ensemble.bands.calibration import MANY_WINDOWS
 from flockcast.ensemble.calibration import Calibration, peers_of
-from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
+from flockcast.ensemble.combiners.base import MANY_WINDOWS, Combiner, MemberForecasts
 from flockcast.ensemble.definition import Ensemble
 from flockcast.ensemble.global_models import GlobalModels
 from flockcast.ensemble.members import FailureCounts, member_forecasts_of, run_members

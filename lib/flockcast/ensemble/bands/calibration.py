@@ -27,8 +27,6 @@ SHARES = np.concatenate([_TAIL, 1 - _TAIL[-2::-1]])
 _PRIOR_PATHS = 4
 _FEWEST_SERIES = 15  # Fewer of one density borrow from all intermittent series.
 _LEADS = 60
-MANY_WINDOWS = 4
-"""So many held-out windows show calm and rough times themselves, and need no replay."""
 
 
 def calibrate(situation: Situation, actual: Array, windows: Array, mean: bool) -> Parameters:
@@ -65,25 +63,19 @@ def _regular(
     model = fit_spread(situation, misses)
     if not len(situation):
         return model, _tables(misses, misses, misses, situation.closed, leads, 0)
-    spread, series, errors = _open_spread(model, situation), np.arange(len(situation)), misses
-    paths: float = len(situation)
-    if len(np.unique(windows)) < MANY_WINDOWS:
-        # What was peculiar to the windows must not shape the spread, so that is fitted again without it.
-        ratios = misses / spread
-        if mean:  # Most values lie below a mean. That is no error that the series share.
-            ratios += mean_of_finite((actual - situation.forecasts) / spread) - np.nanmedian(ratios)
-        replay = Replay.of(
-            ratios, situation.track_spread / spread, situation.track.replays, windows
-        )
-        series, errors = replay.errors()
-        errors = errors * spread[series]
-        firsts = np.searchsorted(series, np.arange(len(situation)))
-        some = firsts + np.arange(len(situation)) % np.diff(firsts, append=len(series))
-        model = fit_spread(situation, errors[some])
-        spread, paths = (
-            _open_spread(model, situation)[series],
-            paths + len(replay.shared) / 2,
-        )  # Origins overlap by half.
+    # What was peculiar to the windows must not shape the spread, so that is fitted again without it.
+    spread = _open_spread(model, situation)
+    ratios = misses / spread
+    if mean:  # Most values lie below a mean. That is no error that the series share.
+        ratios += mean_of_finite((actual - situation.forecasts) / spread) - np.nanmedian(ratios)
+    replay = Replay.of(ratios, situation.track_spread / spread, situation.track.replays, windows)
+    series, errors = replay.errors()
+    errors = errors * spread[series]
+    firsts = np.searchsorted(series, np.arange(len(situation)))
+    some = firsts + np.arange(len(situation)) % np.diff(firsts, append=len(series))
+    model = fit_spread(situation, errors[some])
+    spread = _open_spread(model, situation)[series]
+    paths = len(situation) + len(replay.shared) / 2  # Origins overlap by half.
     # The forecast is the centre. Which way a few windows leaned is chance.
     replayed = situation.take(series)
     errors -= spread * np.nanmedian(errors / spread)

@@ -63,6 +63,8 @@ class Weighted(WeightedMean):
         power, scale = 1, members.scale()
         if task.aim == "mean":
             power, scale = 2, members.squared_scale()
+        elif members.has_many_windows:  # Rough windows would otherwise outweigh all calm ones.
+            scale = (members.noise + 0.001 * members.size)[:, None]
         misses = (members.completed() - members.actual[:, None, :]) / scale[:, None]
         errors = mean_of_finite(np.abs(misses) ** power, axis=(0, 2)) ** (1 / power) + 1e-9
         weights = np.maximum((errors.min() / errors) ** self.sharpness, 1e-12) * self._priors

@@ -10,11 +10,12 @@ from flockcast.core.batch import Batch
 from flockcast.core.metrics import bounded_scale
 from flockcast.core.parameters import Parameters
 from flockcast.core.spec import Registry, Spec
-from flockcast.ensemble.bands.calibration import MANY_WINDOWS
 from flockcast.ensemble.bands.spread import Situation
 from flockcast.ensemble.bands.track_record import TrackRecord
 from flockcast.history.survival import Doubt
 from flockcast.task import Task
+
+MANY_WINDOWS = 4  # So many show which members make up for each other's errors.
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,7 @@ _REACH = 6.0  # No effect is extrapolated beyond this many spreads from the usua
 _LOGARITHM_REACH = 4 * _REACH  # A logarithm already damps large values, so it may go further.
 _MOST_CURVES, _TIMES_OF_DAY = 3, 6
 _BENDS = np.array([-0.5, 0, 0.5, 1])  # In spreads, each of two standard deviations.
+_CURVE_VALUES = 90  # Ten for each coefficient. With fewer, a curve follows the noise.
 
 
 def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -> Parameters:
@@ -135,7 +136,7 @@ def plan_known(batch: Batch, task: Task, used: Array, without: frozenset[int]) -
 def _curved_columns(batch: Batch, task: Task, scales: Array) -> Array:
     """Return the first few columns that change from day to day as the weather does. A price stays a line."""
     lag = task.periods_a_day
-    if task.period_days >= 2 or len(batch.values) <= lag:
+    if task.period_days >= 2 or batch.lengths.mean() < max(_CURVE_VALUES, 2 * lag):
         return np.empty(0, int)
     changes = (batch.known[lag:] != batch.known[:-lag]).mean(axis=0) > 0.5
     return np.flatnonzero(changes & np.isin(scales, (_LOGARITHM, _NUMBER)))[:_MOST_CURVES]
