@@ -20,6 +20,7 @@ from flockcast.ensemble.bands.spread import (
     spread_of,
     straightened,
 )
+from flockcast.ensemble.bands.track_record import ORIGINS
 
 _TAIL = np.geomspace(0.0005, 0.5, 60)
 SHARES = np.concatenate([_TAIL, 1 - _TAIL[-2::-1]])
@@ -240,7 +241,8 @@ class Replay(NamedTuple):
         shared = np.vstack([ensemble.shared, shared])
         steps = np.isfinite(shared).sum(axis=1)
         kept = steps > steps.max() / 2
-        kept[: len(rows)] = True
+        # Past origins only stand in for the windows that are lacking.
+        kept[: len(rows)], kept[max(len(rows), ORIGINS + 2) :] = True, False
         shared = np.where(np.isnan(shared), np.nan_to_num(ensemble.shared[0]), shared)
         return cls(own, shared[kept], sizes[kept])
 
