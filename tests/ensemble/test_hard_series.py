@@ -120,3 +120,9 @@ def test_members_read_only_the_history_that_they_need():
         assert max(member.model.history(Task(24, seasons)) for member in members) <= most
     outcome, _ = forecast_in_memory(long_table([values[:-24]], freq="h"), horizon=24, preset="fast")
     np.testing.assert_allclose(outcome.forecasts[0], values[-24:], rtol=0.1)
+
+
+def test_a_series_of_zeros_that_ends_in_a_gap_is_forecast_as_zero():
+    rows = long_table([[0] * 30 + [np.nan] * 10, *seasonal(3, 40)])
+    outcome, row = forecast_in_memory(rows, horizon=2, members={"theta": "batch_theta"})
+    assert outcome.forecasts[row["s0"]].tolist() == [0, 0]

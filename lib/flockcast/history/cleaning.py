@@ -128,6 +128,7 @@ def _drop_before_launch(batch: Batch) -> Batch:
         return batch
     counts = batch.leading(zero)
     counts *= is_no_pause(counts, batch.reduce(np.add, zero), batch.lengths)
+    counts *= batch.reduce(np.add, batch.observed & ~zero) > 0  # Otherwise nothing was launched.
     noted = batch.noted_counts(counts, "zeros before launch: {} left out")
     return noted.tail(batch.lengths - counts)
 
