@@ -59,7 +59,7 @@ def awkward_file(random, names, layout):
 
 @pytest.fixture
 def small_parts(spark, monkeypatch):
-    monkeypatch.setattr("flockcast.engines.local.engine._CHUNK_BYTES", 90)
+    monkeypatch.setattr("flockcast.engines.interface.CHUNK_BYTES", 90)
     monkeypatch.setattr("flockcast.stages.reading.HEAD_BYTES", 1000)
     monkeypatch.setattr("flockcast.input.text_files.HEAD_BYTES", 1000)
     spark.conf.set("spark.sql.files.maxPartitionBytes", 700)

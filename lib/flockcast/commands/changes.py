@@ -206,6 +206,8 @@ class Cells(Arrays):
     def changed(self, change: Change) -> Array:
         moved = self.values + change.scale * np.abs(self.values)
         moved += change.revival * self.model + change.shift * self.open
+        # What rounding leaves of a forecast that was taken away must not set the proportions of a later change.
+        moved[np.abs(moved) < 1e-9 * np.abs(self.values)] = 0
         is_moved = self.covered(change) & (self.open > 0) & (moved != self.values)
         return np.where(
             is_moved, np.clip(moved, self.least[:, None], self.most[:, None]), self.values
