@@ -5,6 +5,7 @@
 
 # COMMAND ----------
 
+import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
 
 from flockcast import Forecaster
