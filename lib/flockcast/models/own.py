@@ -7,6 +7,7 @@ with the run. Any other travels to the tasks in memory, and only its name is sto
 import inspect
 import math
 import re
+import sys
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -28,13 +29,28 @@ class Held:
     value: Any = field(default=None, compare=False)
     """None in what was read from a stored run."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self.label, _pickled(self.value))
+
+
+def _received(label: str, pickled: bytes) -> Held:
+    return Held(label, cloudpickle.loads(pickled))
+
+
+def _pickled(value: Any) -> bytes:
+    """Code travels whole if no other process can import its module, as that of a notebook."""
+    module = sys.modules.get(getattr(value, "__module__", ""))
+    if module and not module.__spec__:
+        cloudpickle.register_pickle_by_value(module)
+    return cloudpickle.dumps(value)
+
 
 def _held(value: Any) -> Held:
     if isinstance(value, Held | str):
         return Held(value) if isinstance(value, str) else value
     name = getattr(value, "__name__", type(value).__name__)
     try:
-        digest = blake2b(cloudpickle.dumps(value), digest_size=8).hexdigest()
+        digest = blake2b(_pickled(value), digest_size=8).hexdigest()
     except Exception as error:
         raise ValueError(
             f"{name} cannot be sent to the workers ({reason_of(error)}). "
@@ -81,7 +97,8 @@ def _path(named: Any, separator: str = ".") -> str | None:
     """Return where another process can import a class or function from, if it can."""
     with suppress(AttributeError, ImportError, TypeError, ValueError):
         module = named.__module__
-        if module != "__main__" and getattr(import_module(module), named.__name__) is named:
+        home = import_module(module)
+        if module != "__main__" and home.__spec__ and getattr(home, named.__name__) is named:
             return f"{module}{separator}{named.__name__}"
     return None
 
