@@ -114,7 +114,7 @@ class Forecaster:
         is_table = not isinstance(successors, str | PathLike)
         self._successors = options.pop("successors") if is_table else None
         self._user_options = UserOptions.of(options | unknown, config, set)
-        self._user_options.settings({"horizon": 1})
+        self._user_options.settings({"horizon": 1})  # Mistakes show now, not at the first run.
         self._future, self._run_id = future, run_id
 
     def forecast(

@@ -60,12 +60,10 @@ class Run:
         return f"Run({self.run_id!r})"
 
     def _repr_html_(self) -> str:
-        lines = [
-            line
-            for line in self.summary().splitlines()
-            if not self._folder or self._folder.name not in line
-        ]
-        tables = ", ".join(sorted(self._record.tables))
+        record = self._record
+        lines = summarise(self._store, record).splitlines()
+        lines = [line for line in lines if not self._folder or self._folder.name not in line]
+        tables = ", ".join(sorted(record.tables))
         more = f"Tables for to_pandas() and table(): {tables}. plot() draws series, and report() the whole run."
         return tag("div", tag("pre", *(f"{line}\n" for line in lines)), tag("p", more))
 
@@ -109,14 +107,16 @@ class Run:
 
         _folders_in_use.add(self._folder)
         store = Output.of(spark_engine(self._settings, [self._output]), self._output).store
-        return dataframe(run_table(store, self._record, self._stored_name(name)))
+        return dataframe(run_table(store, *self._with_table(name)))
 
     def to_pandas(self, name: str = "forecasts") -> "pd.DataFrame":
         """Return this run's rows of any table, in order. For a folder this starts no Spark."""
-        return to_pandas(self._store, self._record, self._stored_name(name))
+        return to_pandas(self._store, *self._with_table(name))
 
-    def _stored_name(self, name: str) -> str:
-        return self._record.forecast_table if name == "forecasts" else name
+    def _with_table(self, name: str) -> tuple[Record, str]:
+        """Return the record, and the name under which the run stored a table."""
+        record = self._record
+        return record, record.forecast_table if name == "forecasts" else name
 
     def override(self, changes: Data, *, run_id: str | None = None) -> "Run":
         """Write a new run with a planner's changes, and leave this one as it is.
@@ -178,6 +178,4 @@ class Run:
         Args:
             layout: With `time-columns`, each period's forecast gets a column.
         """
-        return "\n".join(
-            export(self._store, self._record, self._stored_name(table), fspath(to), layout)
-        )
+        return "\n".join(export(self._store, *self._with_table(table), fspath(to), layout))

@@ -11,6 +11,7 @@ from flockcast.commands.writers import (
     WRITERS,
     PeriodColumns,
     in_order,
+    sortable,
     sorted_on_disk,
 )
 from flockcast.core.frame import Frame
@@ -70,11 +71,7 @@ def export(store: Store, record: Record, name: str, to: str, layout: str = "long
 
 def to_pandas(store: Store, record: Record, name: str) -> pd.DataFrame:
     frame = own_table(store, record, name)
-    keys = [
-        key
-        for key in _order(record, name, frame)
-        if not pa.types.is_nested(frame.schema.field(key).type)
-    ]
+    keys = sortable(_order(record, name, frame), frame.schema)
     rows = in_order(frame.collect().cast(_zoned(record, frame)), keys)
     return rows.to_pandas(date_as_object=False, maps_as_pydicts="lossy")
 

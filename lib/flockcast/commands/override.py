@@ -44,11 +44,12 @@ def override(place: str | PathLike[str], record: Record, data: Data, run_id: str
     progress, run_id, run = Progress(), named_run(run_id), StoredPaths(record)
     _check(run, run_id)
     engine, options = engine_at_hand(), run.record.settings
+    stored = open_store(place)
     columns = {
         one.name: one.type
         for name in ("aggregate_forecasts", "forecasts")
         if name in record.tables
-        for one in open_store(place).schema(name) or ()
+        for one in stored.schema(name) or ()
     }
     ids = pa.schema({name: columns[name] for name in (*options.id_col, *options.level_columns)})
     with about_table("--changes"):

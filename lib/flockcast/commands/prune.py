@@ -37,6 +37,7 @@ def prune(output: Output, keep: int, days: float, dry_run: bool) -> list[str]:
         for run in dead:
             delete_rows(store, copy_id(run))
             output.workspace(run).clear()
+        # A run that an older release is replacing is read from files that vacuuming could take for dead.
         if not any(
             one.predecessor and one.predecessor.versions for one in records if one.run_id in busy
         ):

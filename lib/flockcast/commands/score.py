@@ -131,7 +131,8 @@ def _scores(
 
 def _end(input: Input) -> int:
     """Return the period after the last complete one. Stray dates do not count."""
-    last = input.packer.calendar.periods(np.array([input.totals["end"]]))[0]
+    calendar = input.packer.calendar
+    last = calendar.periods(np.array([input.profile.last_stamp(calendar)]))[0]
     return min(input.complete_periods.stop, int(last) + 1)
 
 

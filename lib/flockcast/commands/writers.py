@@ -151,13 +151,17 @@ def sorted_on_disk(
     with TemporaryDirectory(prefix="flockcast-") as folder, ExitStack() as files:
         runs = []
         for at, piece in enumerate(gathered(pieces, PART_BYTES)):
-            keys = [key for key in keys if not pa.types.is_nested(piece.schema.field(key).type)]
+            keys = sortable(keys, piece.schema)
             path = Path(folder, str(at))
             path.write_bytes(pack_piece(in_order(piece, keys)))
             runs.append(
                 pa.ipc.open_stream(files.enter_context(pa.memory_map(str(path)))).read_all()
             )
         yield sum(map(len, runs)), _merged(runs, keys) if keys and len(runs) > 1 else iter(runs)
+
+
+def sortable(keys: list[str], schema: pa.Schema) -> list[str]:
+    return [key for key in keys if not pa.types.is_nested(schema.field(key).type)]
 
 
 def in_order(rows: pa.Table, keys: list[str]) -> pa.Table:

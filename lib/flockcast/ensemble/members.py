@@ -109,8 +109,10 @@ class MemberResults:
                         weight[:, None, None] * (between @ np.nan_to_num(distances)),
                     )
                 )
-        taken, moved = zip(*parts, strict=True) if parts else ((), ())
-        return (np.sum(taken, axis=0), np.sum(moved, axis=0)) if parts else None
+        if not parts:
+            return None
+        taken, moved = zip(*parts, strict=True)
+        return np.sum(taken, axis=0), np.sum(moved, axis=0)
 
     def failure_counts(self) -> FailureCounts:
         failures = {

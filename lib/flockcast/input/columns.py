@@ -244,10 +244,10 @@ def stacked_header(
     rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in head]
     required = set(map(plain_header, options.required))
     values = [place for place, cell in enumerate(rows[at]) if plain_header(cell) not in required]
-    own = [cell.strip() for cell in head[at]]
+    used = [place for place in values if any(row[place] for row in rows[at:])]
 
     def cells(row: int) -> list[str]:
-        return [rows[row][place] for place in values if any(one[place] for one in rows[at:])]
+        return [rows[row][place] for place in used]
 
     def is_heading(row: int) -> bool:
         given = list(filter(None, cells(row)))
@@ -278,7 +278,7 @@ def stacked_header(
             ):
                 block = [upper, lower]
     if len(block) == 1:
-        return own, at
+        return rows[at][: len(head[at])], at
     header, outer = list(rows[at]), [""] * len(block)
     for place in values:
         # An outer label stands only above the first of its columns.

@@ -122,6 +122,7 @@ def table_schema(table: DeltaTable) -> pa.Schema:
     return pa.schema(table.schema().to_arrow())
 
 
+# These move older rows into new files, in no particular order: the first kind only where it also removes files.
 _REWRITES, _COPIES = (
     {"OPTIMIZE", "MERGE", "UPDATE", "DELETE", "REORG"},
     {"RESTORE", "CLONE", "CONVERT"},

@@ -63,11 +63,11 @@ class Regressor(OwnModel, WindowModel):
                 model.fit(_filled(model, examples.inputs), examples.targets, **weights)
         except (Exception, SystemExit, OutOfTime) as error:
             return start or {"failure": np.array(f"in training, {reason_of(error)}")}
-        with suppress(Exception):
-            from skops import io
+        if not self.given:
+            with suppress(Exception):
+                from skops import io
 
-            stored = io.dumps(model, compression=zipfile.ZIP_DEFLATED, compresslevel=1)
-            if not self.given:
+                stored = io.dumps(model, compression=zipfile.ZIP_DEFLATED, compresslevel=1)
                 _loaded(stored, self._packages)
                 return plan | {"skops": np.frombuffer(stored, np.uint8)}
         return plan | {UNSTORED: np.frombuffer(cloudpickle.dumps(model), np.uint8)}
