@@ -72,6 +72,10 @@ def test_totals_that_are_settled_in_many_tasks_are_those_of_one(
     tmp_path, monkeypatch, levels, group
 ):
     history, future = daily_sales(57)
+    # No total's history holds these, as they have stopped selling. Their forecasts come on top.
+    history.loc[
+        (history["item"] % 5 == 0) & (history["ds"] >= sorted(set(history["ds"]))[-4]), "y"
+    ] = 0
     forecaster = Forecaster(7, config=LOCAL, reconcile="wls", **DAILY | {"aggregate": levels})
     forecaster.forecast(history, tmp_path, future=future, run_id="one")
     divide_totals(monkeypatch, group)

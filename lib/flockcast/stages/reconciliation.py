@@ -33,7 +33,8 @@ from flockcast.stages.results import Results
 
 _ONE_TASK = 15_000  # So many series and nodes are settled in one task, without any round.
 _GROUP_SERIES = 5000
-_ROUNDS = 3
+_CLOSE = 0.02  # In standard deviations. A smaller gap of a shared node is not worth another pass.
+_FEW_SHARED = 400  # Up to so many, the first pass measures how the local nodes resist them, which spares passes.
 _READ = (
     *("hash", "level", "status", "outside", "nodes", "variance", "to_date"),
     *(f"forecast_{name}" for name in ("point", "periods", "least", "most")),
@@ -65,6 +66,9 @@ class _Division:
 
     def is_shared(self, rows: Outcome) -> Array:
         return (rows.level > 0) & ~(self.local[rows.level - 1] & self.is_grouped(rows))
+
+    def local_nodes(self, rows: Outcome) -> Outcome:
+        return rows.take((rows.level > 0) & ~self.is_shared(rows))
 
     def by_group(
         self, results: Results, frame: Frame, function: Change, schema: pa.Schema
@@ -100,13 +104,13 @@ class _Round:
     """What some groups add to the shared nodes. Only the first round has the `overlaps`."""
 
     sums: Array
+    leaf_sums: Array
+    """The forecasts of the series that the nodes' histories hold. Only those answer to the nodes' forecasts."""
     overlaps: Any
     series: int
 
     def __add__(self, other: "_Round") -> "_Round":
-        return _Round(
-            self.sums + other.sums, self.overlaps + other.overlaps, self.series + other.series
-        )
+        return _Round(*map(add, vars(self).values(), vars(other).values()))
 
 
 def reconciled(results: Results, asked: str, panel: StoredPanel) -> Results:
@@ -171,13 +175,12 @@ def _settle_shared(
 
     def of_group(multipliers: Array, group: pa.Scalar) -> _Round:
         rows = arrays_of(pickle.loads(group.as_buffer()), blank)
-        sums = _summing(rows, ids) @ _added(
-            rows, _settled(rows, division, ids, multipliers, method)
-        )
+        after = _settled(rows, division, ids, multipliers, method)
         return _Round(
-            sums,
-            0 if multipliers.any() else _leaves(rows, ids).overlaps,
-            int(np.sum(rows.level == 0)),
+            sums=_summing(rows, ids) @ _added(rows, after),
+            leaf_sums=_summing(rows, ids, _is_leaf(rows)) @ after,
+            overlaps=0 if multipliers.any() else _overlaps(rows, division, ids),
+            series=int(np.sum(rows.level == 0)),
         )
 
     @cache
@@ -194,17 +197,24 @@ def _settle_shared(
             nodes.forecasts,
             nodes.variance,
             overlaps,
-            lambda tried: summed(tried.tobytes()).sums[:, :horizon],
-            _ROUNDS,
+            lambda tried: summed(tried.tobytes()).leaf_sums,
+            _CLOSE,
         )
     return _Shared(ids, multipliers, summed(multipliers.tobytes()).sums)
+
+
+def _overlaps(rows: Outcome, division: _Division, shared: Array) -> sparse.csr_array:
+    leaves, local = _leaves(rows, shared), division.local_nodes(rows)
+    if len(shared) > _FEW_SHARED or not len(local):
+        return leaves.overlaps
+    return leaves.overlaps_beside(_leaves(rows, _own_ids(local)), local.variance)
 
 
 def _settled(
     rows: Outcome, division: _Division, shared: Array, multipliers: Array, method: str
 ) -> Array:
     """Return [n, horizon] the forecasts of a group's series, given the multipliers of the `shared` nodes."""
-    leaves, nodes = _leaves(rows, shared), rows.take((rows.level > 0) & ~division.is_shared(rows))
+    leaves, nodes = _leaves(rows, shared), division.local_nodes(rows)
     ids, own = _own_ids(nodes), np.zeros(nodes.forecasts.shape)
     leaves = replace(_leaves(rows, ids), forecasts=leaves.pulled(multipliers))
     if method == "wls" and len(ids):

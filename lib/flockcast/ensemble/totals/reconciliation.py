@@ -54,6 +54,13 @@ class Leaves:
         """[nodes, nodes] the summed variance of the series that two nodes share."""
         return sparse.csr_array(self.summing @ sparse.diags_array(self.variance) @ self.summing.T)
 
+    def overlaps_beside(self, held: "Leaves", variance: Array) -> sparse.csr_array:
+        """Return the overlaps, less what the other nodes of `held`, of that `variance`, take back of any move."""
+        shared = (held.summing @ sparse.diags_array(self.variance) @ self.summing.T).toarray()
+        return self.overlaps - sparse.csr_array(
+            shared.T @ _solve(_system(held.overlaps, variance)[0], shared)
+        )
+
 
 def summing_matrix(nodes: Array, ids: Array) -> sparse.csr_array:
     """Return [ids, n] 1 where a row of [n, levels] `nodes` has that id."""
@@ -69,7 +76,7 @@ def reconcile(
     variance: Array,
     overlaps: sparse.sparray,
     sums: Callable[[Array], Array],
-    rounds: int = _ROUNDS,
+    close: float = _CLOSE,
 ) -> tuple[Array, Array]:
     """Return the multipliers and the reconciled forecasts of the nodes, both [nodes, horizon].
 
@@ -78,16 +85,15 @@ def reconcile(
     the earlier ones (Anderson acceleration).
     """
     series_variance = overlaps.diagonal()
-    node_variance = np.maximum(variance, 1e-6 * series_variance + np.finfo(float).tiny)
-    system = sparse.csr_array(overlaps + sparse.diags_array(node_variance))
+    system, node_variance = _system(overlaps, variance)
     multipliers, scale = (
         np.zeros(forecasts.shape),
         np.sqrt(node_variance + series_variance)[:, None],
     )
     totals, movable, tried = sums(multipliers), (series_variance > 0)[:, None], []
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         gaps = (forecasts - node_variance[:, None] * multipliers - totals) * movable
-        if (np.abs(gaps) <= _CLOSE * scale).all():
+        if (np.abs(gaps) <= close * scale).all():
             break
         move = _solve(system, gaps)
         tried.append((multipliers + move, move, gaps))
@@ -101,6 +107,12 @@ def reconcile(
         multipliers = np.einsum("ha,anh->nh", weights / weights.sum(axis=1, keepdims=True), targets)
         totals = sums(multipliers)
     return multipliers, totals
+
+
+def _system(overlaps: sparse.sparray, variance: Array) -> tuple[sparse.csr_array, Array]:
+    """Return the dual's matrix, and the nodes' variances in it. Their floor keeps it invertible."""
+    variance = np.maximum(variance, 1e-6 * overlaps.diagonal() + np.finfo(float).tiny)
+    return sparse.csr_array(overlaps + sparse.diags_array(variance)), variance
 
 
 def _solve(system: sparse.csr_array, gaps: Array) -> Array:
