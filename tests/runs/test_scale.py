@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from flockcast import Forecaster, InputError
@@ -119,3 +120,22 @@ def test_a_lost_tasks_file_is_not_read_and_one_that_was_committed_stops_the_run(
     with pytest.raises(InputError, match="Run again"):
         forecaster.forecast(history, tmp_path, future=future, run_id="committed")
     assert len(read_table(tmp_path, "forecasts")) == 40 * 7
+
+
+def test_a_shock_that_all_series_share_does_not_make_their_sum_outweigh_the_total(tmp_path):
+    random = np.random.default_rng(0)
+    sales = random.poisson(0.3 * random.lognormal(0, 0.3, 140), (1000, 140))
+    history = pd.DataFrame(sales.T, pd.date_range("2024-01-01", periods=140, name="ds")).melt(
+        ignore_index=False, var_name="unique_id", value_name="y"
+    )
+    options = {
+        "members": {"only": "seasonal_median"},
+        "aim": "median",
+        "aggregate": "total",
+        "reconcile": "wls",
+    }
+    Forecaster(7, config=LOCAL, **options).forecast(history.reset_index(), tmp_path)
+    # Each series' median is 0, and the total's is 300. They meet halfway.
+    assert read_table(tmp_path, "aggregate_forecasts")["forecast"].mean() == pytest.approx(
+        150, rel=0.15
+    )

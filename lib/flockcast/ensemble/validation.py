@@ -55,7 +55,8 @@ class ValidationResult:
     - `localisation`: as in `MemberForecasts`, in that order too
     """
     held_out: Parameters = field(default_factory=dict)
-    """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node."""
+    """In a hierarchy: the `hashes`, `origins`, `actual` and `forecasts` of every held-out node.
+    `capped` marks a run of format 5 or later."""
 
     def summary(self) -> dict[str, Any] | None:
         if not len(self.scores["hashes"]):
@@ -266,6 +267,7 @@ def fit_combination(members: MemberForecasts, ensemble: Ensemble, task: Task) ->
         "origins": members.origins,
         "actual": members.actual,
         "forecasts": combined,
+        "capped": np.array(True),
     }
     is_series = members.levels == 0
     series = calibrations[0].corrected(members.take(is_series))

@@ -48,18 +48,20 @@ class _Division:
     local: Array
     """[levels] true for the levels whose nodes lie within that one's."""
     groups: int
+    is_capped: bool
+    """No node counts for less than the sum of its series. Runs before format 5 weigh it by its own errors alone."""
     large: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """The ids of that level's nodes with too many series for a task. They and the nodes within them are shared."""
 
     @classmethod
-    def of(cls, hierarchy: Hierarchy, panel: StoredPanel) -> "_Division":
+    def of(cls, hierarchy: Hierarchy, panel: StoredPanel, is_capped: bool) -> "_Division":
         """Choose the level that leaves the driver the fewest nodes."""
         if panel.size.series <= _ONE_TASK:
-            return cls(0, np.ones(len(panel.nodes), bool), 1)
+            return cls(0, np.ones(len(panel.nodes), bool), 1, is_capped)
         within = (hierarchy.columns[None] >= hierarchy.columns[:, None]).all(axis=2)
         within &= (panel.nodes * _GROUP_SERIES > panel.size.series)[:, None]
         level = int(np.argmax(within @ panel.nodes))
-        return cls(level, within[level], max(ceil(panel.size.series / _GROUP_SERIES), 2))
+        return cls(level, within[level], max(ceil(panel.size.series / _GROUP_SERIES), 2), is_capped)
 
     def is_grouped(self, rows: Outcome) -> Array:
         return self.local[self.level] & ~np.isin(rows.nodes[:, self.level], self.large)
@@ -67,8 +69,18 @@ class _Division:
     def is_shared(self, rows: Outcome) -> Array:
         return (rows.level > 0) & ~(self.local[rows.level - 1] & self.is_grouped(rows))
 
-    def local_nodes(self, rows: Outcome) -> Outcome:
-        return rows.take((rows.level > 0) & ~self.is_shared(rows))
+    def variance(self, nodes: Outcome, of_series: Array) -> Array:
+        """Return what weighs the nodes, given the summed variances of their series.
+
+        A node errs more than independent series would, by shocks that the sum of the series misses too.
+        """
+        return np.minimum(nodes.variance, of_series) if self.is_capped else nodes.variance
+
+    def local_nodes(self, rows: Outcome) -> tuple[Array, Array, Leaves]:
+        """Return their forecasts and variances, and the series as summed into them."""
+        nodes = rows.take((rows.level > 0) & ~self.is_shared(rows))
+        leaves = _leaves(rows, _own_ids(nodes))
+        return nodes.forecasts, self.variance(nodes, leaves.summing @ leaves.variance), leaves
 
     def by_group(
         self, results: Results, frame: Frame, function: Change, schema: pa.Schema
@@ -105,7 +117,7 @@ class _Round:
 
     sums: Array
     leaf_sums: Array
-    """The forecasts of the series that the nodes' histories hold. Only those answer to the nodes' forecasts."""
+    """The forecasts and the variance of the series that the nodes' histories hold. Only those answer to the nodes."""
     overlaps: Any
     series: int
 
@@ -114,12 +126,12 @@ class _Round:
 
 
 def reconciled(results: Results, asked: str, panel: StoredPanel) -> Results:
-    division = _Division.of(Hierarchy.of(results.options), panel)
+    held_out, method = results.fitted.validation.held_out, asked
+    division = _Division.of(Hierarchy.of(results.options), panel, "capped" in held_out)
     nodes, sample = _survey(results, division)
     if len(large := _own_ids(nodes)[division.local[nodes.level - 1]]):
         division = replace(division, large=large)
         nodes, sample = _survey(results, division)
-    held_out, method = results.fitted.validation.held_out, asked
     if asked == "auto":
         is_better = len(sample) and sums_are_better(
             held_out, sample[:, 0], sample[:, 1], sample[:, 2:]
@@ -178,7 +190,7 @@ def _settle_shared(
         after = _settled(rows, division, ids, multipliers, method)
         return _Round(
             sums=_summing(rows, ids) @ _added(rows, after),
-            leaf_sums=_summing(rows, ids, _is_leaf(rows)) @ after,
+            leaf_sums=_summing(rows, ids, _is_leaf(rows)) @ np.column_stack([after, rows.variance]),
             overlaps=0 if multipliers.any() else _overlaps(rows, division, ids),
             series=int(np.sum(rows.level == 0)),
         )
@@ -192,33 +204,34 @@ def _settle_shared(
         return totals
 
     if method == "wls":
-        overlaps = summed(multipliers.tobytes()).overlaps
+        first = summed(multipliers.tobytes())
+        variance = division.variance(nodes, first.leaf_sums[:, -1])
         multipliers, _ = reconcile(
             nodes.forecasts,
-            nodes.variance,
-            overlaps,
-            lambda tried: summed(tried.tobytes()).leaf_sums,
+            variance,
+            first.overlaps,
+            lambda tried: summed(tried.tobytes()).leaf_sums[:, :-1],
             _CLOSE,
         )
     return _Shared(ids, multipliers, summed(multipliers.tobytes()).sums)
 
 
 def _overlaps(rows: Outcome, division: _Division, shared: Array) -> sparse.csr_array:
-    leaves, local = _leaves(rows, shared), division.local_nodes(rows)
-    if len(shared) > _FEW_SHARED or not len(local):
+    leaves, (_, variance, local) = _leaves(rows, shared), division.local_nodes(rows)
+    if len(shared) > _FEW_SHARED or not len(variance):
         return leaves.overlaps
-    return leaves.overlaps_beside(_leaves(rows, _own_ids(local)), local.variance)
+    return leaves.overlaps_beside(local, variance)
 
 
 def _settled(
     rows: Outcome, division: _Division, shared: Array, multipliers: Array, method: str
 ) -> Array:
     """Return [n, horizon] the forecasts of a group's series, given the multipliers of the `shared` nodes."""
-    leaves, nodes = _leaves(rows, shared), division.local_nodes(rows)
-    ids, own = _own_ids(nodes), np.zeros(nodes.forecasts.shape)
-    leaves = replace(_leaves(rows, ids), forecasts=leaves.pulled(multipliers))
-    if method == "wls" and len(ids):
-        own, _ = reconcile(nodes.forecasts, nodes.variance, leaves.overlaps, leaves.sums)
+    forecasts, variance, leaves = division.local_nodes(rows)
+    leaves = replace(leaves, forecasts=_leaves(rows, shared).pulled(multipliers))
+    own = np.zeros(forecasts.shape)
+    if method == "wls" and len(own):
+        own, _ = reconcile(forecasts, variance, leaves.overlaps, leaves.sums)
     return np.where(_is_leaf(rows)[:, None], leaves.moved(own), rows.forecasts)
 
 

@@ -36,6 +36,11 @@ _DURING_RUN = {
     # VACUUM lists a folder in this many tasks. The default of 10,000 takes minutes on few cores.
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "64",
 }
+# Most of Spark's code plans queries, and is not hot enough to repay Java's best compiler: 15 to 20 CPU s a run.
+_JAVA_OPTIONS = (
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:Tier4InvocationThreshold=200000 "
+    "-XX:Tier4MinInvocationThreshold=20000 -XX:Tier4CompileThreshold=400000"
+)
 _CONNECT_CORES = 16
 _EMBEDDED = "flockcast.connectors"
 
@@ -56,7 +61,7 @@ def get_session(
     defaults = {
         "master": "local[*]",
         "driver.memory": f"{_memory_gigabytes()}g",
-        "driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} -XX:+UseParallelGC",
+        "driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} {_JAVA_OPTIONS}",
         "sql.session.timeZone": "UTC",
         "sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
         "ui.enabled": "false",
