@@ -33,7 +33,7 @@ from flockcast.stages.results import Results
 
 _ONE_TASK = 15_000  # So many series and nodes are settled in one task, without any round.
 _GROUP_SERIES = 5000
-_CLOSE = 0.02  # In standard deviations. A smaller gap of a shared node is not worth another pass.
+_CLOSE = 0.02  # Of its own usual error. A smaller gap of a shared node is not worth another pass.
 _FEW_SHARED = 400  # Up to so many, the first pass measures how the local nodes resist them, which spares passes.
 _READ = (
     *("hash", "level", "status", "outside", "nodes", "variance", "to_date"),
@@ -206,12 +206,13 @@ def _settle_shared(
     if method == "wls":
         first = summed(multipliers.tobytes())
         variance = division.variance(nodes, first.leaf_sums[:, -1])
+        close = _CLOSE * np.sqrt((nodes.variance + 1e-300) / (variance + 1e-300))[:, None]
         multipliers, _ = reconcile(
             nodes.forecasts,
             variance,
             first.overlaps,
             lambda tried: summed(tried.tobytes()).leaf_sums[:, :-1],
-            _CLOSE,
+            close,
         )
     return _Shared(ids, multipliers, summed(multipliers.tobytes()).sums)
 

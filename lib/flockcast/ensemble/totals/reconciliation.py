@@ -76,7 +76,7 @@ def reconcile(
     variance: Array,
     overlaps: sparse.sparray,
     sums: Callable[[Array], Array],
-    close: float = _CLOSE,
+    close: Array | float = _CLOSE,
 ) -> tuple[Array, Array]:
     """Return the multipliers and the reconciled forecasts of the nodes, both [nodes, horizon].
 
