@@ -42,18 +42,17 @@ class Phase(NamedTuple):
         return total
 
 
+def read_events(folder: Path, kind: str) -> list[dict[str, Any]]:
+    files = (file for file in folder.rglob("[!.]*") if file.is_file())
+    lines = (line for file in files for line in file.read_text().splitlines())
+    return [json.loads(line) for line in lines if f'"SparkListener{kind}"' in line]
+
+
 def read_tasks(folder: Path) -> list[tuple[int, float, float]]:
     """Return each task's Spark stage, and its start and end in seconds since 1970."""
-    lines = (
-        line
-        for file in folder.rglob("[!.]*")
-        if file.is_file()
-        for line in file.read_text().splitlines()
-    )
-    events = [json.loads(line) for line in lines if '"SparkListenerTaskEnd"' in line]
     return [
         (one["Stage ID"], *(one["Task Info"][key] / 1000 for key in ("Launch Time", "Finish Time")))
-        for one in events
+        for one in read_events(folder, "TaskEnd")
     ]
 
 

@@ -175,6 +175,7 @@ def table(results: list[dict[str, Any]]) -> str:
         "s",
         "CPU s",
         "ms per series",
+        "jobs",
         *(f"{kind}, MB" for kind in PROCESSES),
     ]
     rows = [
@@ -184,6 +185,7 @@ def table(results: list[dict[str, Any]]) -> str:
             f"{one['seconds']:.1f}",
             f"{one['cpu_seconds']:.0f}",
             f"{1000 * one['seconds'] / one['series']:.3g}",
+            one.get("jobs", ""),
             *(one["megabytes"].get(kind, "") for kind in PROCESSES),
             ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in one["stages"].items()),
         ]

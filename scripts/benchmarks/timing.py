@@ -14,7 +14,7 @@ import click
 import psutil
 from deltalake import DeltaTable
 
-from event_log import read_tasks
+from event_log import read_events, read_tasks
 
 PROCESSES = ("driver", "JVM", "worker", "worker with TensorFlow")
 
@@ -23,7 +23,7 @@ def timed_run(words: list[str], output: Path, checkout: Path | None = None) -> d
     """Run `flockcast WORDS`, from another `checkout` if one is given.
 
     Return the wall time from the start of Python to its exit, the CPU time of all processes, the
-    time of each stage, each kind of process' peak memory, and Spark's tasks.
+    time of each stage, each kind of process' peak memory, and Spark's tasks and number of jobs.
     """
     command = [sys.executable, "-m", "flockcast", *words, f"--output={output}"]
     events = output.with_name(f"{output.name}-events")
@@ -48,7 +48,7 @@ def timed_run(words: list[str], output: Path, checkout: Path | None = None) -> d
         with suppress(psutil.TimeoutExpired):
             driver.wait(0.5)
     seconds = time.monotonic() - started
-    tasks = read_tasks(events)
+    tasks, jobs = read_tasks(events), len(read_events(events, "JobStart"))
     shutil.rmtree(events)
     if driver.returncode:
         raise click.ClickException(f"flockcast {' '.join(words)} failed.")
@@ -59,6 +59,7 @@ def timed_run(words: list[str], output: Path, checkout: Path | None = None) -> d
         "stages": dict(run["stage_seconds"]),
         "finished": run["finished_at"].timestamp(),
         "tasks": tasks,
+        "jobs": jobs,
         "megabytes": peaks,
     }
 
