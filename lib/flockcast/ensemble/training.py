@@ -61,8 +61,11 @@ def training_sample(panel: Panel, ensemble: Ensemble, task: Task) -> Panel:
         factor * ensemble.training_series,
         factor * ensemble.training_series * VALUES_PER_SERIES,
     )
-    if _is_one_task_each(ensemble, panel.size):  # Long series have yet to be cut.
-        series, values = ensemble.training_series, 2 * ensemble.training_series * VALUES_PER_SERIES
+    if _is_one_task_each(ensemble, panel.size):
+        # Long series have yet to be cut, so up to twice the values may fit.
+        read = panel.size.series * max(one.model.history(task) for one in ensemble.members.values())
+        series, uncut = ensemble.training_series, min(max(panel.size.values / max(read, 1), 1), 2)
+        values = int(uncut * series * VALUES_PER_SERIES)
     return panel.derive(
         "training",
         partial(for_training, ensemble=ensemble, task=task),
@@ -223,7 +226,10 @@ class _Trainer:
             return replace(trainer.global_models, effects={})
 
         def route(batch: Batch) -> dict[str, Batch]:
-            return dict.fromkeys(names, self.without_events(batch) if adjusts else batch)
+            batch = self.without_events(batch) if adjusts else batch
+            plain = replace(batch, with_events=batch.bare.with_events)
+            members = self.ensemble.members
+            return {name: batch if members[name].models_effects else plain for name in names}
 
         trained = sample.gather(names, route, alone)
         for name in filter(trained.__contains__, self.names):

@@ -128,7 +128,9 @@ class StoredPanel:
 
         def receive(rows: pa.Table) -> pa.Table:
             key = keys[rows["job"][0].as_py()]
-            return pickled((key, work(key, in_hash_order(rows))))
+            batch = in_hash_order(rows)
+            pa.default_memory_pool().release_unused()  # Arrow would keep the sorted copy's memory.
+            return pickled((key, work(key, batch)))
 
         sent = self.frame.map(send, SCHEMA.append(pa.field("job", pa.int64())))
         if is_small and len(keys) == 1:
