@@ -41,7 +41,10 @@ def test_an_update_learns_what_is_new_and_does_not_grow(name):
         for one in (earlier, updated)
     )
     assert fresh < 0.6 * stale
-    assert effort(updated) == effort(model.update(updated, batch, TASK, 2)) == effort(earlier)
+    soon, later = (model.update(updated, Batch.of(list(series[:, :n])), TASK, 2) for n in (61, 64))
+    assert soon is updated
+    assert later is not updated
+    assert effort(updated) == effort(later) == effort(earlier)
 
 
 @pytest.mark.parametrize(

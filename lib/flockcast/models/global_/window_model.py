@@ -15,6 +15,9 @@ from flockcast.task import Task
 
 # Longer horizons are forecast in blocks of this many steps, each fed the ones before.
 _DIRECT_STEPS = 192
+# A model that has been updated waits until this share of the history is new before it is updated again. Updates
+# are most of a long backtest's work, and the inputs are up to date in any case.
+_LEAST_NOVELTY = 0.04
 
 
 class WindowModel(GlobalModel):
@@ -52,8 +55,11 @@ class WindowModel(GlobalModel):
         return self.fit_windows(History(batch, _direct(task)), np.random.default_rng(seed), start)
 
     def update(self, earlier: Parameters, batch: Batch, task: Task, seed: int) -> Parameters:
-        history = History(batch, _direct(task))
-        return self.update_windows(earlier, history, np.random.default_rng(seed))
+        end = batch.ends.max()
+        if end - earlier.get("updated_at", -np.inf) < _LEAST_NOVELTY * batch.lengths.mean():
+            return earlier
+        history, random = History(batch, _direct(task)), np.random.default_rng(seed)
+        return self.update_windows(earlier, history, random) | {"updated_at": np.array(end)}
 
     def predict(self, parameters: Parameters, batch: Batch, task: Task) -> Array:
         blocks = []
