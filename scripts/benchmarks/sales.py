@@ -1,4 +1,4 @@
-"""Time and score whole commands on real sales: M5, Rossmann and Walmart.
+"""Time and score whole commands on real data: M5, and tasks of fev-bench such as Rossmann's sales.
 
     python scripts/benchmarks/sales.py DATA m5:test m5:test@baseline rossmann_weekly --baseline CHECKOUT
 
@@ -103,12 +103,16 @@ def backtest_command(data: Path, name: str, windows: str) -> list[str]:
 
 
 def backtest_scores(data: Path, name: str, output: Path) -> dict[str, Any]:
-    """MASE and the quantile loss over the deciles on its scale, as means over the windows."""
+    """MASE and the quantile loss over the deciles on its scale, as means over the windows.
+
+    As in fev-bench, each target that a column `variable` names counts equally.
+    """
     entry = catalog(data)[name]
     history = pd.read_parquet(data / f"{name}.parquet")
     history = history.assign(ds=pd.to_datetime(history["ds"]))
     wide = history.pivot(index="ds", columns=entry["ids"], values="y")
-    changes = wide.asfreq(wide.index.to_series().diff().min()).diff(entry["lag"]).abs()
+    wide = wide.asfreq(pd.infer_freq(wide.index) or wide.index.to_series().diff().min())
+    changes = wide.diff(entry["lag"]).abs()
     rows = read_table(output, "backtest_forecasts").dropna(subset="actual")
     shares, windows = np.arange(1, 10) / 10, []
     for cutoff, window in rows.groupby("cutoff"):
@@ -118,7 +122,8 @@ def backtest_scores(data: Path, name: str, output: Path) -> dict[str, Any]:
         losses = (
             2 * np.maximum(shares * misses, (shares - 1) * misses) / window[["scale"]].to_numpy()
         )
-        windows.append([losses[:, len(shares) // 2].mean(), losses.mean()])
+        both = pd.DataFrame({"mase": losses[:, len(shares) // 2], "all": losses.mean(axis=1)})
+        windows.append(both.groupby(window.get("variable", lambda _: 0)).mean().mean())
     rows = rows.assign(inside=100.0 * rows["actual"].between(rows["lo_80"], rows["hi_80"]))
     mase, quantile_loss = np.mean(windows, axis=0)
     scores = {"mase": mase, "quantile_loss": quantile_loss, "coverage": rows["inside"].mean()}
