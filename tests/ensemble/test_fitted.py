@@ -88,6 +88,14 @@ def test_tuning_finds_the_window_that_holds_the_season():
     assert tuned.tuning is None
 
 
+def test_tuning_settles_the_automatic_seasonality_too():
+    tuning = {"trials": 1, "ranges": {"lags": [7, 8]}}
+    member = {"model": "pooled_regression", "seasonality": "auto", "tuning": tuning}
+    model = fit(seasonal(5, 60), Task(4, (12,)), only=member)[0].ensemble.members["only"].model
+    assert model.seasonality == "lags"
+    assert model.lags in (7, 8)
+
+
 def test_the_fourier_terms_are_chosen_once_for_the_data_set():
     time, random = np.arange(60), np.random.default_rng(0)
     series = (

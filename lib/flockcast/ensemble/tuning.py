@@ -34,14 +34,14 @@ def tuned(panel: Panel, ensemble: Ensemble, task: Task) -> Ensemble:
     for number, (name, member) in enumerate(ensemble.members.items()):
         grid = member.model.option_grid(task, panel.size.values / max(panel.size.series, 1))
         if len(grid) == 1 and not member.tuning:
-            members[name] = member.with_options(grid[0])
-        elif member.tuning or grid:
+            member = member.with_options(grid[0])
+        elif grid or member.tuning:
             sample = _tuning_sample(panel, f"tuning_{number}", member, ensemble, task)
-            search = _search if member.tuning else partial(_choose, grid)
             try:
-                members[name] = member.with_options(search(sample, member, task))
+                member = _settled(member, grid, sample, task)
             except RunError as error:
                 raise RunError(f"Member {name!r} could not be tuned: {error}.") from None
+        members[name] = member
     return ensemble.model_copy(update={"members": members})
 
 
@@ -58,7 +58,7 @@ def _tuning_sample(
 def _sample_size(member: Member, series: int) -> int:
     """Return about as many series as one of the member's models will be trained on."""
     if isinstance(member.model, LocalModel):
-        return 10
+        return member.model.trial_series
     models = member.grouping.most_clusters if member.grouping else 1
     return min(max(series // models, _FEWEST_SERIES), _MOST_SERIES)
 
@@ -73,10 +73,12 @@ def _held_out(batch: Batch, member: Member, ensemble: Ensemble, task: Task) -> B
     return batch.take(has_values(batch.actual))
 
 
-def _choose(
-    grid: list[dict[str, Any]], sample: Panel, member: Member, task: Task
-) -> dict[str, Any]:
-    return grid[int(np.argmin(_errors(sample, member, grid, task)))]
+def _settled(member: Member, grid: list[dict[str, Any]], sample: Panel, task: Task) -> Member:
+    """Choose from the model's own grid, and then search with that choice."""
+    if grid:
+        best = grid[int(np.argmin(_errors(sample, member, grid, task))) if grid[1:] else 0]
+        member = member.with_options(best).model_copy(update={"tuning": member.tuning})
+    return member.with_options(_search(sample, member, task)) if member.tuning else member
 
 
 def _search(sample: Panel, member: Member, task: Task) -> dict[str, Any]:

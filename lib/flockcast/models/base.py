@@ -81,6 +81,11 @@ class Model(Spec):
 class LocalModel(Model):
     """Fitted to each series alone."""
 
+    @property
+    def trial_series(self) -> int:
+        """On how many series its options are tried."""
+        return 10
+
     def forecast(self, batch: Batch, task: Task) -> Forecasts:
         raise NotImplementedError
 

@@ -196,11 +196,8 @@ def tuned_members(settings: Settings, fitted: FittedEnsemble) -> dict[str, dict[
     tuned = {}
     for name, asked in settings.members.items():
         chosen = fitted.ensemble.members[name]
-        keys = (
-            asked.search_ranges
-            if asked.tuning
-            else next(iter(asked.model.option_grid(fitted.task)), {})
-        )
+        keys = [*next(iter(asked.model.option_grid(fitted.task)), {})]
+        keys += asked.search_ranges if asked.tuning else []
         # A key with a dot names an option of the grouping, and any other an option of the model.
         values = {
             key: getattr(chosen.grouping if "." in key else chosen.model, key.rpartition(".")[2])
