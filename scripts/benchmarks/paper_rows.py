@@ -46,8 +46,6 @@ class Figure:
     members: tuple[str, ...] = ()
     """Score the mean of these members, not the ensemble."""
     metric: str = "smape"
-    naive_if_short: bool = False
-    """Score the seasonal naive forecast, with the season rounded up, of a series that lacks two."""
 
 
 @dataclass(frozen=True)
@@ -131,17 +129,12 @@ def _weekly() -> list[Experiment]:
         "m4_weekly": (6.42, 6.84, 8.70, 7.14, 8.82, 7.77),
     }
     rows = {"weekly": (), "Average_WeekSel": pool} | {name: (name,) for name in pool}
-    # The authors' script replaces the forecasts of M4's 65 short series. The paper does not say so.
-    as_authors = Figure("weekly, with seasonal naive for short series", 6.42, naive_if_short=True)
     return [
         Experiment(
             "weekly",
             (name,),
             {"preset": "weekly"},
-            [Figure(row, paper, rows[row]) for row, paper in zip(rows, papers, strict=True)]
-            + [as_authors] * (name == "m4_weekly"),
-            # TBATS takes about ten seconds on one of M4's long series.
-            {"validation.series": 120} if name == "m4_weekly" else {},
+            [Figure(row, paper, rows[row]) for row, paper in zip(rows, papers, strict=True)],
         )
         for name, papers in published.items()
     ]

@@ -9,7 +9,6 @@ import re
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from math import ceil
 from pathlib import Path
 
 import click
@@ -25,7 +24,6 @@ from flockcast.core.batch import Batch
 from flockcast.core.metrics import mean_size, naive_error, point_errors
 from flockcast.core.panel import MemoryPanel
 from flockcast.ensemble.fitted import FittedEnsemble
-from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 from paper_rows import Experiment, experiments
 
@@ -79,11 +77,6 @@ def _run(data: Path, experiment: Experiment, seed: int) -> list[float]:
                 forecasts = np.where(np.isnan(chosen), outcome.forecasts, chosen)[
                     :, : actual.shape[1]
                 ]
-                if figure.naive_if_short:
-                    short = batch.lengths < 2 * task.season_length
-                    forecasts[short] = repeat_season(batch, ceil(task.seasons[0]), task.horizon)[
-                        short
-                    ]
                 found.append(point_errors(forecasts, actual, *scales)[figure.metric])
     return [float(mean_of_finite(np.concatenate(found))) for found in errors]
 

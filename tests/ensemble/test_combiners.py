@@ -91,6 +91,18 @@ def test_the_lasso_does_not_bet_on_a_difference_of_members():
     assert relative_error(combiner.combine(learned, later), later.actual) < 0.06
 
 
+@pytest.mark.parametrize(("long", "repeats"), [(30, True), (5, False)])
+def test_a_short_series_among_long_ones_repeats_its_season(long, repeats):
+    """The season of 6.2 is rounded up. The series rise by 1, so the stack continues their line."""
+    series = [100.0 + at + np.arange(30) for at in range(long)]
+    series += [100.0 + at + np.arange(12) for at in range(20)] + [100.0 + np.arange(6)]
+    combiner = {"method": "stacking", "log": False, "naive_if_short": True}
+    fitted, batch = fit(series, Task(2, (6.2,)), combiner, {"windows": 1}, line="drift")
+    last = batch.values[batch.offsets[1:] - 1]
+    steps = fitted.forecast(batch, ()).forecasts[:, 0] - last
+    assert steps == pytest.approx(np.where(repeats & (batch.lengths == 12), -6, 1), abs=0.5)
+
+
 def test_log_stacking_handles_zeros_and_negatives():
     members = pool_with([0.001, 0.001])
     members = replace(members, actual=members.actual - 100, forecasts=members.forecasts - 100)

@@ -21,9 +21,13 @@ OPTIONS = {
         "params": {"strategy": "mean"},
     },
 }
-SLOW = {"tbats": 8, "arima": 40, "dhr_arima": 40, "nnetar": 80} | dict.fromkeys(
-    ["bsts", "ar", "stlm_ar", "mstl", "ets", "adida"], 25
-)
+SLOW = {
+    "tbats": 8,
+    "compiled_tbats": 20,
+    "arima": 40,
+    "dhr_arima": 40,
+    "nnetar": 80,
+} | dict.fromkeys(["bsts", "ar", "stlm_ar", "mstl", "ets", "adida"], 25)
 COUNTS = SLOW | {"sktime": 30, "ces": 100, "lstm": 120}
 
 

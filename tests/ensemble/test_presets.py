@@ -34,7 +34,8 @@ def test_a_preset_finds_the_groups_uses_its_combiner_and_survives_storage(preset
         shortcuts["members.arima"] = None
     shortcuts |= {"validation.windows": 1} | ({"bagging.samples": 2} if whole.bagging else {})
     settings = load_settings({"horizon": 2, "preset": preset, "season": 4}, None, shortcuts)
-    clustered = any(member.grouping for member in settings.members.values())
+    groupings = {member.grouping.method for member in settings.members.values() if member.grouping}
+    clustered = bool(groupings - {"seeds"})
     learns = settings.combiner.method != "mean"
     slow = any("arima" in name for name in settings.members)
     kinds, series = planted(40 if not slow else 12 if clustered or learns else 2)

@@ -33,7 +33,8 @@ def forecast(options, series, task=TASK):
             "ets",
             "arima",
         ],
-        *["tbats", "dhr_arima", "stlm_ar", "mstl", "nnetar", "bsts"],
+        *["tbats", "compiled_tbats", "dhr_arima", "stlm_ar", "mstl", "nnetar", "bsts"],
+        {"model": "dhr_arima", "joint": False},
         {"model": "ar", "order": 1, "seasonal_order": 1},
         {"model": "sktime", "forecaster": THETA, "params": {"sp": 12}},
     ],
@@ -91,7 +92,9 @@ def test_demand_models_give_the_mean_rate(name):
     assert forecast(name, [np.tile([0.0, 0, 6], 30)]).values == pytest.approx(2, rel=0.15)
 
 
-@pytest.mark.parametrize("name", ["arima", "dhr_arima", "ar"])
+@pytest.mark.parametrize(
+    "name", ["arima", "dhr_arima", {"model": "dhr_arima", "joint": False}, "ar"], ids=str
+)
 def test_regression_models_use_known_covariates(name):
     random = np.random.default_rng(0)
     price = random.uniform(1, 2, 66)

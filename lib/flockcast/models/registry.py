@@ -28,6 +28,7 @@ MODELS = Registry(
         "arima": "local.statistical:Arima",
         "ar": "local.statistical:Autoregression",
         "tbats": "local.seasonal:Tbats",
+        "compiled_tbats": "local.tbats:CompiledTbats",
         "dhr_arima": "local.seasonal:HarmonicRegression",
         "stlm_ar": "local.seasonal:DecomposedAutoregression",
         "mstl": "local.seasonal:MultipleDecomposition",

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from math import ceil
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from flockcast.core.parameters import Parameters, merge_parameters, split_parame
 from flockcast.ensemble.combiners.base import Combiner, MemberForecasts
 from flockcast.features.fforma import fforma_features
 from flockcast.models.backends.trees import fit_trees, gains, predict_trees
+from flockcast.models.local.baselines import repeat_season
 from flockcast.task import Task
 
 _FOLDS = 10  # For choosing the lasso's penalty.
@@ -29,11 +31,34 @@ class Stacking(Combiner):
     per_step: bool = False
     log: bool = True
     features: bool = False
+    naive_if_short: bool = False
+    """Where most series have two seasons, the stack learns from those alone, and a series of one to two seasons
+    repeats its last, whose length is rounded up. The authors' script does that for M4's short series."""
 
     def features_of(self, batch: Batch, task: Task) -> Array:
-        return fforma_features(batch, task) if self.features else super().features_of(batch, task)
+        """With `naive_if_short`, the last columns are a short series' repeated season, or NaN."""
+        found = fforma_features(batch, task) if self.features else super().features_of(batch, task)
+        if not self.naive_if_short:
+            return found
+        season = min(task.seasons, default=1)
+        naive = repeat_season(batch, ceil(season), task.horizon)
+        naive[(batch.lengths < season) | (batch.lengths >= 2 * season)] = np.nan
+        return np.hstack([found, naive])
 
     def fit(self, members: MemberForecasts, task: Task) -> Parameters:
+        long = members.lengths >= 2 * min(task.seasons, default=np.inf)
+        if self.naive_if_short and 2 * long.sum() > len(long):
+            return self._fit_all(members.take(long), task) | {"repeats": np.array(True)}
+        return self._fit_all(members, task)
+
+    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+        stacked = self._combine_all(parameters, members)
+        if "repeats" not in parameters:
+            return stacked
+        naive = members.features[:, -stacked.shape[1] :]
+        return np.where(np.isnan(naive), stacked, naive)
+
+    def _fit_all(self, members: MemberForecasts, task: Task) -> Parameters:
         if task.aim == "mean":  # A regression on logarithms would underestimate the mean.
             large = np.quantile(members.size, _LARGE_QUANTILE) if len(members) else np.array(1.0)
             return self._without_log._fit(_scaled(members, large)[0], task) | {
@@ -41,7 +66,7 @@ class Stacking(Combiner):
             }
         return self._fit(members, task)
 
-    def combine(self, parameters: Parameters, members: MemberForecasts) -> Array:
+    def _combine_all(self, parameters: Parameters, members: MemberForecasts) -> Array:
         if "large" in parameters:
             scaled, scale = _scaled(members, parameters["large"])
             return self._without_log._combine(parameters, scaled) * scale
@@ -117,7 +142,9 @@ class Stacking(Combiner):
     def _inputs(self, members: MemberForecasts, shifted: Array) -> Array:
         """Return [n, horizon, members + features]."""
         forecasts = np.moveaxis(self._transformed(members.completed(), shifted), 1, 2)
-        features = np.repeat(members.features[:, None, :], forecasts.shape[1], axis=1)
+        horizon = forecasts.shape[1]
+        features = members.features[:, None, : -horizon if self.naive_if_short else None]
+        features = np.repeat(features, horizon, axis=1)
         return np.concatenate([forecasts, features], axis=2)
 
     def _regress(self, inputs: Array, targets: Array, seed: int, intercept: bool) -> Parameters:

@@ -37,7 +37,13 @@ class HarmonicRegression(StatsforecastModel):
     """Pairs per season. By default chosen once per data set, on a sample."""
     cycles: PositiveFloat = 1
     """A season is used once a series has completed so many cycles of it."""
+    joint: bool = True
+    """If not, least squares fits the regression first, on the differences that ARIMA takes. That is far faster."""
     seconds: PositiveFloat | None = SLOW_MODEL_SECONDS
+
+    @property
+    def trial_series(self) -> int:
+        return 10 if self.joint else 50
 
     def option_grid(self, task: Task, length: float = np.inf) -> list[dict[str, Any]]:
         most = max(task.seasons, default=0) / 2
@@ -55,8 +61,22 @@ class HarmonicRegression(StatsforecastModel):
             own = min(terms, int(np.ceil(season / seasons[at - 1])) - 1) if at else terms
             blocks.append(fourier(periods, season, own))
         past, future = np.split(np.hstack(blocks), [len(values)]) if blocks else (None, None)
+        if past is not None and future is not None and not self.joint:
+            return self._in_two_steps(values, past, future)
         model = self.library().AutoARIMA(seasonal=False)
         return model.forecast(y=values, h=task.horizon, X=past, X_future=future)["mean"]
+
+    def _in_two_steps(self, values: Array, past: Array, future: Array) -> Array:
+        from statsforecast.arima import ndiffs
+
+        def slopes(order: int) -> Array:
+            columns = np.diff(past, order, axis=0)
+            return np.linalg.lstsq(columns - columns.mean(axis=0), np.diff(values, order), None)[0]
+
+        order = ndiffs(values - past @ slopes(0))
+        model = self.library().AutoARIMA(d=order, seasonal=False, approximation=len(values) > 150)
+        rest = model.forecast(y=values - past @ slopes(order), h=len(future))["mean"]
+        return rest + future @ slopes(order)
 
 
 class MultipleDecomposition(StatsforecastModel):
