@@ -48,20 +48,24 @@ def forecasts_of(model: str) -> Callable[[Batch], object]:
 
 
 def main() -> None:
-    pairs = {
-        "features": (lambda batch: extract_features(batch, _TASK), "tsfeatures", library_features),
-        "batch_theta": (
-            forecasts_of("batch_theta"),
-            "statsforecast's DynamicOptimizedTheta",
-            forecasts_of("dynamic_optimized_theta"),
+    pairs = [  # Each side has the number of series that takes it a second or more.
+        (
+            ("features", lambda batch: extract_features(batch, _TASK), 20_000),
+            ("tsfeatures", library_features, 300),
         ),
-    }
+        *(
+            ((kernel, forecasts_of(kernel), many), (model, forecasts_of(model), few))
+            for kernel, many, model, few in (
+                ("batch_theta", 20_000, "dynamic_optimized_theta", 300),
+                ("compiled_tbats", 20, "tbats", 20),
+            )
+        ),
+    ]
     rows = [["kernel", "ms per series", "library", "ms per series", "ratio"]]
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name, (kernel, library, reference) in pairs.items():
-            ours = milliseconds_per_series(kernel, 20_000)
-            theirs = milliseconds_per_series(reference, 300)
+        for (name, *kernel), (library, *reference) in pairs:
+            ours, theirs = milliseconds_per_series(*kernel), milliseconds_per_series(*reference)
             rows.append([name, f"{ours:.3f}", library, f"{theirs:.1f}", f"{theirs / ours:.0f}"])
     print(markdown(rows))
 
