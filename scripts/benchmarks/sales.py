@@ -96,6 +96,7 @@ def backtest_command(data: Path, name: str, windows: str) -> list[str]:
         "origin": ["panel"],
         "id-col": entry["ids"],
         "known-col": entry.get("known", []),
+        "past-col": entry.get("past", []),
         "static-col": entry.get("static", []),
         "level": [20, 40, 60, 80],
     }
