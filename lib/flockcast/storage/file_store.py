@@ -53,6 +53,14 @@ def create_table(folder: Location, schema: pa.Schema) -> None:
     )
 
 
+def add_columns(delta: DeltaTable, schema: pa.Schema) -> bool:
+    """Add those that the table lacks, and return whether there were any."""
+    present = table_schema(delta).names
+    if added := [field for field in schema if field.name not in present]:
+        delta.alter.add_columns(Schema.from_arrow(pa.schema(added)).fields)
+    return bool(added)
+
+
 @dataclass(frozen=True)
 class FileStore(Store):
     engine: Engine
@@ -155,9 +163,7 @@ class FileStore(Store):
     ) -> None:
         """Replace one run's files, or all."""
         delta = self._tables.take(self.folder / table)
-        present = table_schema(delta).names
-        if added := [field for field in schema if field.name not in present]:
-            delta.alter.add_columns(Schema.from_arrow(pa.schema(added)).fields)
+        if add_columns(delta, schema):
             delta = self._tables.take(self.folder / table)
         # deltalake's own retry would keep the files that another commit gave this run meanwhile.
         delta.create_write_transaction(

@@ -25,8 +25,8 @@ from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.session import run_settings, setting
 from flockcast.errors import InputError
-from flockcast.storage.delta_log import is_table
-from flockcast.storage.file_store import FileStore, create_table
+from flockcast.storage.delta_log import is_table, open_table
+from flockcast.storage.file_store import FileStore, add_columns, create_table
 from flockcast.storage.location import Location, no_catalog, schema_name, table_name
 from flockcast.storage.store import CURRENT, FORMAT_PROPERTY, Commit, Store, retry_conflicts
 from flockcast.storage.vacuum import TableFiles, file_id
@@ -86,7 +86,7 @@ class SparkStore(Store):
         """delta-spark writes and commits in one call, so all of it is left to the commit."""
         small = isinstance(rows, pa.Table)
         frame = from_arrow(self.spark, rows).coalesce(1) if small else dataframe(rows)
-        retry_conflicts(partial(self._create, table, rows.schema))
+        retry_conflicts(partial(self._prepare, table, rows.schema))
         writer = (
             frame.withColumn("run_id", F.lit(run_id))
             .write.format("delta")
@@ -156,25 +156,35 @@ class SparkStore(Store):
             return f"{self.home}.{table}"
         return f"delta.{quoted_name((self.home / table).for_spark)}"
 
-    def _create(self, table: str, schema: pa.Schema) -> None:
-        if self.schema(table):
+    def _prepare(self, table: str, schema: pa.Schema) -> None:
+        """Create the table, or enable the features that its new columns need, which `mergeSchema` does not."""
+        if not (present := self.schema(table)):
+            self.check_free(table)
+        added = [field for field in schema if not present or field.name not in present.names]
+        properties: dict[str, object] = {}
+        if any(re.search(r"[ ,;{}()\n\t=]", field.name) for field in added):
+            properties["delta.columnMapping.mode"] = "name"
+        if any(pa.types.is_timestamp(field.type) and not field.type.tz for field in added):
+            properties["delta.feature.timestampNtz"] = "supported"
+        if present and not properties:
             return
-        self.check_free(table)
         if isinstance(self.home, Location) and self.home.for_spark.startswith("file:"):
             create_table(self.home / table, schema)
+            add_columns(open_table(self.home / table), schema)
             return
-        # Deletion vectors would close the table to the embedded Spark.
-        properties = {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
-        if any(re.search(r"[ ,;{}()\n\t=]", name) for name in schema.names):
-            properties["delta.columnMapping.mode"] = "name"
-        columns = ", ".join(
-            f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(schema)
-        )
+        statement = f"ALTER TABLE {self._name(table)} SET"
+        if not present:
+            # Deletion vectors would close the table to the embedded Spark.
+            properties |= {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
+            columns = ", ".join(
+                f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(schema)
+            )
+            statement = (
+                f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "
+                "USING delta PARTITIONED BY (run_id)"
+            )
         listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
-        self.spark.sql(
-            f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "
-            f"USING delta PARTITIONED BY (run_id) TBLPROPERTIES ({listed})"
-        ).collect()
+        self.spark.sql(f"{statement} TBLPROPERTIES ({listed})").collect()
 
 
 _BLOB_PART = 8_000_000
