@@ -37,6 +37,7 @@ def client(server, history, tmp_path):
             command, env=server, cwd=tmp_path, capture_output=True, text=True, timeout=1200
         )
         assert done.returncode == 0, done.stderr[-5000:]
+        assert "UNRESOLVED_ROUTINE" not in done.stderr
         return done.stdout
 
     return run
@@ -139,6 +140,21 @@ run = Forecaster(2, config=LOCAL, **columns).forecast(sales, "spark_catalog.name
 print(run.forecasts.columns[1:3], run.forecasts.count())
 """)
     assert printed == "['Article no.', 'Order (date)'] 60\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["spark_catalog.widened", "out"])
+def test_a_later_run_adds_a_time_without_a_zone_and_a_name_with_a_space(client, place):
+    printed = client(f"""
+from samples import LOCAL, long_table, seasonal
+sales = long_table(seasonal(3, 40)).assign(**{{"Sales area": "north"}})
+Forecaster(2, config=LOCAL, aggregate=["total"]).forecast(sales, "{place}")
+later = Forecaster(2, config=LOCAL, aggregate=["Sales area"])
+run = later.backtest(sales, "{place}", windows=1)
+print(run.table("member_forecasts").where("cutoff IS NOT NULL").select("unique_id").distinct().count())
+print(run.table("aggregate_forecasts").first()["Sales area"])
+""")
+    assert printed == "3\nnorth\n"
 
 
 @pytest.mark.slow

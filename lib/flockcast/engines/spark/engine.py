@@ -1,6 +1,7 @@
 """Run the stages on a SparkSession, and take names as that session means them."""
 
 import json
+import logging
 import os
 import posixpath
 import re
@@ -63,9 +64,14 @@ class SparkEngine(Engine):
     def is_databricks(self) -> bool:
         if "DATABRICKS_RUNTIME_VERSION" in os.environ:
             return True
-        with suppress(PySparkException):  # Only Databricks has this function.
+        silenced = logging.root.manager.disable
+        logging.disable(logging.ERROR)  # PySpark would log the refusal, with a stack trace.
+        try:  # Only Databricks has this function.
             return self.is_remote and bool(self.spark.sql("SELECT current_version()").schema)
-        return False
+        except PySparkException:
+            return False
+        finally:
+            logging.disable(silenced)
 
     @cached_property
     def has_delta(self) -> bool:
