@@ -73,9 +73,9 @@ def _engine(request, monkeypatch):
 
     The others can still ask for a DataFrame. With `--spark`, all run there.
     """
-    if "spark" not in signature(request.function).parameters and not request.config.getoption(
-        "spark"
-    ):
+    if request.config.getoption("spark"):
+        request.getfixturevalue("spark")
+    elif "spark" not in signature(request.function).parameters:
         monkeypatch.setattr("flockcast.runs.engines.spark_is_at_hand", lambda: False)
 
 

@@ -71,7 +71,7 @@ def test_score_takes_only_what_is_new_and_skips_an_odd_run(tmp_path):
     assert scored(47)[0] == {"fourth"}
 
 
-def test_a_night_opens_no_files_of_old_runs(tmp_path, monkeypatch):
+def test_a_night_opens_no_files_of_old_runs(tmp_path, monkeypatch, without_spark):
     monkeypatch.setattr("flockcast.storage.file_store._MOST_UNCACHED", 1)
     for number in range(4):
         night(tmp_path, 40, f"night {number}")
@@ -143,7 +143,9 @@ def test_numbers_that_became_text_are_refused_and_a_what_if_shows_its_difference
 
 
 @pytest.mark.parametrize("name", ["Feast of the Workers", None])
-def test_a_holiday_that_the_package_renames_keeps_its_effect(tmp_path, monkeypatch, name):
+def test_a_holiday_that_the_package_renames_keeps_its_effect(
+    tmp_path, monkeypatch, name, without_spark
+):
     days = pd.date_range("2021-01-01", "2024-04-28")
     rows = noisy_panel(
         days, np.tile(np.where((days.month == 5) & (days.day == 1), 30, 100), (6, 1))
