@@ -16,6 +16,12 @@ from flockcast.models.registry import MODELS
 from flockcast.task import Task
 
 _LENGTH, _TASK = 100, Task(18, (12.0,))
+# A kernel and its reference, each with enough series to take about a second or more.
+_PAIRS = (
+    {"features": 20_000, "tsfeatures": 300},
+    {"batch_theta": 20_000, "dynamic_optimized_theta": 300},
+    {"compiled_tbats": 20, "tbats": 20},
+)
 _FEATURE_GROUPS = (
     "acf_features",
     "crossing_points",
@@ -48,25 +54,20 @@ def forecasts_of(model: str) -> Callable[[Batch], object]:
 
 
 def main() -> None:
-    pairs = [  # Each side has the number of series that takes it a second or more.
-        (
-            ("features", lambda batch: extract_features(batch, _TASK), 20_000),
-            ("tsfeatures", library_features, 300),
-        ),
-        *(
-            ((kernel, forecasts_of(kernel), many), (model, forecasts_of(model), few))
-            for kernel, many, model, few in (
-                ("batch_theta", 20_000, "dynamic_optimized_theta", 300),
-                ("compiled_tbats", 20, "tbats", 20),
-            )
-        ),
-    ]
+    work = {
+        "features": lambda batch: extract_features(batch, _TASK),
+        "tsfeatures": library_features,
+    }
     rows = [["kernel", "ms per series", "library", "ms per series", "ratio"]]
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for (name, *kernel), (library, *reference) in pairs:
-            ours, theirs = milliseconds_per_series(*kernel), milliseconds_per_series(*reference)
-            rows.append([name, f"{ours:.3f}", library, f"{theirs:.1f}", f"{theirs / ours:.0f}"])
+        for pair in _PAIRS:
+            kernel, library = pair
+            ours, theirs = (
+                milliseconds_per_series(work.get(name) or forecasts_of(name), series)
+                for name, series in pair.items()
+            )
+            rows.append([kernel, f"{ours:.3f}", library, f"{theirs:.1f}", f"{theirs / ours:.0f}"])
     print(markdown(rows))
 
 
