@@ -252,7 +252,9 @@ def test_a_stray_date_that_would_extend_every_series_is_refused():
         Forecaster(3, config=NAIVE, fill="zero").forecast(rows)
 
 
-def test_what_ifs_do_not_crowd_out_nights_and_a_damaged_cache_is_not_trusted(tmp_path, monkeypatch):
+def test_what_ifs_do_not_crowd_out_nights_and_a_damaged_cache_is_not_trusted(
+    tmp_path, monkeypatch, without_spark
+):
     monkeypatch.setattr("flockcast.storage.file_store._MOST_UNCACHED", 1)
     for name in ("june", "july", "idea", "other"):
         night(tmp_path, 40, name, scenario=None if name.startswith("j") else name)
