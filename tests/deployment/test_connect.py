@@ -144,7 +144,7 @@ print(run.forecasts.columns[1:3], run.forecasts.count())
 
 @pytest.mark.slow
 @pytest.mark.parametrize("place", ["spark_catalog.widened", "out"])
-def test_a_later_run_adds_a_time_without_a_zone_and_a_name_with_a_space(client, place):
+def test_a_later_run_adds_a_time_without_a_zone_and_a_name_with_a_space(client, tmp_path, place):
     printed = client(f"""
 from samples import LOCAL, long_table, seasonal
 sales = long_table(seasonal(3, 40)).assign(**{{"Sales area": "north"}})
@@ -155,6 +155,8 @@ print(run.table("member_forecasts").where("cutoff IS NOT NULL").select("unique_i
 print(run.table("aggregate_forecasts").first()["Sales area"])
 """)
     assert printed == "3\nnorth\n"
+    if place == "out":  # The local engine's reader still opens it.
+        assert "north" in set(read_table(tmp_path / place, "aggregate_forecasts")["Sales area"])
 
 
 @pytest.mark.slow

@@ -157,34 +157,41 @@ class SparkStore(Store):
         return f"delta.{quoted_name((self.home / table).for_spark)}"
 
     def _prepare(self, table: str, schema: pa.Schema) -> None:
-        """Create the table, or enable the features that its new columns need, which `mergeSchema` does not."""
+        """Create the table, or add the columns that it lacks.
+
+        `mergeSchema` would not enable the features that they need, and through Connect it
+        names a collation in their type, which the `deltalake` package cannot read.
+        """
         if not (present := self.schema(table)):
             self.check_free(table)
-        added = [field for field in schema if not present or field.name not in present.names]
-        properties: dict[str, object] = {}
-        if any(re.search(r"[ ,;{}()\n\t=]", field.name) for field in added):
-            properties["delta.columnMapping.mode"] = "name"
-        if any(pa.types.is_timestamp(field.type) and not field.type.tz for field in added):
-            properties["delta.feature.timestampNtz"] = "supported"
-        if present and not properties:
+        added = pa.schema(one for one in schema if not present or one.name not in present.names)
+        if not added:
             return
         if isinstance(self.home, Location) and self.home.for_spark.startswith("file:"):
             create_table(self.home / table, schema)
             add_columns(open_table(self.home / table), schema)
             return
-        statement = f"ALTER TABLE {self._name(table)} SET"
-        if not present:
-            # Deletion vectors would close the table to the embedded Spark.
-            properties |= {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
-            columns = ", ".join(
-                f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(schema)
-            )
-            statement = (
-                f"CREATE TABLE IF NOT EXISTS {self._name(table)} (run_id string, {columns}) "
-                "USING delta PARTITIONED BY (run_id)"
-            )
+        # Deletion vectors would close the table to the embedded Spark.
+        first = {FORMAT_PROPERTY: FORMAT_VERSION, "delta.enableDeletionVectors": "false"}
+        properties = {} if present else first
+        if any(re.search(r"[ ,;{}()\n\t=]", name) for name in schema.names):
+            properties["delta.columnMapping.mode"] = "name"
+        if any(pa.types.is_timestamp(kind) and not kind.tz for kind in added.types):
+            properties["delta.feature.timestampNtz"] = "supported"
+        columns = ", ".join(
+            f"{quoted_name(f.name)} {f.dataType.simpleString()}" for f in spark_schema(added)
+        )
         listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
-        self.spark.sql(f"{statement} TBLPROPERTIES ({listed})").collect()
+        name = self._name(table)
+        if not present:
+            self.spark.sql(
+                f"CREATE TABLE IF NOT EXISTS {name} (run_id string, {columns}) "
+                f"USING delta PARTITIONED BY (run_id) TBLPROPERTIES ({listed})"
+            ).collect()
+            return
+        if properties:
+            self.spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ({listed})").collect()
+        self.spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({columns})").collect()
 
 
 _BLOB_PART = 8_000_000
