@@ -100,18 +100,20 @@ def refuse_unless_plain(table: DeltaTable, folder: Location) -> None:
         )
 
 
+def add_actions(table: DeltaTable) -> pa.Table:
+    """Return the log's entry of each file. deltalake 1.2 panics if it is asked where there is none."""
+    return pa.table(table.get_add_actions(flatten=True) if table.file_uris() else {})
+
+
 def delta_files(table: DeltaTable, folder: Location) -> list[Location]:
-    actions = pa.table(table.get_add_actions(flatten=True))
+    actions = add_actions(table)
     paths = map(unquote, actions["path"].to_pylist() if len(actions) else [])
     return [Location.of(path) if re.match(r"\w+:/", path) else folder / path for path in paths]
 
 
 def partition_values(table: DeltaTable) -> pa.Table:
     """Return a row for each of `delta_files`, with the values that are not in the file itself."""
-    actions, keys = (
-        pa.table(table.get_add_actions(flatten=True)),
-        table.metadata().partition_columns,
-    )
+    actions, keys = add_actions(table), table.metadata().partition_columns
     schema = pa.schema(map(table_schema(table).field, keys))
     if not len(actions):
         return schema.empty_table()
@@ -134,7 +136,7 @@ def first_rows(folder: Location, version: int) -> list[int]:
 
     Files whose commit has expired from the log come first. They may have been rewritten, so they have no order.
     """
-    actions = pa.table(open_table(folder, version).get_add_actions(flatten=True))
+    actions = add_actions(open_table(folder, version))
     if not len(actions):
         return []
     paths = list(map(unquote, actions["path"].to_pylist()))

@@ -23,6 +23,7 @@ from flockcast.input.to_long import LongTable, parse_text, reshape
 from flockcast.stages.packing import NULL_NUMBER, NULL_WHOLE, LongRows
 from flockcast.stages.reading import read_text_files
 from flockcast.storage.delta_log import (
+    add_actions,
     open_table,
 )
 from flockcast.storage.parquet_files import common_types, read_pieces
@@ -42,7 +43,7 @@ def rows_in(source: Source) -> float:
     if isinstance(source, LongTable):
         return len(source.table)
     if isinstance(source, DeltaFolder):
-        actions = pa.table(open_table(source.place).get_add_actions(flatten=True))
+        actions = add_actions(open_table(source.place))
         counts = actions["num_records"].to_pylist() if len(actions) else []
         return math.inf if None in counts else sum(counts)
     return source.rows if isinstance(source, ParquetFiles | TextFiles) else math.inf
