@@ -167,8 +167,8 @@ def test_a_holiday_that_the_package_renames_keeps_its_effect(
 
 def test_gb_has_englands_bank_holidays_and_parts_may_have_names():
     assert "Easter Monday" in holidays.named_holidays("GB", range(2024, 2025))
-    assert len(holidays.holiday_days("de-augsburg", range(2024, 2025))) > len(
-        holidays.holiday_days("DE-BY", range(2024, 2025))
+    assert len(holidays.holiday_days("it-cesena", range(2024, 2025))) > len(
+        holidays.holiday_days("IT", range(2024, 2025))
     )
 
 

@@ -117,8 +117,8 @@ def test_every_command_works_through_connect_on_a_path(spark, client, history, t
     output = tmp_path / "out"
     Forecaster(6, config=CHEAP).forecast(history, output, run_id="local")
     printed = client("""
-Forecaster().predict(history, "out", run_id="predicted")
 forecaster.forecast(history, "out", run_id="remote")
+Forecaster().predict(history, "out", model_run="local", run_id="predicted")  # Now the current run.
 forecaster.backtest(history, "out", windows=1, run_id="backtest").report()
 earlier = spark.read.parquet(history).where("ds < '2019-09-01'")
 forecaster.forecast(earlier, "out", run_id="earlier")
