@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -36,7 +37,7 @@ def client(server, history, tmp_path):
         done = subprocess.run(
             command, env=server, cwd=tmp_path, capture_output=True, text=True, timeout=1200
         )
-        assert done.returncode == 0, done.stderr[-5000:]
+        assert done.returncode == 0, re.sub(r"\tat .*\n", "", done.stderr)[-5000:]
         assert "UNRESOLVED_ROUTINE" not in done.stderr
         return done.stdout
 

@@ -20,7 +20,13 @@ from pyspark.sql import functions as F
 
 from flockcast.core.frame import Frame
 from flockcast.core.parameters import FORMAT_VERSION
-from flockcast.engines.spark.columns import from_arrow, quoted_name, spark_schema
+from flockcast.engines.spark.columns import (
+    arrow_schema,
+    column,
+    from_arrow,
+    quoted_name,
+    spark_schema,
+)
 from flockcast.engines.spark.engine import SparkEngine
 from flockcast.engines.spark.frame import SparkFrame, dataframe
 from flockcast.engines.spark.session import run_settings, setting
@@ -78,8 +84,11 @@ class SparkStore(Store):
     ) -> Frame:
         options = {} if version is None else {"versionAsOf": version}
         frame = self.spark.read.options(**options).table(self._name(table))
+        # Connect resolves a plan anew for each action, when the table may have gained a column.
+        schema = arrow_schema(frame.schema)
+        frame = frame.select(*map(column, schema.names))
         return SparkFrame.of(
-            frame if run_ids is None else frame.where(F.col("run_id").isin(*run_ids))
+            frame if run_ids is None else frame.where(F.col("run_id").isin(*run_ids)), schema
         )
 
     def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
