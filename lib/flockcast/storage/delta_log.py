@@ -105,19 +105,17 @@ def add_actions(table: DeltaTable) -> pa.Table:
     return pa.table(table.get_add_actions(flatten=True) if table.file_uris() else {})
 
 
-def delta_files(table: DeltaTable, folder: Location) -> list[Location]:
-    actions = add_actions(table)
-    paths = map(unquote, actions["path"].to_pylist() if len(actions) else [])
-    return [Location.of(path) if re.match(r"\w+:/", path) else folder / path for path in paths]
-
-
-def partition_values(table: DeltaTable) -> pa.Table:
-    """Return a row for each of `delta_files`, with the values that are not in the file itself."""
-    actions, keys = add_actions(table), table.metadata().partition_columns
-    schema = pa.schema(map(table_schema(table).field, keys))
+def delta_files(table: DeltaTable, folder: Location) -> tuple[list[Location], pa.Schema, pa.Table]:
+    """Return the files, the schema, and a row per file with the partition values that it does not hold."""
+    actions, schema = add_actions(table), table_schema(table)
+    keys = table.metadata().partition_columns
+    partitions = pa.schema(map(schema.field, keys))
     if not len(actions):
-        return schema.empty_table()
-    return actions.select([f"partition.{key}" for key in keys]).rename_columns(keys).cast(schema)
+        return [], schema, partitions.empty_table()
+    paths = map(unquote, actions["path"].to_pylist())
+    files = [Location.of(path) if re.match(r"\w+:/", path) else folder / path for path in paths]
+    values = actions.select([f"partition.{key}" for key in keys]).rename_columns(keys)
+    return files, schema, values.cast(partitions)
 
 
 def table_schema(table: DeltaTable) -> pa.Schema:

@@ -25,7 +25,6 @@ from flockcast.storage.delta_log import (
     delta_files,
     is_table,
     open_table,
-    partition_values,
     refuse_unless_plain,
     table_schema,
 )
@@ -108,14 +107,10 @@ class FileStore(Store):
     def _files(
         self, delta: DeltaTable, table: str, run_ids: Sequence[str] | None
     ) -> tuple[list[Location], pa.Schema, pa.Table]:
-        files, values = delta_files(delta, self.folder / table), partition_values(delta)
+        files, schema, values = delta_files(delta, self.folder / table)
         owners = values["run_id"].to_pylist()
         chosen = [at for at, one in enumerate(owners) if run_ids is None or one in run_ids]
-        return (
-            [files[at] for at in chosen],
-            table_schema(delta),
-            values.take(pa.array(chosen, pa.int64())),
-        )
+        return [files[at] for at in chosen], schema, values.take(pa.array(chosen, pa.int64()))
 
     def stage(self, table: str, run_id: str, rows: Frame | pa.Table, alone: bool = False) -> Commit:
         self.check_free(table)
@@ -147,7 +142,8 @@ class FileStore(Store):
 
     def vacuum(self, table: str, before: datetime) -> None:
         delta = self._open(table)
-        live = {file_id(file.path) for file in delta_files(delta, self.folder / table)}
+        files, _, _ = delta_files(delta, self.folder / table)
+        live = {file_id(file.path) for file in files}
         expired = datetime.now(UTC) - retention(delta.metadata().configuration)
         created = datetime.fromtimestamp((delta.metadata().created_time or 0) / 1000, UTC)
         TableFiles.of(self.folder / table, created).delete(

@@ -20,9 +20,7 @@ from flockcast.storage.delta_log import (
     first_rows,
     is_table,
     open_table,
-    partition_values,
     refuse_unless_plain,
-    table_schema,
 )
 from flockcast.storage.location import Location, table_name
 from flockcast.storage.parquet_files import folder_values, parquet_schemas
@@ -144,8 +142,7 @@ def plain_delta(place: Location) -> tuple[tuple[list[Location], pa.Schema, pa.Ta
     """Return a Delta table as `Engine.read_parquet` takes it, and its version."""
     table = open_table(place)
     refuse_unless_plain(table, place)
-    files = delta_files(table, place), table_schema(table), partition_values(table)
-    return files, str(table.version())
+    return delta_files(table, place), str(table.version())
 
 
 @contextmanager
