@@ -177,7 +177,8 @@ class SparkStore(Store):
         if not added:
             return
         if isinstance(self.home, Location) and self.home.for_spark.startswith("file:"):
-            create_table(self.home / table, schema)
+            if not present:
+                create_table(self.home / table, schema)
             add_columns(open_table(self.home / table), schema)
             return
         # Deletion vectors would close the table to the embedded Spark.

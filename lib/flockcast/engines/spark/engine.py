@@ -64,10 +64,12 @@ class SparkEngine(Engine):
     def is_databricks(self) -> bool:
         if "DATABRICKS_RUNTIME_VERSION" in os.environ:
             return True
+        if not self.is_remote:
+            return False
         silenced = logging.root.manager.disable
         logging.disable(logging.ERROR)  # PySpark would log the refusal, with a stack trace.
         try:  # Only Databricks has this function.
-            return self.is_remote and bool(self.spark.sql("SELECT current_version()").schema)
+            return bool(self.spark.sql("SELECT current_version()").schema)
         except PySparkException:
             return False
         finally:
